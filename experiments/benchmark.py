@@ -1,0 +1,51 @@
+"""Speed beside quality, against peers, on this machine. Prints Markdown tables and writes them as CSV."""
+
+import argparse
+import functools
+import importlib
+import os
+import platform
+from pathlib import Path
+
+import numpy as np
+from benchmarks.measure import CORES, ours
+
+SECTIONS = {
+    "dispatch": "dispatch.speed",
+    "scaling": "dispatch.scaling",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="sections to run")
+    parser.add_argument("--quick", action="store_true", help="tiny budgets: shows that it runs, and measures little")
+    parser.add_argument("--device", choices=("cpu", "gpu"))
+    parser.add_argument("--fronts", type=Path, help="reference fronts as JSON; without it, the default solver's")
+    parser.add_argument("--scalar-loop", type=Path, help="a script that runs MOEA/D-DRAM as a compiled scalar loop")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    # This process only scores fronts. It must not hold the memory of a GPU that the measured ones need.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    from common import non_dominated, read_fronts
+
+    given = read_fronts(options.fronts)
+
+    @functools.cache
+    def reference(case: str) -> np.ndarray:
+        if case in given:
+            return given[case]
+        return non_dominated(np.concatenate(ours(case, "memetic", runs=2, device=options.device).fronts))
+
+    options.reference = reference
+    print(
+        f"{platform.platform()}, {CORES} cores, Python {platform.python_version()}, device {options.device or 'default'}"
+    )
+    for name in options.only:
+        module, function = SECTIONS[name].split(".")
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)(options)
+
+
+if __name__ == "__main__":
+    main()

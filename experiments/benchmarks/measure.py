@@ -1,0 +1,59 @@
+"""Each measurement runs in a new process, so that it compiles cold and has its own peak memory."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxdispatch
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class Measured(NamedTuple):
+    fronts: list[np.ndarray]
+    summary: dict[str, Any]
+    wall_seconds: float  # everything in the call: imports, compilation, search and bounds
+    peak_mb: float
+
+    @property
+    def microseconds(self) -> float:
+        """Wall time of the search for each evaluation, with all cores at work."""
+        return 1e6 * self.summary["search_seconds"] / (self.summary["evaluations"] * self.summary["runs"])
+
+
+def peak_mb() -> float:
+    if sys.platform == "linux":  # getrusage would count the parent's memory at the fork
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_processes(function: Callable, jobs: Iterable[tuple], one_thread: bool = False) -> list:
+    """The jobs at the same time, a process each."""
+    jobs, before = list(jobs), dict(os.environ)
+    os.environ.update(dict.fromkeys(_THREADS if one_thread else (), "1"))
+    try:
+        with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
+            return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def _solve(case: Any, algorithm: str, options: dict[str, Any]) -> Measured:
+    began = time.perf_counter()
+    jaxdispatch.configure(cache=False)
+    result = jaxdispatch.solve(case, algorithm, **options)
+    return Measured(result.fronts, result.summary, time.perf_counter() - began, peak_mb())
+
+
+def ours(case: Any, algorithm: str, **options: Any) -> Measured:
+    return in_processes(_solve, [(case, algorithm, options)])[0]

@@ -1,0 +1,3 @@
+from jaxdispatch.cli import main
+
+main()

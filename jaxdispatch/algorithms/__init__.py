@@ -1,0 +1,1 @@
+"""Algorithms, assembled from operators for any kind of problem."""

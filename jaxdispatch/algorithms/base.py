@@ -1,0 +1,27 @@
+"""The interface of an algorithm: two pure functions, with sizes in the object and numbers in `params`."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from jax import Array
+
+from jaxdispatch.operators.population import Population
+from jaxdispatch.problems.base import Problem
+
+Params = Mapping[str, Any]
+
+
+class Algorithm(Protocol):
+    """Hashable, so that it can be a static argument of `jit`."""
+
+    def __hash__(self) -> int: ...
+
+    def init(self, key: Array, problem: Problem, params: Params) -> Any: ...
+
+    def step(self, key: Array, problem: Problem, params: Params, state: Any) -> Any: ...
+
+    def result(self, state: Any) -> Population:
+        """The members that the search would return now. Some may be dominated, repeated or infeasible."""
+
+    def evaluations(self, problem: Problem) -> tuple[int, int]:
+        """The evaluations that `init` spends, and those of each `step`."""

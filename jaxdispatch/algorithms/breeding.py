@@ -1,0 +1,67 @@
+"""From parents to scored children: the variation and the constraint handling that all algorithms share."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdispatch.algorithms.base import Params
+from jaxdispatch.operators import draws
+from jaxdispatch.operators.population import Genes, Population, largest_violations, take, total_violation
+from jaxdispatch.operators.real import differential_evolution, polynomial_mutation, simulated_binary_crossover
+from jaxdispatch.operators.windows import swap_window_mutation, window_crossover, window_mutation
+from jaxdispatch.problems.base import Problem
+
+
+@dataclass(frozen=True)
+class Breeding:
+    """The static choices of an algorithm that breeds; `settings.py` describes each."""
+
+    population: int = 100
+    variation: str = "de"
+    mutation: str = "polynomial"
+    initialisation: str = "priority"
+    violation_scale: str = "none"
+
+    def first_population(self, key: Array, problem: Problem) -> Population:
+        sample_key, repair_key = draws.split(key)
+        return problem.evaluate(
+            repair_key, problem.sample(sample_key, self.population, self.initialisation == "priority")
+        )
+
+    def vary(self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]) -> Genes:
+        """`parents` indexes the target, DE's base, and the two ends of its difference. The first end is the mate."""
+        cross_key, mutate_key, window_key, swap_key, flip_key = draws.split(key, 5)
+        (low, high), (target, mate) = problem.bounds, (take(genes, parents[i]) for i in (0, 2))
+        if self.variation == "de":
+            base, minus = take(genes.real, parents[1]), take(genes.real, parents[3])
+            rates = params["scale"], params["crossover_rate"]
+            real = differential_evolution(cross_key, target.real, base, mate.real, minus, *rates)
+        else:
+            rates = params["sbx_eta"], params["sbx_rate"]
+            real = simulated_binary_crossover(cross_key, target.real, mate.real, low, high, *rates)
+        if self.mutation == "none":
+            real = jnp.clip(real, low, high)
+        else:
+            rates = params["mutation_eta"], params["mutation_rate"]
+            real = polynomial_mutation(mutate_key, real, low, high, *rates, bounded=self.mutation == "bounded")
+        if target.bits is None or mate.bits is None:
+            return Genes(real)
+        bits = window_crossover(window_key, target.bits, mate.bits, params["window_crossover_rate"])
+        bits = swap_window_mutation(swap_key, bits, params["window_mutation_rate"])
+        return Genes(real, window_mutation(flip_key, bits, params["window_mutation_rate"]))
+
+    def breed(
+        self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]
+    ) -> Population:
+        vary_key, repair_key = draws.split(key)
+        return problem.evaluate(repair_key, self.vary(vary_key, problem, params, genes, parents))
+
+    def weigh(self, largest: Array, members: Population, children: Population) -> tuple[Array, Array, Array]:
+        """The record of largest violations brought up to date, then the members' and the children's totals."""
+        if self.violation_scale == "none":
+            return largest, total_violation(members.violations), total_violation(children.violations)
+        if self.violation_scale == "population":
+            largest = largest_violations(members.violations)
+        largest = jnp.maximum(largest, largest_violations(children.violations))
+        return largest, total_violation(members.violations, largest), total_violation(children.violations, largest)

@@ -1,0 +1,209 @@
+"""The one MOEA/D. The variants of all the papers are settings of it; `presets.py` names them."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.algorithms.base import Params
+from jaxdispatch.algorithms.breeding import Breeding
+from jaxdispatch.arrays import near_argmin
+from jaxdispatch.operators import draws
+from jaxdispatch.operators.decomposition import Decomposition, decompose, replace_capped, tchebycheff
+from jaxdispatch.operators.population import (
+    Population,
+    choose,
+    extremes,
+    largest_violations,
+    merit,
+    spread,
+    take,
+)
+from jaxdispatch.operators.ranking import best_by_rank
+from jaxdispatch.problems.base import Problem
+
+_TOURNAMENT, _PROGRESS = 10, 0.001
+
+
+class MoeadState(NamedTuple):
+    members: Population  # one for each subproblem
+    largest: Array  # [constraints]: the violations to normalise by
+    turn: Array  # children made so far
+    utility: Array  # [subproblems]
+    earlier: Array  # the members' objectives when the utilities were last updated
+    quality: Array  # [2]: accumulated credit of rand/1 and best/1
+    gains: Array  # [2, 2]: each operator's summed gain and its successes in this generation
+    effort: Array  # [subproblems]: children made for each
+
+
+@dataclass(frozen=True)
+class Moead(Breeding):
+    """A step makes `batch` children at once; with a batch of 1 it follows the papers' order."""
+
+    batch: int = 20
+    strategy: str = "rand1"
+    allocation: str = "even"
+    credit: str = "mean"
+    best_from: str = "population"
+    replace_in: str = "neighbourhood"
+    ideal_update: str = "before"
+    objective_scale: str = "range"
+    weights: str = "uniform"
+
+    def evaluations(self, problem: Problem) -> tuple[int, int]:
+        return self.population, self.batch
+
+    def result(self, state: MoeadState) -> Population:
+        return state.members
+
+    def init(self, key: Array, problem: Problem, params: Params) -> MoeadState:
+        members = self.first_population(key, problem)
+        dtype = members.objectives.dtype
+        return MoeadState(
+            members=members,
+            largest=largest_violations(members.violations),
+            turn=jnp.int32(0),
+            utility=jnp.ones(self.population, dtype),
+            earlier=members.objectives,
+            quality=jnp.zeros(2, dtype),
+            gains=jnp.zeros((2, 2), dtype),
+            effort=jnp.zeros(self.population, jnp.int32),
+        )
+
+    def step(self, key: Array, problem: Problem, params: Params, state: MoeadState) -> MoeadState:
+        parts = decompose(self.population, problem.n_objectives, self.weights == "cosine")
+        return self.step_with(parts, key, problem, params, state)
+
+    def step_with(
+        self, parts: Decomposition, key: Array, problem: Problem, params: Params, state: MoeadState
+    ) -> MoeadState:
+        subproblem_key, pool_key, parent_key, strategy_key, breed_key, replace_key = draws.split(key, 6)
+        members, weights = state.members, jnp.asarray(parts.weights, state.utility.dtype)
+        ideal, nadir = extremes(members.objectives, members.feasible)
+        span = spread(ideal, nadir) if self.objective_scale == "range" else jnp.ones_like(ideal)
+
+        target = self._subproblems(subproblem_key, params, state)
+        local = draws.chance(pool_key, (self.batch,), params["neighbour_chance"])
+        pool = jnp.where(local, params["neighbours"], self.population).astype(jnp.int32)
+        closeness, own_weights = take(jnp.asarray(parts.closeness), target), take(weights, target)
+        skip = int(self.strategy == "current1" or self.variation == "sbx")  # the target is nearest to itself
+        picks = draws.three_distinct(parent_key, self.batch, pool - skip)
+        base, plus, minus = (jnp.asarray(parts.nearest)[target, pick + skip] for pick in picks)
+        if self.strategy == "current1":
+            base = target
+        use_best = self._use_best(strategy_key, params, state)
+        if use_best is not None:
+            rivals = merit(
+                tchebycheff(members.objectives, own_weights[:, None], ideal, span), members.violations.sum(-1)
+            )
+            reach = pool[:, None] if self.best_from == "pool" else self.population
+            best = near_argmin(jnp.where((closeness > 0) & (closeness < reach), rivals, jnp.inf), 1)[0]
+            base = jnp.where(use_best, best, base)
+            params = {**params} | {
+                name: jnp.where(use_best[:, None], params[f"best_{name}"], params.get(name, 0))
+                for name in ("scale", "crossover_rate")
+            }
+        children = self.breed(breed_key, problem, params, members.genes, (target, base, plus, minus))
+
+        if self.ideal_update == "before":
+            found = jnp.where(children.feasible[:, None], children.objectives, jnp.inf).min(0)
+            ideal = jnp.minimum(ideal, found)
+        largest, held_violation, violation = self.weigh(state.largest, members, children)
+        held = tchebycheff(members.objectives, weights, ideal, span)
+        offers = merit(tchebycheff(children.objectives[:, None], weights, ideal, span), violation[:, None])
+        allowed = closeness < (pool[:, None] if self.replace_in == "pool" else params["neighbours"])
+        winner, replaced = replace_capped(
+            replace_key, offers, merit(held, held_violation), allowed, params["replacements"]
+        )
+        state = state._replace(
+            members=choose(replaced, take(children, winner), members),
+            largest=largest,
+            turn=state.turn + self.batch,
+            effort=state.effort + (closeness == 0).sum(0, dtype=jnp.int32),
+        )
+        if self.strategy == "adaptive":
+            gain = _gain(take(held, target), tchebycheff(children.objectives, own_weights, ideal, span))
+            state = self._credit(params, state, jnp.where(violation > 0, 0, gain), use_best)
+        if self.allocation == "utility":
+            now, earlier = (tchebycheff(x, weights, ideal, span) for x in (state.members.objectives, state.earlier))
+            state = self._update_utility(params, state, _gain(earlier, now))
+        return state
+
+    def _subproblems(self, key: Array, params: Params, state: MoeadState) -> Array:
+        turn = state.turn + jnp.arange(self.batch, dtype=jnp.int32)
+        if self.allocation == "even":
+            # A stride spreads one batch along the front, so that its children seldom claim the same subproblem.
+            stride = max(self.population // self.batch, 1) if self.batch > 1 else 1
+            stride = next(s for s in range(stride, 2 * self.population + 2) if math.gcd(s, self.population) == 1)
+            return turn % self.population * stride % self.population
+        rivals = draws.below(key, (_TOURNAMENT, self.batch), self.population)
+        winner = jnp.take_along_axis(rivals, jnp.argmax(take(state.utility, rivals), 0)[None], 0)[0]
+        cycle = jnp.round(2 / jnp.maximum(params["end_share"], 1e-9)).astype(jnp.int32)
+        at_end = (turn % cycle < 2) & (params["end_share"] > 0)
+        return jnp.where(at_end, turn % cycle * (self.population - 1), winner)
+
+    def _use_best(self, key: Array, params: Params, state: MoeadState) -> Array | None:
+        """Which children use best/1 and not rand/1 (Ko et al., equation 20)."""
+        if self.strategy == "adaptive":
+            total, floor = state.quality.sum(), params["least_chance"]
+            share = jnp.where(total > 0, state.quality[1] / jnp.maximum(total, 1e-30), 0.5)
+            return draws.chance(key, (self.batch,), floor + (1 - 2 * floor) * share)
+        if self.strategy in ("best1", "random"):
+            return draws.chance(key, (self.batch,), 1.0 if self.strategy == "best1" else 0.5)
+        return None
+
+    def _passed(self, state: MoeadState, generations: Array | int) -> Array:
+        """Whether this step completed a multiple of `generations`."""
+        return state.turn % (generations * self.population) < self.batch
+
+    def _credit(self, params: Params, state: MoeadState, gain: Array, use_best: Array | None) -> MoeadState:
+        """Ko et al., equations 18 and 19."""
+        earned = jnp.where(jnp.arange(2)[:, None] == use_best, gain, 0)
+        gains = state.gains + jnp.stack([earned.sum(1), (earned > 0).sum(1, dtype=gain.dtype)])
+        credit = gains[0] / jnp.maximum(gains[1], 1) if self.credit == "mean" else gains[0]
+        learned = state.quality + jnp.asarray(params["learning_rate"], gain.dtype) * (credit - state.quality)
+        due = self._passed(state, 1)
+        return state._replace(quality=jnp.where(due, learned, state.quality), gains=jnp.where(due, 0, gains))
+
+    def _update_utility(self, params: Params, state: MoeadState, gain: Array) -> MoeadState:
+        """Ko et al., equations 16 and 17."""
+        utility = jnp.where(gain > _PROGRESS, 1, (0.95 + 0.05 * gain / _PROGRESS) * state.utility)
+        due = self._passed(state, params["utility_period"])
+        return state._replace(
+            utility=jnp.where(due, utility, state.utility),
+            earlier=jnp.where(due, state.members.objectives, state.earlier),
+        )
+
+
+def _gain(before: Array, after: Array) -> Array:
+    return jnp.fmax(1 - after / jnp.maximum(before, 1e-12), 0)
+
+
+@dataclass(frozen=True)
+class Islands:
+    """Two isolated MOEA/D runs, with uniform and with cosine weights, as one more batch axis (Trivedi et al., IV-F)."""
+
+    island: Moead
+
+    def evaluations(self, problem: Problem) -> tuple[int, int]:
+        return 2 * self.island.population, 2 * self.island.batch
+
+    def result(self, state: MoeadState) -> Population:
+        merged = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), state.members)
+        # An island holds many copies of a solution, which would fill the places of distinct ones.
+        same = (merged.objectives[:, None] == merged.objectives).all(-1) & merged.feasible
+        violation = merged.violations.sum(-1) + jnp.tril(same, -1).any(1)
+        return take(merged, best_by_rank(merged.objectives, violation, self.island.population))
+
+    def init(self, key: Array, problem: Problem, params: Params) -> MoeadState:
+        return jax.vmap(lambda key: self.island.init(key, problem, params))(draws.split(key))
+
+    def step(self, key: Array, problem: Problem, params: Params, state: MoeadState) -> MoeadState:
+        both = (decompose(self.island.population, problem.n_objectives, cosine) for cosine in (False, True))
+        parts = jax.tree.map(lambda *tables: np.stack(tables), *both)
+        step = jax.vmap(self.island.step_with, (0, 0, None, None, 0))
+        return step(parts, draws.split(key), problem, params, state)

@@ -1,0 +1,91 @@
+"""The named algorithms. Each is a family and its paper's settings. No JAX here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxdispatch.algorithms.settings import Context
+from jaxdispatch.errors import unknown
+
+
+class Preset(NamedTuple):
+    family: str
+    defaults: dict[str, Any]
+    evaluations: Callable[[Context], int]  # the default budget, from the resolved settings
+
+
+def _share(fraction: float, least: int) -> Callable[[Context], int]:
+    return lambda s: max(least, round(fraction * s["population"]))
+
+
+def _ko(**defaults: Any) -> Preset:
+    return Preset("moead", defaults, lambda s: 100_000)
+
+
+def _nsga2(kind: str, units: int) -> Preset:
+    if kind == "network":  # Lotfi Akbarabadi and Sirjani, Table 5
+        defaults = {"population": 200, "variation": "sbx", "mutation": "bounded", "mutation_eta": 100.0}
+        return Preset("nsga2", defaults | {"violation_scale": "population"}, lambda s: 650 * s["population"])
+    if kind == "commitment":  # no paper's settings: those of MOEA/D-DE, for a like comparison
+        return _trivedi(units)._replace(family="nsga2")
+    return Preset("nsga2", {}, lambda s: 100_000)
+
+
+def _biswas(family: str, evaluations: Callable[[Context], int], **defaults: Any) -> Preset:
+    shared = {"population": 200, "crossover_rate": 0.9, "violation_scale": "running"}  # Table 5
+    return Preset(family, shared | defaults, evaluations)
+
+
+def _trivedi(units: int, **defaults: Any) -> Preset:
+    """Tables III to V. The paper has settings for 10 and for 100 units; a fleet takes the nearer in ratio."""
+    population, neighbours, replacements, generations = (400, 130, 26, 50_000) if units > 31 else (200, 70, 14, 10_000)
+    shared = {
+        "population": population,
+        "neighbours": _share(neighbours / population, 4),
+        "replacements": _share(replacements / population, 1),
+        "batch": _share(0.25, 1),
+        "neighbour_chance": 0.8,
+        "replace_in": "pool",
+        "objective_scale": "none",
+        "strategy": "current1",
+        "scale": 0.7,
+        "crossover_rate": 0.9,
+        "sbx_eta": 5.0,
+        "sbx_rate": 0.6,
+        "mutation": lambda s: "polynomial" if s["variation"] == "sbx" else "none",
+        "mutation_eta": 10.0,
+        "mutation_rate": 0.1,
+    }
+    return Preset(
+        "moead", shared | defaults, lambda s: generations * s["population"] * (1 + (s.get("weights") == "islands"))
+    )
+
+
+# Each takes the kind of problem and its number of units.
+PRESETS: dict[str, Callable[[str, int], Preset]] = {
+    "moead": lambda kind, units: _ko(),
+    "moead-dra": lambda kind, units: _ko(allocation="utility"),
+    "moead-dram": lambda kind, units: _ko(allocation="utility", strategy="adaptive"),
+    "nsga2": _nsga2,
+    "moead-sf": lambda kind, units: _biswas(
+        "moead",
+        lambda s: 100_000,
+        allocation="utility",
+        batch=_share(0.2, 1),
+        end_share=0.05,
+        neighbours=_share(0.15, 4),
+        replacements=_share(0.01, 1),
+        replace_in="pool",
+    ),
+    "smode-sf": lambda kind, units: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),
+    "moead-de": lambda kind, units: _trivedi(units),
+    "moead-sbx": lambda kind, units: _trivedi(units, variation="sbx"),
+    "moead-nuwd": lambda kind, units: _trivedi(units, weights="cosine"),
+    "enh-moead": lambda kind, units: _trivedi(units, weights="islands"),
+}
+DEFAULT_ALGORITHM = "moead-dram"
+
+
+def preset(name: str, kind: str, units: int) -> Preset:
+    if not isinstance(name, str) or name not in PRESETS:
+        raise unknown("algorithm", name, PRESETS)
+    return PRESETS[name](kind, units)

@@ -1,0 +1,31 @@
+"""Fronts on the host: which rows belong to one, and measures on a scale that several share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def front_rows(objectives: np.ndarray, violation: np.ndarray | None = None) -> np.ndarray:
+    """Indices of the distinct non-dominated feasible rows, cheapest first; else of the least violating row.
+
+    For one or two objectives.
+    """
+    rows = np.arange(len(objectives)) if violation is None else np.flatnonzero(violation <= 0)
+    if violation is not None and not len(rows):
+        return np.argsort(violation)[:1]
+    rows = rows[np.lexsort(objectives[rows].T[::-1])]
+    last = objectives[rows, -1]
+    return rows[last < np.minimum.accumulate(np.r_[np.inf, last[:-1]])[: len(rows)]]
+
+
+def common_scale(fronts: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest value and the range of each objective over all the fronts; a flat objective has the range 1."""
+    ends = np.array([[front.min(0), front.max(0)] for front in fronts if len(front)])
+    low, span = ends[:, 0].min(0), ends[:, 1].max(0) - ends[:, 0].min(0)
+    return low, np.where(span > 0, span, 1.0)
+
+
+def padded(front: np.ndarray) -> np.ndarray:
+    """NaN rows up to a power of two, so that fronts of many sizes share a few compilations of an indicator."""
+    size = max(256, 1 << (len(front) - 1).bit_length())
+    return np.pad(front, ((0, size - len(front)), (0, 0)), constant_values=np.nan)

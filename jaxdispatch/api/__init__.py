@@ -1,0 +1,1 @@
+"""The functions that the package exports; each joins a case, a search and its files."""

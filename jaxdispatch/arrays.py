@@ -1,0 +1,75 @@
+"""Small array helpers that models and operators share."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Every leaf as a JAX array, and the floating ones in `dtype`."""
+
+    def convert(leaf: Any) -> Array:
+        return jnp.asarray(leaf, dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
+
+    return jax.tree.map(convert, tree)
+
+
+def floating(value: Any) -> Array:
+    """The value as an array of its own floating dtype, or of the default one."""
+    return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision; a GPU's default rounds float32 factors to 10 bits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def column_sums(values: Array) -> Array:
+    """The sum over all axes but the last.
+
+    On a CPU a large sum takes the arithmetic before it into a slower library call; a product with ones does not.
+    """
+    rows = values.reshape(-1, values.shape[-1])
+    return rows.sum(0) if rows.size < 4096 and len(rows) <= 12 else matmul(jnp.ones(len(rows), rows.dtype), rows)
+
+
+def clip(value: Array, low: Array, high: Array) -> Array:
+    """`jnp.clip` as two selections, a third of the instructions on a CPU. A NaN value stays NaN."""
+    value = jnp.where(value < low, low, value)
+    return jnp.where(value > high, high, value)
+
+
+def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
+    """The index of a value that is lowest to about four digits, and whether any value is below infinity.
+
+    The index rides in the low bits of a float32, so one plain minimum does what `argmin` does unvectorised.
+    """
+    low_bits = (1 << values.shape[axis].bit_length()) - 1
+    single = clip(values.astype(jnp.float32), jnp.float32(-1e38), jnp.float32(1e38))
+    single = jnp.where(values < jnp.inf, jnp.where(jnp.abs(single) < 1e-37, 1e-37, single), 3e38)
+    index = lax.broadcasted_iota(jnp.int32, values.shape, axis)
+    packed = lax.bitcast_convert_type(lax.bitcast_convert_type(single, jnp.int32) & ~low_bits | index, jnp.float32)
+    lowest = packed.min(axis)
+    return lax.bitcast_convert_type(lowest, jnp.int32) & low_bits, lowest < 2e38
+
+
+@jax.custom_batching.custom_vmap
+def materialise(tree: Any) -> Any:
+    """The same values, computed before whatever reads them. Not for reverse-mode gradients.
+
+    On a CPU, XLA fuses arithmetic into a transpose, a gather or a reduction and then runs it unvectorised,
+    several times slower. JAX 0.10 drops an optimisation barrier before it fuses; a conditional stays.
+    """
+
+    def through_conditional(tree: Any) -> Any:
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)
+
+    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)
+
+
+materialise.def_vmap(lambda size, varies, tree: (materialise(tree), varies[0]))

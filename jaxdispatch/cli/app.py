@@ -1,0 +1,33 @@
+"""The commands and their exit status: 0 done, 1 nothing feasible, 2 bad input, 130 interrupted."""
+
+import sys
+import warnings
+
+import typer
+
+from jaxdispatch.cli import searching
+from jaxdispatch.cli.console import tell
+from jaxdispatch.errors import InputError
+
+app = typer.Typer(
+    help="The trade-off between cost and emission in power generation, batched in JAX.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.callback()(lambda: None)
+app.command()(searching.solve)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = lambda message, *place, **more: tell(f"warning: {message}")
+    try:
+        app(prog_name="jaxdispatch")
+    except InputError as error:
+        tell(f"error: {error}")
+        sys.exit(2)

@@ -1,0 +1,54 @@
+"""The terminal: results on standard output; progress, warnings and errors on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+_PLAIN_PROGRESS_SECONDS = 2.0
+
+
+def _printable(text: str) -> str:
+    """Control characters from a file must not reach the terminal."""
+    return "".join(char if char.isprintable() or char in "\n\u00a0" else ascii(char)[1:-1] for char in text)
+
+
+def say(text: str = "") -> None:
+    print(_printable(text))
+
+
+def tell(text: str) -> None:
+    print(_printable(text), file=sys.stderr, flush=True)
+
+
+def say_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> None:
+    """Columns are never wrapped or cut, whatever the terminal's width. The first `left` align left."""
+    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        say("  ".join(row[i] + gap if i < left else gap + row[i] for i, gap in enumerate(gaps)).rstrip())
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal; elsewhere a line now and then."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+        with Progress(*columns, console=console, transient=True) as bar:
+            task = bar.add_task("compiling", total=None)
+            yield lambda done: bar.update(task, description="searching", total=1, completed=done)
+        return
+    shown_at, shown = -_PLAIN_PROGRESS_SECONDS, -1
+
+    def line(done: float) -> None:
+        nonlocal shown_at, shown
+        if int(100 * done) > shown and (done == 1 or time.monotonic() > shown_at + _PLAIN_PROGRESS_SECONDS):
+            shown_at, shown = time.monotonic(), int(100 * done)
+            tell(f"searching: {shown}%")
+
+    yield line

@@ -1,0 +1,103 @@
+"""The commands that search: solve and sweep."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxdispatch.algorithms.presets import DEFAULT_ALGORITHM, PRESETS
+from jaxdispatch.cli.console import progress_bar, say, say_table, tell
+from jaxdispatch.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxdispatch.reports.result import Result
+    from jaxdispatch.runs.job import Job
+
+CaseName = Annotated[
+    str, typer.Argument(metavar="CASE", help="A bundled name, a .json, .m or .xlsx file, or a folder of CSV files.")
+]
+Algorithm = Annotated[str, typer.Option(metavar="NAME", help=f"One of: {', '.join(PRESETS)}.")]
+Runs = Annotated[int, typer.Option(metavar="R", help="Independent runs, made as one batch.")]
+Evaluations = Annotated[
+    int | None, typer.Option(metavar="N", help="The budget of one run.  [default: the algorithm's own]")
+]
+Seed = Annotated[int, typer.Option(metavar="S", help="The same seed gives the same result.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting; repeatable.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder.  [default: under results/]")]
+Precision = Annotated[str, typer.Option(metavar="float64|float32", help="Of the search; answers are always float64.")]
+Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="[default: a GPU if JAX sees one]")]
+Memory = Annotated[
+    float | None, typer.Option(metavar="MB", help="Memory for the runs made at one time.  [default: half of the free]")
+]
+
+
+def solve(
+    case: CaseName,
+    algorithm: Algorithm = DEFAULT_ALGORITHM,
+    runs: Runs = 1,
+    evaluations: Evaluations = None,
+    seed: Seed = 0,
+    set_: Settings = None,
+    out: Out = None,
+    precision: Precision = "float64",
+    device: Device = None,
+    memory: Memory = None,
+) -> None:
+    """Find the front of cost against emission, and write a result folder. Repeat a stopped command to go on."""
+    from jaxdispatch.api.shared import Interrupted, repeat_command
+    from jaxdispatch.api.solving import solve_job
+    from jaxdispatch.cases.loading import load_case
+    from jaxdispatch.runs.job import make_job
+
+    settings = _pairs("--set", set_)
+    job = make_job(load_case(case), algorithm, settings, {}, runs, evaluations, seed, precision, device)
+    out = _begin(job, out)
+    try:
+        with progress_bar() as progress:
+            result = solve_job(job, repeat_command(job, case, settings), out, memory, progress)
+    except Interrupted as stopped:
+        if stopped.result:
+            _show(stopped.result, out)
+        raise _interrupted() from None
+    _show(result, out)
+    raise typer.Exit(0 if result.feasible else 1)
+
+
+def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    pairs = {}
+    for item in given or ():
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals or key in pairs:
+            raise InputError(f"{flag} {item}: write KEY=VALUE, and give each key once")
+        pairs[key] = value
+    return pairs
+
+
+def _begin(job: "Job", out: Path | None) -> Path:
+    """Set up the process, and name the folder. The default name differs whenever the work does."""
+    from jaxdispatch.runs.devices import configure
+    from jaxdispatch.runs.job import digest
+
+    configure()
+    name = re.sub(r"[^\w-]+", "_", job.case.name)[:40].strip("-")
+    return out or Path("results") / f"{name}-{job.algorithm}{'-sweep' * job.is_sweep}-{digest(job.identity)[:6]}"
+
+
+def _interrupted() -> typer.Exit:
+    tell("Interrupted. The progress is saved: repeat the command to go on.")
+    return typer.Exit(130)
+
+
+def _show(result: "Result", out: Path) -> None:
+    from jaxdispatch.reports.wording import headline, highlight_table
+
+    say(headline(result))
+    if result.feasible:
+        say_table(*highlight_table(result))
+    else:
+        say(f"Nothing feasible was found; the least violation is {result.violation.min():.3g}. Raise --evaluations.")
+    if set(result.summary["status"]) != {"feasible"}:
+        say("Runs: " + ", ".join(f"{count} {status}" for status, count in Counter(result.summary["status"]).items()))
+    say(f"Results are in {out}")

@@ -1,0 +1,1 @@
+"""The physics, as pure kernels that know nothing of search."""

@@ -1,0 +1,135 @@
+"""A unit's cost and emission: the one model behind all three kinds of problem."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.arrays import cast, column_sums, floating
+from jaxdispatch.cases.schema import Case
+from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_groups, tabulate
+
+_SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
+
+
+def abs_sine(angle: Array) -> Array:
+    """|sin(angle)| to rounding. A series on the reduced angle vectorises on a CPU, where float64 `sin` does not."""
+    turns = angle * (1 / math.pi)
+    x = jnp.abs(turns - jax.lax.round(turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN))
+    series, square = jnp.zeros_like(x), x * x
+    for term in reversed(_SINE_SERIES):
+        series = series * square + term
+    return series * x
+
+
+class Curves(NamedTuple):
+    """Coefficients, each [units]. A term that no unit has is None, and costs nothing to evaluate."""
+
+    p_min: Any
+    p_max: Any
+    a: Any
+    b: Any  # a renewable's direct price stands here
+    c: Any
+    d: Any = None
+    e: Any = None
+    alpha: Any = None
+    beta: Any = None
+    gamma: Any = None
+    eta: Any = None
+    delta: Any = None
+
+    def take(self, units: Any) -> "Curves":
+        return jax.tree.map(lambda column: jnp.asarray(column)[units], self)
+
+    def smooth_cost(self, power: Array) -> Array:
+        return self.a + power * (self.b + power * self.c)
+
+    def valve_cost(self, power: Array) -> Array:
+        if self.d is None:
+            return jnp.zeros_like(power)
+        return jnp.abs(self.d) * abs_sine(self.e * (power - self.p_min))
+
+    def emission(self, power: Array) -> Array:
+        quadratic = self.alpha + power * (self.beta + power * self.gamma)
+        return quadratic if self.eta is None else quadratic + self.eta * jnp.exp(self.delta * power)
+
+    def valve_spacing(self) -> Array:
+        """MW between the valve points, of which p_min is one; wider than the range for a unit that has none."""
+        beyond = 2 * (self.p_max - self.p_min) + 1
+        if self.d is None:
+            return beyond
+        return jnp.where(self.d * self.e == 0, beyond, jnp.minimum(math.pi / jnp.abs(self.e), beyond))
+
+
+class Fleet(NamedTuple):
+    curves: Curves
+    plants: tuple[Group, ...] = ()
+    table: CostTable | None = None  # stands in for the plants' exact costs during a search
+
+    @property
+    def n_objectives(self) -> int:
+        return 1 if self.curves.alpha is None else 2
+
+    def unit_objectives(self, units: Any, period: Array, power: Array, valves: bool = True) -> list[Array]:
+        """Cost, and emission if there is any, for each entry of `power`, in whatever layout suits the caller.
+
+        `units` indexes the fleet's columns, and with `period` broadcasts against `power`. Plants need the table.
+        """
+        curves = self.curves.take(units)
+        cost = curves.smooth_cost(power)
+        if valves and curves.d is not None:
+            cost += curves.valve_cost(power)
+        if self.plants:
+            assert self.table is not None
+            cost += self.table.cost(units, period, power)
+        return [cost] if curves.alpha is None else [cost, curves.emission(power)]
+
+    def weighted(self, weights: Array, units: Any, period: Array, power: Array, valves: bool = True) -> Array:
+        """The weighted sum of `unit_objectives`; `weights` is [objectives, ...]."""
+        cost, *emission = self.unit_objectives(units, period, power, valves)
+        return weights[0] * cost + weights[1] * emission[0] if emission else weights[0] * cost
+
+    def totals(self, power: Array, on: Array | None = None) -> Array:
+        """Objectives [batch, objectives] of schedules [periods, units, batch], the layout that vectorises."""
+        if self.plants and self.table is None:
+            by_plant = ((group, jnp.moveaxis(power[:, group.units], -1, 0)) for group in self.plants)
+            extra = sum((g.uncertainty_cost(p) + g.hydro_cost(p)).sum((1, 2)) for g, p in by_plant)
+            return Fleet(self.curves).totals(power).at[:, 0].add(extra)
+        terms = self.unit_objectives(np.s_[:, None], jnp.arange(len(power))[:, None, None], power)
+        return jnp.stack([column_sums(term if on is None else jnp.where(on, term, 0)) for term in terms], -1)
+
+
+def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False) -> Fleet:
+    """The case's units as float64 NumPy arrays. `table` adds the plants' cost table, for a search."""
+    column = case.column
+    curves = Curves(column("p_min"), column("p_max"), *(column(f"cost.{name}") for name in "abc"))
+    curves = curves._replace(b=curves.b + column("cost.direct"))
+    if (column("cost.d") * column("cost.e")).any():
+        curves = curves._replace(d=column("cost.d"), e=column("cost.e"))
+    if case.has_emission:
+        curves = curves._replace(**{name: column(f"emission.{name}") for name in ("alpha", "beta", "gamma")})
+    if (eta := column("emission.eta")).any():
+        curves = curves._replace(eta=eta, delta=np.where(eta == 0, 0, column("emission.delta")))
+    plants = plant_groups(case, sampling)
+    return Fleet(curves, plants, tabulate(plants, len(case.units)) if plants and table else None)
+
+
+def batch_last(schedules: Array, units: int) -> Array:
+    """[..., periods, units] as [periods, units, batch]."""
+    if schedules.ndim < 2 or schedules.shape[-1] != units:
+        raise ValueError(f"a schedule is [..., periods, {units} units], but this has the shape {schedules.shape}")
+    return jnp.moveaxis(schedules.reshape(-1, *schedules.shape[-2:]), 0, -1)
+
+
+def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
+    """Cost in $ and emission (Ko et al., equations 1 and 2) of schedules [..., periods, units]: [..., objectives].
+
+    Renewables are priced by exact expectations. A unit costs nothing where `on` is false; starts are not included.
+    """
+    power_mw = floating(power_mw)
+    fleet, units = cast(fleet._replace(table=None), power_mw.dtype), len(fleet.curves.a)
+    running = None if on is None else batch_last(jnp.broadcast_to(on, power_mw.shape), units)
+    return fleet.totals(batch_last(power_mw, units), running).reshape(*power_mw.shape[:-2], fleet.n_objectives)

@@ -1,0 +1,70 @@
+"""What a dispatch must respect: output limits, ramps, prohibited zones and Kron's losses."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.arrays import matmul
+from jaxdispatch.cases.figures import allowed_ranges, loss_terms, output_limits, reachable_limits
+from jaxdispatch.cases.schema import Case
+
+
+class Loss(NamedTuple):
+    quadratic: Any  # [units, units], symmetric
+    linear: Any  # [units]
+    constant: Any
+
+    def total(self, power: Array) -> Array:
+        """MW lost by outputs [..., units] (Ko et al., equation 5)."""
+        return ((matmul(power, self.quadratic) + self.linear) * power).sum(-1) + self.constant
+
+    def incremental(self, power: Array) -> Array:
+        return 2 * matmul(power, self.quadratic) + self.linear
+
+
+class Ranges(NamedTuple):
+    """The closed ranges between each unit's prohibited zones, [ranges, units], padded by repeating the last."""
+
+    low: Any
+    high: Any
+
+    def nearest(self, power: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The part of [low, high] in the range nearest to `power`, all [units, batch]; crossed if there is none."""
+        floors, ceilings = jnp.maximum(self.low[..., None], low), jnp.minimum(self.high[..., None], high)
+        distance = jnp.where(floors <= ceilings, jnp.maximum(floors - power, power - ceilings), jnp.inf)
+        chosen = jnp.argmin(distance, 0)[None]
+        floors, ceilings = jnp.broadcast_arrays(floors, ceilings, power)[:2]
+        return jnp.take_along_axis(floors, chosen, 0)[0], jnp.take_along_axis(ceilings, chosen, 0)[0]
+
+
+class Limits(NamedTuple):
+    low: Any  # [periods, units], narrowed by what the ramps reach from the initial outputs
+    high: Any
+    ramp_up: Any  # [units], finite
+    ramp_down: Any
+    share: Any  # [units]: PDAD's share of a deficit (Ko et al., equation 8)
+    ranges: Ranges | None = None
+    loss: Loss | None = None
+
+
+def ranges_of(case: Case) -> Ranges | None:
+    if not any(unit.prohibited_zones for unit in case.units):
+        return None
+    lowest = output_limits(case)[0].min(0)
+    ranges = [allowed_ranges(unit, low, unit.p_max) for unit, low in zip(case.units, lowest, strict=True)]
+    depth = max(map(len, ranges))
+    return Ranges(*np.transpose([own + own[-1:] * (depth - len(own)) for own in ranges]))
+
+
+def limits_of(case: Case) -> Limits:
+    """The limits of a dispatch case, as float64 NumPy arrays."""
+    low, high = reachable_limits(case)
+    span = case.column("p_max") - case.column("p_min")
+    up, down = (
+        np.minimum(case.column(name, np.inf), 2 * case.column("p_max") + 1) for name in ("ramp_up", "ramp_down")
+    )
+    share = np.maximum(span, 1e-9) / np.maximum(span, 1e-9).sum()
+    loss = Loss(*loss_terms(case)) if case.loss else None
+    return Limits(low, np.maximum(low, high), up, down, share, ranges_of(case), loss)

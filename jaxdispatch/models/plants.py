@@ -1,0 +1,160 @@
+"""The reserve and penalty costs of a fleet's renewable plants: exact, from a histogram, or from a table for speed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.cases.figures import by_period, rating_mw
+from jaxdispatch.cases.schema import Case, Unit
+from jaxdispatch.models.renewables import (
+    Hydro,
+    Solar,
+    Wind,
+    hybrid_shortfall,
+    hydro_mean,
+    sample_power,
+    solar_shortfall,
+    wind_shortfall,
+)
+
+_TABLE_CELLS, _TABLE_ENTRIES = 1024, 2**20
+
+
+class Sampling(NamedTuple):
+    """The papers' estimate of solar and hybrid plants: a histogram of random draws (equations 40 to 43)."""
+
+    samples: int = 8000
+    bins: int = 30
+    seed: int = 0
+
+
+class Group(NamedTuple):
+    """Plants of one kind. Each figure is [periods, plants], with one period where nothing changes over time."""
+
+    units: Any  # [plants]: their places in the fleet
+    rating: Any
+    reserve: Any
+    penalty: Any
+    hydro_premium: Any  # direct_hydro - direct, paid on min(s, hydro_mean)
+    hydro_mean: Any
+    wind: Wind | None = None
+    solar: Solar | None = None
+    hydro: Hydro | None = None
+    histogram: tuple[Any, Any] | None = None  # centres and frequencies, [periods, plants, bins]
+
+    def shortfall(self, scheduled: Array) -> Array:
+        if self.histogram:
+            centres, frequencies = self.histogram
+            return (jnp.maximum(scheduled[..., None] - centres, 0) * frequencies).sum(-1)
+        if self.solar and self.hydro:
+            return hybrid_shortfall(self.solar, self.hydro, scheduled)
+        if self.solar:
+            return solar_shortfall(self.solar, scheduled)
+        assert self.wind
+        return wind_shortfall(self.wind, scheduled)
+
+    def uncertainty_cost(self, scheduled: Array) -> Array:
+        """reserve E[(s-A)+] + penalty E[(A-s)+], convex in s: $/h [..., periods, plants]."""
+        flat = scheduled.reshape(-1, *scheduled.shape[-2:])
+        shortfall = self.shortfall(jnp.concatenate([flat, jnp.broadcast_to(self.rating, flat.shape[1:])[None]]))
+        short, mean = shortfall[:-1].reshape(scheduled.shape), self.rating - shortfall[-1]
+        return self.reserve * short + self.penalty * (short - scheduled + mean)
+
+    def hydro_cost(self, scheduled: Array) -> Array:
+        return self.hydro_premium * jnp.minimum(scheduled, self.hydro_mean)
+
+
+class CostTable(NamedTuple):
+    """Cubic Hermite pieces of each plant's uncertainty cost. Row 0 is all zeros, for thermal units."""
+
+    row: Any  # [units]
+    cubic: Any  # [periods, rows, cells, 4]
+    figures: Any  # [periods, rows, 3]: cells per MW, hydro premium, hydro mean
+
+    def cost(self, units: Any, period: Array, scheduled: Array) -> Array:
+        """Uncertainty and hydro cost; `units` indexes the fleet, and broadcasts with `period` against `scheduled`."""
+        row, period, cells = jnp.asarray(self.row)[units], period % len(self.cubic), self.cubic.shape[2]
+        density, premium, mean = jnp.moveaxis(jnp.asarray(self.figures)[period, row], -1, 0)
+        position = scheduled * density
+        cell = jnp.clip(position, 0, cells - 1).astype(jnp.int32)
+        x = jnp.clip(position - cell, -1, 2)
+        c = jnp.asarray(self.cubic).reshape(-1, 4)[(period * self.cubic.shape[1] + row) * cells + cell]
+        return c[..., 0] + x * (c[..., 1] + x * (c[..., 2] + x * c[..., 3])) + premium * jnp.minimum(scheduled, mean)
+
+
+def plant_groups(case: Case, sampling: Sampling | None = None) -> tuple[Group, ...]:
+    resources = [r for unit in case.units for r in (unit.wind, unit.solar, unit.hydro) if r]
+    periods = case.periods if any(isinstance(figure, tuple) for r in resources for _, figure in r) else 1
+    random = np.random.default_rng(sampling.seed if sampling else 0)
+    groups = []
+    for kind in ("wind", "solar", "solar_hydro"):
+        if places := [i for i, unit in enumerate(case.units) if unit.kind == kind]:
+            group = _group(case, places, periods)
+            groups.append(_sampled(group, random, sampling) if sampling and group.solar else group)
+    return tuple(groups)
+
+
+def resource_figures(unit: Unit, periods: int = 1) -> dict[str, Any]:
+    """A unit's resources as kernel arguments, each figure [periods]."""
+    found: dict[str, Any] = {}
+    for name, kind in (("wind", Wind), ("solar", Solar), ("hydro", Hydro)):
+        if record := getattr(unit, name):
+            figures = {field: by_period(record, field, periods) for field in kind._fields}
+            if name == "solar":
+                figures["rated_mw"] = np.where(np.isnan(figures["lognormal_mu"]), 0, figures["rated_mw"])
+                figures["lognormal_mu"] = np.nan_to_num(figures["lognormal_mu"])
+            found[name] = kind(**figures)
+    return found
+
+
+def _group(case: Case, places: list[int], periods: int) -> Group:
+    units = [case.units[i] for i in places]
+    resources = jax.tree.map(lambda *figures: np.stack(figures, -1), *(resource_figures(u, periods) for u in units))
+    rating = np.stack([rating_mw(unit, periods) for unit in units], -1)
+    premium, mean = np.zeros(len(units)), np.zeros_like(rating)
+    if "hydro" in resources:
+        premium = (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
+        with jax.enable_x64(True):
+            mean = np.asarray(jax.jit(hydro_mean)(resources["hydro"]))
+    reserve, penalty = (case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
+    return Group(np.array(places, np.int32), rating, reserve, penalty, premium, mean, **resources)
+
+
+def _sampled(group: Group, random: np.random.Generator, sampling: Sampling) -> Group:
+    assert group.solar
+    available = sample_power(random, group.solar, sampling.samples)
+    water = sample_power(random, group.hydro, sampling.samples) if group.hydro else np.zeros_like(available)
+    centres, frequencies = np.zeros((2, *group.rating.shape, sampling.bins))
+    for place in np.ndindex(group.rating.shape):
+        counts, edges = np.histogram(available[place] + water[place], sampling.bins)
+        centres[place] = np.clip((edges[1:] + edges[:-1]) / 2, 0, group.rating[place])
+        frequencies[place] = counts / sampling.samples
+    return group._replace(histogram=(centres, frequencies), hydro_mean=water.mean(-1))
+
+
+@jax.jit
+def _values_and_slopes(groups: tuple[Group, ...], fractions: Array) -> tuple[Array, Array]:
+    def costs(fraction: Array) -> Array:
+        return jnp.concatenate([g.uncertainty_cost(fraction[:, None, None] * g.rating) for g in groups], -1)
+
+    return jax.jvp(costs, (fractions,), (jnp.ones_like(fractions),))
+
+
+def tabulate(groups: tuple[Group, ...], units: int) -> CostTable:
+    places = np.concatenate([group.units for group in groups])
+    periods = len(groups[0].rating)
+    cells = int(np.clip(_TABLE_ENTRIES // (periods * len(places)), 32, _TABLE_CELLS))
+    # The ends move inward a hair, so that their slopes leave out the point masses at 0 and at the rating.
+    fractions = np.clip(np.linspace(0, 1, cells + 1), 1e-11, 1 - 1e-11)
+    with jax.enable_x64(True):
+        value, slope = (np.moveaxis(np.asarray(a), 0, -1) for a in _values_and_slopes(groups, fractions))
+    rise, left, right = np.diff(value), slope[..., :-1] / cells, slope[..., 1:] / cells
+    cubic = np.stack([value[..., :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
+    columns = [(cells / np.maximum(g.rating, 1e-9), g.hydro_premium, g.hydro_mean) for g in groups]
+    figures = np.concatenate([np.stack(np.broadcast_arrays(*column), -1) for column in columns], 1)
+    row = np.zeros(units, np.int32)
+    row[places] = 1 + np.arange(len(places))
+    return CostTable(row, *(np.insert(table, 0, 0.0, axis=1) for table in (cubic, figures)))

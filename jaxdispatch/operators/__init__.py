@@ -1,0 +1,1 @@
+"""Search operators that know nothing of power systems."""

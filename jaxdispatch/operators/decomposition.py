@@ -1,0 +1,66 @@
+"""Subproblems: their weights and neighbours, the Tchebycheff function, and batched replacement."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.arrays import near_argmin
+from jaxdispatch.operators import draws
+
+
+class Decomposition(NamedTuple):
+    weights: Any  # [subproblems, objectives]
+    nearest: Any  # [subproblems, subproblems]: row s lists all subproblems by their distance from s
+    closeness: Any  # [subproblems, subproblems]: the place of each subproblem in that row
+
+
+def decompose(count: int, n_objectives: int, cosine: bool = False) -> Decomposition:
+    """Even weights, or ones that crowd toward the ends (Trivedi et al., equation 15). NumPy, on the host."""
+    line = np.linspace(0, 1, count)
+    weights = np.c_[line, 1 - line] if n_objectives <= 2 else _spread_on_simplex(count, n_objectives)
+    if cosine:
+        weights = (1 - np.cos(np.pi * weights)) / 2
+    distance = np.linalg.norm(weights[:, None] - weights, axis=-1)
+    nearest = np.argsort(distance.round(12), axis=1, kind="stable").astype(np.int32)
+    # A zero weight would let an end of the front drift in the other objective.
+    weights = np.maximum(weights, 1e-6) if n_objectives > 1 else np.ones((count, 1))
+    return Decomposition(weights, nearest, np.argsort(nearest, axis=1).astype(np.int32))
+
+
+def _spread_on_simplex(count: int, dimensions: int) -> np.ndarray:
+    """The corners, then again and again the point farthest from those taken, so that any count works."""
+    pool = np.r_[np.eye(dimensions), np.random.default_rng(0).dirichlet(np.full(dimensions, 0.5), 50 * count)]
+    taken, distance = [], np.full(len(pool), np.inf)
+    for turn in range(count):
+        taken.append(pool[turn if turn < dimensions else np.argmax(distance)])
+        distance = np.minimum(distance, np.linalg.norm(pool - taken[-1], axis=1))
+    return np.array(taken)
+
+
+def tchebycheff(objectives: Array, weights: Array, ideal: Array, span: Array) -> Array:
+    """max over the last axis of weight * |objective - ideal| / span (Ko et al., equation 15)."""
+    scaled = jnp.abs(objectives - ideal) / span
+    value = scaled[..., 0] * weights[..., 0]
+    for m in range(1, objectives.shape[-1]):  # a reduction over so short an axis would not vectorise
+        value = jnp.maximum(value, scaled[..., m] * weights[..., m])
+    return value
+
+
+def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: Array) -> tuple[Array, Array]:
+    """Each child names up to `cap` subproblems that it matches or beats; each subproblem takes its best claimant.
+
+    `offers` and `allowed` are [children, subproblems] and `held` is [subproblems]; lower is better.
+    Returns, for each subproblem, the child and whether it replaces.
+    """
+    beats = allowed & (offers <= held)
+    # The claims are a run, from a random start, in one fixed shuffle of the subproblems.
+    # A matrix product counts the places, which is far quicker than a sort for each child.
+    shuffle = np.random.default_rng(0).permutation(len(held))
+    ahead = np.c_[shuffle[:, None] < shuffle, np.ones(len(held))].astype(np.float32)
+    counted = beats.astype(jnp.float32) @ ahead
+    place, count = counted[:, :-1], counted[:, -1:]
+    place -= jnp.floor(draws.uniform(key, count.shape) * count)
+    claims = jnp.where(beats & (jnp.where(place < 0, place + count, place) < cap), offers, jnp.inf)
+    return near_argmin(claims, 0)

@@ -1,0 +1,54 @@
+"""Cheap random draws from a JAX key.
+
+On a CPU, threefry for every gene costs a quarter of a whole child, and each call is a loop to compile.
+These draws hash a counter under the key's words instead: two rounds of MurmurHash3's finaliser.
+They are for search, not for statistics or secrets.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _mix(x: Array) -> Array:
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def bits(key: Array, shape: tuple[int, ...]) -> Array:
+    """uint32 words. `key` is a typed or a raw JAX key."""
+    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) * jnp.uint32(0x9E3779B9)
+    return _mix(_mix(counter + words[-1] + jnp.uint32(0x7F4A7C15)) ^ words[0])
+
+
+def split(key: Array, count: int = 2) -> Array:
+    """`count` raw keys. The barrier stops XLA from hashing them again inside every consumer."""
+    return lax.optimization_barrier(bits(key, (count, 2)))
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Array:
+    """Uniform on (0, 1), with 23 random bits."""
+    return ((bits(key, shape) >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def below(key: Array, shape: tuple[int, ...], count: Array | int) -> Array:
+    """int32 from 0 up to, but without, `count`, which broadcasts."""
+    count = jnp.asarray(count, jnp.int32)
+    return jnp.minimum((uniform(key, shape) * count).astype(jnp.int32), count - 1)
+
+
+def chance(key: Array, shape: tuple[int, ...], probability: Array | float) -> Array:
+    return uniform(key, shape) < jnp.asarray(probability, jnp.float32)
+
+
+def three_distinct(key: Array, size: int, count: Array | int) -> tuple[Array, Array, Array]:
+    """Three [size] arrays of numbers below `count`, all different at each place."""
+    first, second, third = below(key, (3, size), count - jnp.arange(3, dtype=jnp.int32)[:, None])
+    second += second >= first
+    third += third >= jnp.minimum(first, second)
+    return first, second, third + (third >= jnp.maximum(first, second))

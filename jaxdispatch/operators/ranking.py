@@ -1,0 +1,68 @@
+"""Survivor selection: NSGA-II's rank and crowding, and SMODE's summed objectives."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdispatch.operators import draws
+from jaxdispatch.operators.population import extremes, spread
+
+
+def dominates(objectives: Array) -> Array:
+    """Boolean [members, members]: whether the row's member dominates the column's."""
+    no_worse, better = jnp.array(True), jnp.array(False)
+    for column in objectives.T:
+        no_worse, better = no_worse & (column[:, None] <= column), better | (column[:, None] < column)
+    return no_worse & better
+
+
+def pareto_rank(objectives: Array, feasible: Array, needed: int | None = None) -> Array:
+    """The front, from 0, of each feasible member. The infeasible, and all past the first `needed`, get `members`."""
+    members = len(objectives)
+    beaten = dominates(objectives)
+
+    def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rank, front = carry
+        left = feasible & (rank == members)
+        return jnp.where(left & ~(beaten & left[:, None]).any(0), front, rank), front + 1
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return ((carry[0] < members).sum() < jnp.minimum(feasible.sum(), needed or members)) & (carry[1] < members)
+
+    return lax.while_loop(unfinished, peel, (jnp.full(members, members, jnp.int32), jnp.int32(0)))[0]
+
+
+def crowding_distance(objectives: Array, rank: Array) -> Array:
+    """Deb's crowding distance within each front; infinite at a front's ends."""
+    index, distance = jnp.arange(len(rank)), jnp.zeros(len(rank), objectives.dtype)
+    for column in objectives.T:
+        front, value, order = lax.sort((rank, column, index), num_keys=2)
+        first, last = jnp.r_[True, front[1:] != front[:-1]], jnp.r_[front[1:] != front[:-1], True]
+        lowest = value[lax.cummax(jnp.where(first, index, 0))]
+        highest = value[lax.cummin(jnp.where(last, index, len(rank) - 1), reverse=True)]
+        gap = (jnp.roll(value, -1) - jnp.roll(value, 1)) / spread(lowest, highest)
+        distance = distance.at[order].add(jnp.where(first | last, jnp.inf, gap), unique_indices=True)
+    return distance
+
+
+def best_by_rank(objectives: Array, violation: Array, count: int) -> Array:
+    """The `count` best members, best first: by constrained domination, then by crowding distance."""
+    rank = pareto_rank(objectives, violation <= 0, count)
+    return jnp.lexsort((-crowding_distance(objectives, rank), rank, violation))[:count]
+
+
+def best_by_summation(key: Array, objectives: Array, violation: Array, count: int, bins: int) -> Array:
+    """SMODE's survivors (Biswas et al., section 4.3), by the sum of their normalised objectives.
+
+    Each objective's range is cut into bins, and the member with the lowest sum in each bin is preferred.
+    """
+    feasible = violation <= 0
+    lowest, highest = extremes(objectives, feasible)
+    scaled = jnp.where(feasible[:, None], (objectives - lowest) / spread(lowest, highest), 2)
+    total = scaled.sum(-1)
+    place = jnp.minimum(scaled * bins, bins - 1).astype(jnp.int32).T
+    stop = jnp.argmin(total)
+    in_bin = (place[:, None] == jnp.arange(bins)[:, None]) & feasible
+    winner = jnp.argmin(jnp.where(in_bin, total, jnp.inf), -1)
+    leads = jnp.take_along_axis(winner, place, 1) == jnp.arange(len(total))
+    preferred = (leads & (place <= place[:, stop, None])).any(0)
+    return jnp.lexsort((jnp.where(preferred, -draws.uniform(key, total.shape), total), violation))[:count]

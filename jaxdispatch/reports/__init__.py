@@ -1,0 +1,1 @@
+"""Result folders, tables, figures and the page."""

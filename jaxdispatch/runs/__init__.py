@@ -1,0 +1,1 @@
+"""Executes batches of seeds and settings on devices."""

@@ -1,0 +1,64 @@
+"""The devices to run on, their memory, and the process-wide options that a program may choose."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import psutil
+
+from jaxdispatch.errors import InputError
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure(cores: int | None = None, cache: bool = True) -> None:
+    """Give JAX one CPU device for each core, and keep compiled programs on disk. The command line does this.
+
+    Both are options of the whole process, so call it first in a script. What JAX's own environment variables
+    set is left alone, and so is the number of devices once JAX has started.
+    """
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
+    if cores is not None or not chosen:
+        try:
+            jax.config.update("jax_num_cpu_devices", usable_cores() if cores is None else cores)
+        except RuntimeError:
+            if cores is not None:
+                raise InputError("JAX has started, so its devices are fixed: call configure before using it") from None
+    if cache:
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdispatch"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+            except OSError:
+                return  # a read-only home costs time, not results
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def find_devices(device: str | None) -> list[Any]:
+    try:
+        return jax.local_devices(backend=device)
+    except RuntimeError:
+        if device != "gpu":
+            raise
+        raise InputError(
+            "JAX sees no GPU. With an NVIDIA driver in place, install its CUDA build: in the checkout, "
+            'pip install ".[cuda13]" (".[cuda12]" for an older driver), or pip install "jax[cuda13]"'
+        ) from None
+
+
+def free_bytes(device: Any = None) -> int:
+    """Memory still free on a GPU, or on the host."""
+    stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    free = psutil.virtual_memory().available
+    try:  # a container's or a batch job's limit
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free

@@ -1,0 +1,167 @@
+"""Compiles an algorithm for a batch of runs, sharded over devices.
+
+A batch is [shards, width] runs. A device takes whole shards, and `vmap`s over the width of each.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdispatch.algorithms.base import Algorithm
+from jaxdispatch.arrays import cast
+from jaxdispatch.problems.assembly import CaseProblem, for_final_scoring
+
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("shards")
+# The loop gets the widest vectors that the processor has; what runs once gets a quicker compilation.
+_CPU_HOT, _CPU_ONCE = {"xla_cpu_prefer_vector_width": 512}, {"xla_backend_optimization_level": 1}
+
+
+class Lanes(NamedTuple):
+    """What differs from run to run; each leaf is [shards, width]."""
+
+    seed: Any
+    run: Any
+    demand_scale: Any
+    params: dict[str, Any]
+
+    def key(self, step: Array | int) -> Array:
+        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), self.run), step)
+
+
+def _start(algorithm: Algorithm, problem: CaseProblem, lanes: Lanes) -> Any:
+    def one(lane: Lanes) -> Any:
+        return algorithm.init(lane.key(0), replace(problem, demand_scale=lane.demand_scale), lane.params)
+
+    return jax.vmap(one)(lanes)
+
+
+def _advance(algorithm: Algorithm, shared: tuple[CaseProblem, Array], batch: tuple[Lanes, Any]) -> tuple[Any, Array]:
+    """Take the steps from `span[0]` to `span[1]`, which are traced, so that every segment is the same program."""
+    (problem, span), (lanes, state) = shared, batch
+
+    def one(step: Array, lane: Lanes, state: Any) -> Any:
+        return algorithm.step(lane.key(step + 1), replace(problem, demand_scale=lane.demand_scale), lane.params, state)
+
+    state = lax.fori_loop(span[0], span[1], lambda step, state: jax.vmap(partial(one, step))(lanes, state), state)
+    feasible = jnp.where(state.members.feasible[..., None], state.members.objectives, jnp.inf)
+    return state, feasible.reshape(len(feasible), -1, feasible.shape[-1]).min(1)
+
+
+def _finish(algorithm: Algorithm, problem: CaseProblem, batch: tuple[Lanes, Any]) -> dict[str, Array]:
+    """Repair and score the final members once more, exactly and in float64."""
+
+    def one(lane: Lanes, state: Any) -> dict[str, Array]:
+        own = replace(problem, demand_scale=lane.demand_scale)
+        final = own.evaluate(lane.key(0), cast(algorithm.result(state).genes, jnp.float64))
+        return {"objectives": final.objectives, "violation": final.violations.sum(-1), **own.schedules(final.genes)}
+
+    return jax.vmap(one)(*batch)
+
+
+class _Shapes(NamedTuple):
+    """The structure and shapes of a pytree, as a cache key."""
+
+    structure: Any
+    leaves: tuple
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Shapes":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves))
+
+    def tree(self) -> Any:
+        return self.structure.unflatten(self.leaves)
+
+
+def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh) -> Any:
+    def on_device(shared: Any, batch: Any) -> Any:
+        return lax.map(partial(function, algorithm, shared), batch)
+
+    # No run speaks to another, so there is no replication to check.
+    return jax.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False),
+        out_shardings=NamedSharding(mesh, _SPLIT),
+    )
+
+
+@lru_cache(maxsize=16)
+def _compile(algorithm: Algorithm, mesh: Mesh, double: bool, shapes: _Shapes) -> tuple[Any, Any, Any, Any]:
+    """The three programs and the state's shapes. Each compiles in a thread while the next is traced."""
+    problem, exact, span, lanes, exact_lanes = shapes.tree()
+    on_cpu, split = mesh.devices.flat[0].platform == "cpu", NamedSharding(mesh, _SPLIT)
+    hot, once = (_CPU_HOT, _CPU_ONCE) if on_cpu else (None, None)
+    with ThreadPoolExecutor(3) as pool:
+        with jax.enable_x64(double):
+            traced = _sharded(_start, algorithm, mesh).trace(problem, lanes)
+            start = pool.submit(traced.lower().compile, once)
+            state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=split), traced.out_info)
+            lowered = _sharded(_advance, algorithm, mesh).lower((problem, span), (lanes, state))
+            advance = pool.submit(lowered.compile, hot)
+        with jax.enable_x64(True):
+            finish = pool.submit(_sharded(_finish, algorithm, mesh).lower(exact, (exact_lanes, state)).compile, once)
+        return start.result(), advance.result(), finish.result(), state
+
+
+class Engine:
+    """One chunk's runs on their devices. The JAX settings that it needs are scoped to each call."""
+
+    def __init__(
+        self, algorithm: Algorithm, problem: CaseProblem, lanes: Lanes, devices: Sequence[Any], precision: str
+    ) -> None:
+        shards = len(lanes.run)
+        count = max(n for n in range(1, len(devices) + 1) if shards % n == 0)
+        mesh, self._double = Mesh(np.array(devices[:count]), ("shards",)), precision == "float64"
+        self._shared, self._split = NamedSharding(mesh, _SHARED), NamedSharding(mesh, _SPLIT)
+        self._problem, self._lanes = (
+            self._put(problem, self._shared, precision),
+            self._put(lanes, self._split, precision),
+        )
+        self._exact = self._put(for_final_scoring(problem), self._shared, "float64")
+        self._exact_lanes = self._put(lanes._replace(params={}), self._split, "float64")
+        shapes = _Shapes.of((self._problem, self._exact, self._span(0, 0), self._lanes, self._exact_lanes))
+        began = time.perf_counter()
+        self._start, self._advance, self._finish, self.state_shapes = _compile(algorithm, mesh, self._double, shapes)
+        self.compile_seconds = time.perf_counter() - began
+
+    def start(self) -> Any:
+        with jax.enable_x64(self._double):
+            return self._start(self._problem, self._lanes)
+
+    def restore(self, leaves: Sequence[np.ndarray]) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_put(jax.tree.unflatten(jax.tree.structure(self.state_shapes), leaves), self._split)
+
+    def advance(self, state: Any, first: int, last: int) -> tuple[Any, np.ndarray]:
+        """The state after step `last`, and each run's lowest feasible objectives [runs, objectives]."""
+        with jax.enable_x64(self._double):
+            state, lowest = self._advance((self._problem, self._span(first, last)), (self._lanes, state))
+        return state, by_run(lowest).astype(float)
+
+    def finish(self, state: Any) -> dict[str, np.ndarray]:
+        with jax.enable_x64(True):
+            return jax.tree.map(by_run, self._finish(self._exact, (self._exact_lanes, state)))
+
+    def _span(self, first: int, last: int) -> Array:
+        return jax.device_put(np.array([first, last], np.int32), self._shared)
+
+    @staticmethod
+    def _put(tree: Any, sharding: NamedSharding, precision: str) -> Any:
+        def convert(leaf: np.ndarray) -> np.ndarray:
+            return np.asarray(leaf, precision if np.issubdtype(leaf.dtype, np.floating) else None)
+
+        with jax.enable_x64(True):
+            return jax.device_put(jax.tree.map(convert, tree), sharding)
+
+
+def by_run(array: Array) -> np.ndarray:
+    """[shards, width, ...] on the devices as [runs, ...] on the host."""
+    return np.asarray(array).reshape(-1, *array.shape[2:])
