@@ -37,6 +37,11 @@ def column_sums(values: Array) -> Array:
     return rows.sum(0) if rows.size < 4096 and len(rows) <= 12 else matmul(jnp.ones(len(rows), rows.dtype), rows)
 
 
+def take_rows(array: Array, index: Array) -> Array:
+    """`array[index]` for an index that is known to be in range, which spares a check for each element."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def clip(value: Array, low: Array, high: Array) -> Array:
     """`jnp.clip` as two selections, a third of the instructions on a CPU. A NaN value stays NaN."""
     value = jnp.where(value < low, low, value)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdispatch.algorithms.base import Params
+from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, largest_violations, take, total_violation
 from jaxdispatch.operators.real import differential_evolution, polynomial_mutation, simulated_binary_crossover
@@ -41,15 +42,16 @@ class Breeding:
             rates = params["sbx_eta"], params["sbx_rate"]
             real = simulated_binary_crossover(cross_key, target.real, mate.real, low, high, *rates)
         if self.mutation == "none":
-            real = jnp.clip(real, low, high)
+            real = clip(real, low, high)
         else:
             rates = params["mutation_eta"], params["mutation_rate"]
             real = polynomial_mutation(mutate_key, real, low, high, *rates, bounded=self.mutation == "bounded")
         if target.bits is None or mate.bits is None:
             return Genes(real)
-        bits = window_crossover(window_key, target.bits, mate.bits, params["window_crossover_rate"])
+        first, second = (bits.reshape(-1, *problem.bit_shape) for bits in (target.bits, mate.bits))  # type: ignore[attr-defined]
+        bits = window_crossover(window_key, first, second, params["window_crossover_rate"])
         bits = swap_window_mutation(swap_key, bits, params["window_mutation_rate"])
-        return Genes(real, window_mutation(flip_key, bits, params["window_mutation_rate"]))
+        return Genes(real, window_mutation(flip_key, bits, params["window_mutation_rate"]).reshape(len(real), -1))
 
     def breed(
         self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]

@@ -16,10 +16,10 @@ from jaxdispatch.operators import draws
 from jaxdispatch.operators.decomposition import Decomposition, decompose, replace_capped, tchebycheff
 from jaxdispatch.operators.population import (
     Population,
-    choose,
     extremes,
     largest_violations,
     merit,
+    overwrite,
     spread,
     take,
 )
@@ -120,7 +120,7 @@ class Moead(Breeding):
             replace_key, offers, merit(held, held_violation), allowed, params["replacements"]
         )
         state = state._replace(
-            members=choose(replaced, take(children, winner), members),
+            members=overwrite(members, replaced, children, winner),
             largest=largest,
             turn=state.turn + self.batch,
             effort=state.effort + (closeness == 0).sum(0, dtype=jnp.int32),

@@ -80,6 +80,12 @@ def live_network(case: Case) -> LiveNetwork:
     return live
 
 
+def angle_limits(live: LiveNetwork) -> np.ndarray:
+    """Limits on each branch's angle in degrees, [2, branches]. As in MATPOWER, +-360 or two zeros mean none."""
+    limits = live.branch[:, [Branch.angmin, Branch.angmax]].T
+    return np.where((np.abs(limits) >= 360) | ~limits.any(0), [[-np.inf], [np.inf]], limits)
+
+
 def check_network_supply(case: Case, demand_scale: float = 1.0) -> None:
     bus = live_network(case).bus
     load, capacity = demand_scale * bus[:, Bus.Pd].sum(), case.column("p_max").sum()

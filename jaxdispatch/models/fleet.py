@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdispatch.arrays import cast, column_sums, floating
 from jaxdispatch.cases.schema import Case
-from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_groups, tabulate
+from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
 
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
@@ -76,14 +76,14 @@ class Fleet(NamedTuple):
     def unit_objectives(self, units: Any, period: Array, power: Array, valves: bool = True) -> list[Array]:
         """Cost, and emission if there is any, for each entry of `power`, in whatever layout suits the caller.
 
-        `units` indexes the fleet's columns, and with `period` broadcasts against `power`. Plants need the table.
+        `units` indexes the fleet's columns, and with `period` broadcasts against `power`. Without the table,
+        a plant has its direct price alone.
         """
         curves = self.curves.take(units)
         cost = curves.smooth_cost(power)
         if valves and curves.d is not None:
             cost += curves.valve_cost(power)
-        if self.plants:
-            assert self.table is not None
+        if self.table is not None:
             cost += self.table.cost(units, period, power)
         return [cost] if curves.alpha is None else [cost, curves.emission(power)]
 
@@ -93,11 +93,7 @@ class Fleet(NamedTuple):
         return weights[0] * cost + weights[1] * emission[0] if emission else weights[0] * cost
 
     def totals(self, power: Array, on: Array | None = None) -> Array:
-        """Objectives [batch, objectives] of schedules [periods, units, batch], the layout that vectorises."""
-        if self.plants and self.table is None:
-            by_plant = ((group, jnp.moveaxis(power[:, group.units], -1, 0)) for group in self.plants)
-            extra = sum((g.uncertainty_cost(p) + g.hydro_cost(p)).sum((1, 2)) for g, p in by_plant)
-            return Fleet(self.curves).totals(power).at[:, 0].add(extra)
+        """As a search sees them: objectives [batch, objectives] of schedules [periods, units, batch]."""
         terms = self.unit_objectives(np.s_[:, None], jnp.arange(len(power))[:, None, None], power)
         return jnp.stack([column_sums(term if on is None else jnp.where(on, term, 0)) for term in terms], -1)
 
@@ -132,4 +128,6 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
     power_mw = floating(power_mw)
     fleet, units = cast(fleet._replace(table=None), power_mw.dtype), len(fleet.curves.a)
     running = None if on is None else batch_last(jnp.broadcast_to(on, power_mw.shape), units)
-    return fleet.totals(batch_last(power_mw, units), running).reshape(*power_mw.shape[:-2], fleet.n_objectives)
+    power = batch_last(power_mw, units)
+    totals = fleet.totals(power, running).at[:, 0].add(plant_costs(jnp, fleet.plants, jnp.moveaxis(power, -1, 0)))
+    return totals.reshape(*power_mw.shape[:-2], fleet.n_objectives)

@@ -9,16 +9,7 @@ from jax import Array
 
 from jaxdispatch.cases.figures import by_period, rating_mw
 from jaxdispatch.cases.schema import Case, Unit
-from jaxdispatch.models.renewables import (
-    Hydro,
-    Solar,
-    Wind,
-    hybrid_shortfall,
-    hydro_mean,
-    sample_power,
-    solar_shortfall,
-    wind_shortfall,
-)
+from jaxdispatch.models.renewables import Hydro, Solar, Wind, sample_power, shortfall
 
 _TABLE_CELLS, _TABLE_ENTRIES = 1024, 2**20
 
@@ -45,26 +36,27 @@ class Group(NamedTuple):
     hydro: Hydro | None = None
     histogram: tuple[Any, Any] | None = None  # centres and frequencies, [periods, plants, bins]
 
-    def shortfall(self, scheduled: Array) -> Array:
+    def shortfall(self, xp: Any, scheduled: Any) -> Any:
         if self.histogram:
             centres, frequencies = self.histogram
-            return (jnp.maximum(scheduled[..., None] - centres, 0) * frequencies).sum(-1)
-        if self.solar and self.hydro:
-            return hybrid_shortfall(self.solar, self.hydro, scheduled)
-        if self.solar:
-            return solar_shortfall(self.solar, scheduled)
-        assert self.wind
-        return wind_shortfall(self.wind, scheduled)
+            return (xp.maximum(scheduled[..., None] - centres, 0) * frequencies).sum(-1)
+        return shortfall(xp, scheduled, self.wind, self.solar, self.hydro)
 
-    def uncertainty_cost(self, scheduled: Array) -> Array:
-        """reserve E[(s-A)+] + penalty E[(A-s)+], convex in s: $/h [..., periods, plants]."""
-        flat = scheduled.reshape(-1, *scheduled.shape[-2:])
-        shortfall = self.shortfall(jnp.concatenate([flat, jnp.broadcast_to(self.rating, flat.shape[1:])[None]]))
-        short, mean = shortfall[:-1].reshape(scheduled.shape), self.rating - shortfall[-1]
-        return self.reserve * short + self.penalty * (short - scheduled + mean)
+    def uncertainty_cost(self, xp: Any, scheduled: Any) -> Any:
+        """reserve E[(s-A)+] + penalty E[(A-s)+], convex in s: $/h [rows, periods, plants]."""
+        rows = xp.concatenate([scheduled, xp.broadcast_to(self.rating, scheduled.shape[1:])[None]])
+        pieces = min(len(rows), 1 + rows.size // 2000) if xp is np else 1  # the quadrature is 200 times as large
+        both = xp.concatenate([self.shortfall(xp, piece) for piece in xp.array_split(rows, pieces)])
+        return self.reserve * both[:-1] + self.penalty * (both[:-1] - scheduled + self.rating - both[-1])
 
-    def hydro_cost(self, scheduled: Array) -> Array:
-        return self.hydro_premium * jnp.minimum(scheduled, self.hydro_mean)
+
+def plant_costs(xp: Any, groups: tuple[Group, ...], power: Any) -> Any:
+    """What the plants cost beyond their direct price, exactly, for schedules [rows, periods, units]: [rows]."""
+    total = xp.zeros(len(power), power.dtype)
+    for group in groups:
+        own = power[..., group.units]
+        total += (group.uncertainty_cost(xp, own) + group.hydro_premium * xp.minimum(own, group.hydro_mean)).sum((1, 2))
+    return total
 
 
 class CostTable(NamedTuple):
@@ -117,8 +109,8 @@ def _group(case: Case, places: list[int], periods: int) -> Group:
     premium, mean = np.zeros(len(units)), np.zeros_like(rating)
     if "hydro" in resources:
         premium = (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
-        with jax.enable_x64(True):
-            mean = np.asarray(jax.jit(hydro_mean)(resources["hydro"]))
+        hydro = resources["hydro"]
+        mean = hydro.rated_mw - shortfall(np, hydro.rated_mw, solar=Solar(0.0, 0.0, 1.0, 1.0, 1.0), hydro=hydro)
     reserve, penalty = (case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
     return Group(np.array(places, np.int32), rating, reserve, penalty, premium, mean, **resources)
 
@@ -135,23 +127,16 @@ def _sampled(group: Group, random: np.random.Generator, sampling: Sampling) -> G
     return group._replace(histogram=(centres, frequencies), hydro_mean=water.mean(-1))
 
 
-@jax.jit
-def _values_and_slopes(groups: tuple[Group, ...], fractions: Array) -> tuple[Array, Array]:
-    def costs(fraction: Array) -> Array:
-        return jnp.concatenate([g.uncertainty_cost(fraction[:, None, None] * g.rating) for g in groups], -1)
-
-    return jax.jvp(costs, (fractions,), (jnp.ones_like(fractions),))
-
-
 def tabulate(groups: tuple[Group, ...], units: int) -> CostTable:
     places = np.concatenate([group.units for group in groups])
     periods = len(groups[0].rating)
     cells = int(np.clip(_TABLE_ENTRIES // (periods * len(places)), 32, _TABLE_CELLS))
-    # The ends move inward a hair, so that their slopes leave out the point masses at 0 and at the rating.
-    fractions = np.clip(np.linspace(0, 1, cells + 1), 1e-11, 1 - 1e-11)
-    with jax.enable_x64(True):
-        value, slope = (np.moveaxis(np.asarray(a), 0, -1) for a in _values_and_slopes(groups, fractions))
-    rise, left, right = np.diff(value), slope[..., :-1] / cells, slope[..., 1:] / cells
+    # Slopes are differences, one-sided at the ends so that they leave out the point masses there.
+    fractions = np.clip(np.linspace(0, 1, cells + 1) + np.array([[0], [-1e-7], [1e-7]]), 0, 1)
+    costs = [group.uncertainty_cost(np, fractions.reshape(-1, 1, 1) * group.rating) for group in groups]
+    value, before, after = np.moveaxis(np.concatenate(costs, -1).reshape(3, cells + 1, periods, -1), 1, -1)
+    slope = (after - before) / (fractions[2] - fractions[1]) / cells
+    rise, left, right = np.diff(value), slope[..., :-1], slope[..., 1:]
     cubic = np.stack([value[..., :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
     columns = [(cells / np.maximum(g.rating, 1e-9), g.hydro_premium, g.hydro_mean) for g in groups]
     figures = np.concatenate([np.stack(np.broadcast_arrays(*column), -1) for column in columns], 1)

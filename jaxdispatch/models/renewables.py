@@ -4,18 +4,19 @@ Every figure broadcasts against the scheduled power, in MW. The surplus follows 
 E[(A - s)+] = E[(s - A)+] - s + E[A], and E[A] is the rating less the shortfall at the rating.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
-from jax.scipy.special import gammainc, gammaln, ndtr
 from jax.typing import ArrayLike
 
 from jaxdispatch.arrays import floating
 
 _TINY = 1e-12
+_SUN_SCORES, _FLOW_SCORES = (-5, -3.5, -2, -1, 0, 1, 2, 3.5, 5), (-24, -12, -6, -2, 0, 1.5, 3.5)
 
 
 class Wind(NamedTuple):
@@ -51,80 +52,92 @@ class Hydro(NamedTuple):
     head_m: ArrayLike
 
 
-def _like(power: Array, figures: tuple[ArrayLike, ...]) -> list[Array]:
-    return [jnp.asarray(figure, power.dtype) for figure in figures]
-
-
 def wind_shortfall(wind: Wind, scheduled: ArrayLike) -> Array:
-    """The integral of the distribution function, with its point masses at 0 and the rating (equations 37 to 39)."""
-    scheduled = floating(scheduled)
-    rated, scale, shape, v_in, v_rated, v_out = _like(scheduled, wind)
-    inside, per_speed = jnp.clip(scheduled, 0, rated), rated / (v_rated - v_in)
-
-    def survival_integral(speed: Array) -> Array:
-        reduced = jnp.maximum((jnp.maximum(speed, _TINY) / scale) ** shape, 1e-30)
-        return scale * jnp.exp(gammaln(1 + 1 / shape)) * gammainc(1 / shape, reduced)
-
-    speed = v_in + inside / jnp.maximum(per_speed, _TINY)
-    storm = jnp.exp(-((v_out / scale) ** shape))
-    delivered = per_speed * (survival_integral(speed) - survival_integral(v_in)) - storm * inside
-    return jnp.maximum(scheduled, 0) - delivered
-
-
-def _standard_score(solar: Solar, power: Array) -> Array:
-    """The normal score of the irradiance at which the plant gives `power`, for power up to the rating."""
-    rated, mu, sigma, g_std, r_c = _like(power, solar)
-    linear = jnp.log(jnp.clip(power / jnp.maximum(rated, _TINY), _TINY, 1) * g_std)
-    return (jnp.maximum(linear, (linear + jnp.log(r_c)) / 2) - mu) / sigma
+    """In closed form, with the point masses at 0 and at the rating (equations 37 to 39)."""
+    return shortfall(jnp, floating(scheduled), wind=wind)
 
 
 def solar_shortfall(solar: Solar, scheduled: ArrayLike) -> Array:
     """In closed form, from the partial moments of the lognormal. The output is capped at the rating."""
-    scheduled = floating(scheduled)
-    rated, mu, sigma, g_std, r_c = _like(scheduled, solar)
-    inside = jnp.clip(scheduled, 0, rated)
-    score = _standard_score(solar, inside)
-    knee = jnp.minimum(score, (jnp.log(r_c) - mu) / sigma)
-    quadratic = jnp.exp(2 * mu + 2 * sigma**2) * ndtr(knee - 2 * sigma) / r_c
-    linear = jnp.exp(mu + sigma**2 / 2) * (ndtr(score - sigma) - ndtr(knee - sigma))
-    return jnp.maximum(scheduled, 0) - inside * ndtr(-score) - rated / g_std * (quadratic + linear)
+    return shortfall(jnp, floating(scheduled), solar=solar)
 
 
 def hybrid_shortfall(solar: Solar, hydro: Hydro, scheduled: ArrayLike) -> Array:
-    """Solar plus independent hydro power H, clipped to 0 and its rating R.
+    """Solar plus independent hydro power, clipped to 0 and its rating. By quadrature, to about 1e-9 MW."""
+    return shortfall(jnp, floating(scheduled), solar=solar, hydro=hydro)
 
-    By parts, the shortfall is S_solar(s - R) + the integral from 0 to R of F_solar(s - h) F_hydro(h) dh.
+
+def shortfall(
+    xp: Any, scheduled: Any, wind: Wind | None = None, solar: Solar | None = None, hydro: Hydro | None = None
+) -> Any:
+    """`xp` is jax.numpy, or numpy where a value is needed once and a compilation would cost more."""
+
+    def figures(resource: Any) -> list:
+        return [xp.asarray(figure, scheduled.dtype) for figure in resource]
+
+    special = scipy.special if xp is np else jax.scipy.special
+    if wind:
+        return _wind(xp, special, scheduled, *figures(wind))
+    if hydro:
+        return _hybrid(xp, special, scheduled, figures(solar), figures(hydro))
+    return _solar(xp, special, scheduled, figures(solar))
+
+
+def _wind(xp: Any, special: Any, scheduled: Any, *wind: Any) -> Any:
+    rated, scale, shape, v_in, v_rated, v_out = wind
+    inside, per_speed = xp.clip(scheduled, 0, rated), rated / (v_rated - v_in)
+
+    def survival_integral(speed: Any) -> Any:
+        reduced = (xp.maximum(speed, _TINY) / scale) ** shape
+        integral = (
+            scale * xp.exp(special.gammaln(1 + 1 / shape)) * special.gammainc(1 / shape, xp.maximum(reduced, _TINY))
+        )
+        return xp.where(reduced > _TINY, integral, speed)
+
+    speed = v_in + inside / xp.maximum(per_speed, _TINY)
+    storm = xp.exp(-((v_out / scale) ** shape))
+    return xp.maximum(scheduled, 0) - per_speed * (survival_integral(speed) - survival_integral(v_in)) + storm * inside
+
+
+def _standard_score(xp: Any, power: Any, solar: list) -> Any:
+    """The normal score of the irradiance at which the plant gives `power`, for power up to the rating."""
+    rated, mu, sigma, g_std, r_c = solar
+    linear = xp.log(xp.clip(power / xp.maximum(rated, _TINY), _TINY, 1) * g_std)
+    return (xp.maximum(linear, (linear + xp.log(r_c)) / 2) - mu) / sigma
+
+
+def _solar(xp: Any, special: Any, scheduled: Any, solar: list) -> Any:
+    (rated, mu, sigma, g_std, r_c), ndtr = solar, special.ndtr
+    inside = xp.clip(scheduled, 0, rated)
+    score = _standard_score(xp, inside, solar)
+    knee = xp.minimum(score, (xp.log(r_c) - mu) / sigma)
+    quadratic = xp.exp(2 * mu + 2 * sigma**2) * ndtr(knee - 2 * sigma) / r_c
+    linear = xp.exp(mu + sigma**2 / 2) * (ndtr(score - sigma) - ndtr(knee - sigma))
+    return xp.maximum(scheduled, 0) - inside * ndtr(-score) - rated / g_std * (quadratic + linear)
+
+
+def _hybrid(xp: Any, special: Any, scheduled: Any, solar: list, hydro: list) -> Any:
+    """By parts: S_solar(s - R) + the integral from 0 to the hydro rating R of F_solar(s - h) F_hydro(h) dh.
+
     Gauss-Legendre takes it piece by piece, between the kinks and quantiles of the two distributions.
     """
-    scheduled = floating(scheduled)
-    shape = jnp.broadcast_shapes(scheduled.shape, *map(jnp.shape, (*solar, *hydro)))
-    scheduled = jnp.broadcast_to(scheduled, shape)
-    rated, mu, sigma, g_std, r_c = _like(scheduled, solar)
-    hydro_rated, location, scale, efficiency, density, gravity, head = _like(scheduled, hydro)
-    per_flow = efficiency * density * gravity * head * 1e-6
-    top = jnp.clip(scheduled, 0, hydro_rated)
-
-    irradiances = [r_c, g_std, *(jnp.exp(mu + score * sigma) for score in (-5, -3.5, -2, -1, 0, 1, 2, 3.5, 5))]
-    cuts = [scheduled - rated * g / g_std * jnp.minimum(g / r_c, 1) for g in irradiances]
-    cuts += [per_flow * (location + score * scale) for score in (-24, -12, -6, -2, 0, 1.5, 3.5)]
-    inner = jnp.sort(jnp.stack([jnp.broadcast_to(cut, shape) for cut in cuts]), axis=0)
-    edges = jnp.concatenate([jnp.zeros_like(top)[None], jnp.clip(inner, 0, top), top[None]])
-    half_width = (edges[1:] - edges[:-1]) / 2
-
-    def add_node(total: Array, rule: Array) -> tuple[Array, None]:
-        water = edges[:-1] + (1 + rule[0]) * half_width
-        sun = jnp.where(scheduled - water >= rated, 1, ndtr(_standard_score(solar, scheduled - water)))
-        river = -jnp.expm1(-jnp.exp(jnp.minimum((water / per_flow - location) / scale, 10)))
-        return total + rule[1] * (half_width * sun * river).sum(0), None
-
-    rules = jnp.asarray(np.transpose(np.polynomial.legendre.leggauss(12)), scheduled.dtype)
-    return jax.lax.scan(add_node, solar_shortfall(solar, scheduled - hydro_rated), rules)[0]
-
-
-def hydro_mean(hydro: Hydro) -> Array:
-    """E[H] in MW."""
-    rated = floating(hydro.rated_mw)
-    return rated - hybrid_shortfall(Solar(0.0, 0.0, 1.0, 1.0, 1.0), hydro, rated)
+    scheduled, *figures = (x[..., None] for x in xp.broadcast_arrays(scheduled, *solar, *hydro))
+    solar, (hydro_rated, location, scale, efficiency, density, gravity, head) = figures[:5], figures[5:]
+    rated, mu, sigma, g_std, r_c = solar
+    per_flow, top = efficiency * density * gravity * head * 1e-6, xp.clip(scheduled, 0, hydro_rated)
+    sun_scores, flow_scores = (xp.asarray(scores, scheduled.dtype) for scores in (_SUN_SCORES, _FLOW_SCORES))
+    light = xp.concatenate([r_c, g_std, xp.exp(mu + sun_scores * sigma)], -1)
+    cuts = [scheduled - rated * light / g_std * xp.minimum(light / r_c, 1), per_flow * (location + flow_scores * scale)]
+    edges = xp.concatenate([xp.zeros_like(top), xp.clip(xp.sort(xp.concatenate(cuts, -1)), 0, top), top], -1)
+    rule = np.polynomial.legendre.leggauss(12)
+    nodes, weights = (xp.asarray(x, scheduled.dtype).reshape(-1, *[1] * edges.ndim) for x in rule)
+    half_width = xp.diff(edges) / 2
+    water = edges[..., :-1] + (1 + nodes) * half_width
+    sun = xp.where(scheduled - water >= rated, 1, special.ndtr(_standard_score(xp, scheduled - water, solar)))
+    river = -xp.expm1(-xp.exp(xp.minimum((water / per_flow - location) / scale, 10)))
+    return _solar(xp, special, scheduled - hydro_rated, solar)[..., 0] + (weights * half_width * sun * river).sum(
+        (0, -1)
+    )
 
 
 def sample_power(random: np.random.Generator, resource: Wind | Solar | Hydro, count: int) -> np.ndarray:

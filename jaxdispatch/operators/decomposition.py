@@ -48,6 +48,15 @@ def tchebycheff(objectives: Array, weights: Array, ideal: Array, span: Array) ->
     return value
 
 
+def _places(mask: Array, block: int = 20) -> tuple[Array, Array]:
+    """How many true entries precede each in its row, and the row's count. Two small products beat `cumsum` on a CPU."""
+    rows, size = mask.shape
+    blocks = jnp.pad(mask.astype(jnp.float32), ((0, 0), (0, -size % block))).reshape(rows, -1, block)
+    within = blocks @ np.triu(np.ones((block, block), np.float32))
+    across = within[..., -1] @ np.triu(np.ones((blocks.shape[1],) * 2, np.float32))
+    return (within + (across - within[..., -1])[..., None]).reshape(rows, -1)[:, :size] - 1, across[:, -1:]
+
+
 def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: Array) -> tuple[Array, Array]:
     """Each child names up to `cap` subproblems that it matches or beats; each subproblem takes its best claimant.
 
@@ -55,12 +64,9 @@ def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: 
     Returns, for each subproblem, the child and whether it replaces.
     """
     beats = allowed & (offers <= held)
-    # The claims are a run, from a random start, in one fixed shuffle of the subproblems.
-    # A matrix product counts the places, which is far quicker than a sort for each child.
-    shuffle = np.random.default_rng(0).permutation(len(held))
-    ahead = np.c_[shuffle[:, None] < shuffle, np.ones(len(held))].astype(np.float32)
-    counted = beats.astype(jnp.float32) @ ahead
-    place, count = counted[:, :-1], counted[:, -1:]
-    place -= jnp.floor(draws.uniform(key, count.shape) * count)
-    claims = jnp.where(beats & (jnp.where(place < 0, place + count, place) < cap), offers, jnp.inf)
+    place, count = _places(beats)
+    # Systematic sampling: exactly `cap` claims, each as likely as any other, with no sort for each child.
+    cap, count = jnp.minimum(cap, count), jnp.maximum(count, 1)
+    turn = place * cap + jnp.floor(draws.uniform(key, count.shape) * count) + 0.5
+    claims = jnp.where(beats & (turn - jnp.floor(turn / count) * count < cap), offers, jnp.inf)
     return near_argmin(claims, 0)

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdispatch.arrays import take_rows
+
 Tree = TypeVar("Tree")
 _WORST = 1e30
 
 
 class Genes(NamedTuple):
     real: Array  # [members, genes]
-    bits: Array | None = None  # boolean [members, periods, units]
+    bits: Array | None = None  # boolean [members, bits]; the problem's `bit_shape` makes them a matrix
 
 
 class Population(NamedTuple):
@@ -31,11 +33,8 @@ def scored(genes: Genes, objectives: Array, violations: Array) -> Population:
     return Population(genes, jnp.where(broken, _WORST, objectives), jnp.where(broken, jnp.inf, violations))
 
 
-def take(tree: Tree, index: Array | slice) -> Tree:
-    """Members by index. The index is trusted, which spares a bounds check for each gene."""
-    if isinstance(index, slice):
-        return jax.tree.map(lambda leaf: leaf[index], tree)
-    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)
+def take(tree: Tree, index: Array) -> Tree:
+    return jax.tree.map(lambda leaf: take_rows(leaf, index), tree)
 
 
 def join(*trees: Tree) -> Tree:
@@ -44,8 +43,15 @@ def join(*trees: Tree) -> Tree:
 
 def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Member by member."""
+
+    return jax.tree.map(lambda a, b: jnp.where(mask[:, None], a, b), chosen, otherwise)
+
+
+def overwrite(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:
+    """Members with `source[index]` in the places that are `replaced`. Only those rows are touched."""
+    place = jnp.arange(len(index)) + jnp.where(replaced, 0, len(index))
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b), chosen, otherwise
+        lambda old, new: old.at[place].set(new, mode="drop", unique_indices=True), members, take(source, index)
     )
 
 

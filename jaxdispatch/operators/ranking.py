@@ -65,4 +65,7 @@ def best_by_summation(key: Array, objectives: Array, violation: Array, count: in
     winner = jnp.argmin(jnp.where(in_bin, total, jnp.inf), -1)
     leads = jnp.take_along_axis(winner, place, 1) == jnp.arange(len(total))
     preferred = (leads & (place <= place[:, stop, None])).any(0)
-    return jnp.lexsort((jnp.where(preferred, -draws.uniform(key, total.shape), total), violation))[:count]
+    order = jnp.where(preferred, -draws.uniform(key, total.shape), total)
+    # The paper does not say so, but unless each objective's best member stays, the ends of the front wear away.
+    order = order.at[jnp.argmin(scaled, 0)].set(-1)
+    return jnp.lexsort((order, violation))[:count]

@@ -15,6 +15,7 @@ from jaxdispatch.algorithms.assembly import assemble
 from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.analysis.fronts import front_rows
 from jaxdispatch.errors import InputError
+from jaxdispatch.models.plants import plant_costs
 from jaxdispatch.problems.assembly import CaseProblem, problem_of
 from jaxdispatch.runs.devices import find_devices
 from jaxdispatch.runs.engine import Engine, Lanes, by_run
@@ -93,7 +94,11 @@ def run_chunk(
     if checkpoints and step < steps:
         _save(checkpoints, name, state, step, history, seconds())
 
-    outcome = _fronts(engine.finish(state), chunk, keep_schedules=not job.is_sweep)
+    final = engine.finish(state)
+    if plants := problem.fleet.plants:
+        extra = plant_costs(np, plants, np.concatenate(final["power_mw"])).reshape(final["violation"].shape)
+        final["objectives"] = final["objectives"] + extra[..., None] * (np.arange(problem.n_objectives) == 0)
+    outcome = _fronts(final, chunk, keep_schedules=not job.is_sweep)
     if not job.is_sweep:
         outcome["history_lowest"] = np.stack(history, 1)[: len(chunk.lanes)]
         outcome["history_evaluations"] = first + each * marks[: len(history)]

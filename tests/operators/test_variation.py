@@ -68,9 +68,9 @@ def test_window_operators():
     assert crossed.any((1, 2)).mean() == pytest.approx(0.5, abs=0.07)
     assert crossed.any(0).all()
     flipped = np.asarray(window_mutation(KEY, off, 1.0))
-    assert all(is_rectangle(child) and child.any(0).sum() == 1 for child in flipped if child.any())
+    assert all(is_rectangle(child) and child.any(1).sum() == 1 for child in flipped if child.any())
     assert flipped.any((1, 2)).mean() == pytest.approx(0.5, abs=0.07)
     on = np.random.default_rng(0).random(off.shape) < 0.5
     swapped = np.asarray(swap_window_mutation(KEY, on, 1.0))
-    assert (swapped.sum(2) == on.sum(2)).all()
-    assert set((swapped != on).any(1).sum(1)) == {0, 2}
+    assert (swapped.sum(1) == on.sum(1)).all()
+    assert set((swapped != on).any(2).sum(1)) == {0, 2}

@@ -1,0 +1,142 @@
+"""The rules of unit commitment (Trivedi et al., section II), and their priority-list repair."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdispatch.arrays import cast, clip, column_sums, floating, materialise, take_rows
+from jaxdispatch.cases.schema import Case
+from jaxdispatch.models.fleet import Fleet, batch_last
+from jaxdispatch.models.repair import accepted_imbalance
+
+
+class Rules(NamedTuple):
+    """Each [units], but for the last two."""
+
+    min_up: Any  # hours
+    min_down: Any
+    hot_hours: Any  # the most hours off after which a start is still hot
+    initial_hours: Any  # on if positive, off if negative
+    hot_start_cost: Any
+    cold_start_cost: Any
+    reserve_fraction: Any
+    priority: Any  # [objectives, units]: the units in order, by cost and by emission
+
+
+def rules_of(case: Case) -> Rules:
+    """The rules of a commitment case, as NumPy arrays. Priority goes by the average over full load."""
+    column, p_max = case.column, np.maximum(case.column("p_max"), 1e-9)
+    hours = column("min_up", 1), column("min_down", 1), column("min_down", 1) + column("cold_start_hours")
+    hot, cold = column("hot_start_cost"), column("cold_start_cost", np.nan)
+    valve = np.abs(column("cost.d") * np.sin(column("cost.e") * (column("p_min") - p_max)))
+    averages = [(column("cost.a") + valve) / p_max + column("cost.b") + column("cost.c") * p_max]
+    if case.has_emission:
+        tail = column("emission.eta") * np.exp(column("emission.delta") * (column("emission.eta") != 0) * p_max)
+        averages.append(
+            (column("emission.alpha") + tail) / p_max + column("emission.beta") + column("emission.gamma") * p_max
+        )
+    return Rules(
+        *np.array([*hours, column("initial_hours")], np.int32),
+        hot,
+        np.where(np.isnan(cold), hot, cold),
+        np.array(case.reserve_fraction or 0.0),
+        np.argsort(averages, kind="stable").astype(np.int32),
+    )  # type: ignore[call-arg]
+
+
+def history(rules: Rules, on: Array) -> tuple[Array, Array]:
+    """The cost of all starts, and the summed shares by which minimum times are cut short.
+
+    `on` is [batch, units, periods]. A run that the horizon cuts short is no violation.
+    """
+    min_up, min_down, hot_hours, initial = (column[:, None].astype(jnp.float32) for column in rules[:4])
+    sign = materialise(jnp.where(on, jnp.float32(1), -1).reshape(len(on), -1)).T.reshape(*on.shape[1:], -1)
+
+    def one_hour(hours: Array, sign: Array) -> tuple[Array, Array]:  # hours on if positive, off if negative
+        return jnp.where(hours * sign > 0, hours + sign, sign), jnp.where(hours * sign > 0, 0, hours)
+
+    ended = lax.scan(one_hour, jnp.broadcast_to(initial, on.shape[1::-1]), jnp.swapaxes(sign, 0, 1))[
+        1
+    ]  # the run that each switch ends
+    hot, cold = rules.hot_start_cost[:, None], rules.cold_start_cost[:, None]
+    paid = jnp.where(ended < 0, jnp.where(-ended <= hot_hours, hot, cold), 0)
+    up, down = 1 / jnp.maximum(min_up, 1), -1 / jnp.maximum(min_down, 1)
+    short = jnp.where(
+        (ended > -min_down) & (ended < min_up) & (ended != 0), 1 - ended * jnp.where(ended > 0, up, down), 0
+    )
+    return column_sums(paid), column_sums(short).astype(paid.dtype)
+
+
+def _over_units(terms: Callable[[Array], tuple[Array, ...]], units: int) -> tuple[Array, ...]:
+    """The sums over units of `terms(unit)`. Unit by unit, the arrays stay in a CPU's cache."""
+    zeros = tuple(jnp.zeros(term.shape, term.dtype) for term in jax.eval_shape(terms, jnp.int32(0)))
+    return lax.fori_loop(0, units, lambda unit, sums: tuple(map(jnp.add, sums, terms(unit))), zeros)
+
+
+def _of(array: Array, unit: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, unit, 1, keepdims=False, allow_negative_indices=False)
+
+
+def balance_by_priority(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Array) -> Array:
+    """Raise the running units in the order of the cost list, or lower them from its end. Units that are off keep theirs.
+
+    `on` and `power` are [batch, units, periods], with outputs within their limits; `demand` is [batch, periods].
+    """
+    low, high = fleet.curves.p_min, fleet.curves.p_max
+    total, least = _over_units(lambda i: tuple(jnp.where(_of(on, i), x, 0) for x in (_of(power, i), low[i])), len(low))
+    rising = demand > total
+
+    # Cutting from the end of the list is the same as keeping from its start, so one pass serves both.
+    def one_unit(left: Array, i: Array) -> tuple[Array, Array]:
+        running, now = _of(on, i), _of(power, i)
+        floor, ceiling = jnp.where(rising, now, low[i]), jnp.where(rising, high[i], now)
+        output = jnp.where(running, clip(floor + left, floor, ceiling), now)
+        return left - jnp.where(running, output - floor, 0), output
+
+    outputs = lax.scan(one_unit, demand - jnp.where(rising, total, least), rules.priority[0])[1]
+    place = jnp.argsort(rules.priority[0]).astype(jnp.int32) * len(on) + jnp.arange(len(on), dtype=jnp.int32)[:, None]
+    return take_rows(outputs.reshape(-1, on.shape[-1]), place)
+
+
+def score_batch(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Array) -> tuple[Array, Array]:
+    """Objectives, and the normalised violations of balance, reserve and minimum times (equation 12): each [batch, n]."""
+
+    def terms(i: Array) -> tuple[Array, ...]:
+        own = _of(power, i), fleet.curves.p_max[i], *fleet.unit_objectives(i, jnp.int32(0), _of(power, i))
+        return tuple(jnp.where(_of(on, i), term, 0) for term in own)
+
+    total, capacity, cost, *emission = _over_units(terms, on.shape[1])
+    (starts, short), needed = history(rules, on), demand * (1 + rules.reserve_fraction)
+    # A reserve that is met exactly can miss by a rounding error.
+    gaps, accepted = (jnp.abs(total - demand), needed - capacity), accepted_imbalance(needed, 1e-7)
+    unmet = [column_sums(jnp.where(gap <= accepted, 0, gap / jnp.maximum(needed, 1)).T) for gap in gaps]
+    return jnp.stack([column_sums(cost.T) + starts, *(column_sums(e.T) for e in emission)], -1), jnp.stack(
+        [*unmet, short], -1
+    )
+
+
+def _as_batch(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> tuple:
+    fleet, rules, demand = cast((fleet, rules, floating(demand_mw)), power_mw.dtype)
+    units, shape = len(fleet.curves.a), power_mw.shape
+    on, power = (batch_last(jnp.broadcast_to(x, shape), units).T for x in (on, power_mw))
+    return fleet, rules, jnp.broadcast_to(demand, shape[:-1]).reshape(-1, shape[-2]), on.astype(bool), power
+
+
+def repair_commitment(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> Array:
+    """Balance schedules [..., periods, units] by the priority list, as far as the running units can. Off is 0 MW."""
+    fleet, rules, demand, on, power = _as_batch(fleet, rules, demand_mw, on, floating(power_mw))
+    power = clip(power, fleet.curves.p_min[:, None], fleet.curves.p_max[:, None])
+    return jnp.where(on, balance_by_priority(fleet, rules, demand, on, power), 0).mT.reshape(jnp.shape(power_mw))
+
+
+def score_commitment(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> tuple[Array, Array]:
+    """Objectives with starts [..., objectives], and violations of balance, reserve and minimum times [..., 3].
+
+    Schedules are [..., periods, units], with outputs within their limits, as `repair_commitment` leaves them.
+    """
+    objectives, violations = score_batch(*_as_batch(fleet, rules, demand_mw, on, floating(power_mw)))
+    return objectives.reshape(*jnp.shape(power_mw)[:-2], -1), violations.reshape(*jnp.shape(power_mw)[:-2], -1)

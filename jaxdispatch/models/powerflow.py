@@ -1,0 +1,151 @@
+"""A batched AC power flow: a chord iteration over the whole batch, with Newton's method behind it.
+
+Inside, the batch is the last axis. Derivatives are implicit, so they never go through the loops.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdispatch.arrays import cast, column_sums, floating, matmul
+from jaxdispatch.models.grid import Grid, injections, jacobian, stepped
+
+_CHORD_ROUNDS, _NEWTON_ROUNDS, _DIVERGED = 40, 20, 1e8
+
+
+class Flow(NamedTuple):
+    """A solved network. Where `converged` is false, `power_flow` gives NaN in the other fields."""
+
+    converged: Any
+    power_mw: Any  # [units], with the slack unit's output filled in
+    q_mvar: Any  # [units]
+    bus_voltage_pu: Any  # [buses]
+    bus_angle_rad: Any  # [buses]
+    branch_mva: Any  # [2 * branches]: at the from-ends, then at the to-ends
+    loss_mw: Any  # in the branches (Biswas et al., equation 29)
+    voltage_deviation_pu: Any  # summed over the load buses (equation 30)
+
+
+def tolerance(grid: Grid) -> Array:
+    """The norm of the mismatch, per unit, at which a flow has converged: 1e-8, or what the dtype can reach."""
+    return jnp.maximum(1e-8, 1.5 * jnp.finfo(grid.admittance.dtype).eps * jnp.linalg.norm(grid.admittance))
+
+
+def _mismatch(grid: Grid, wanted: Array, polar: Array) -> Array:
+    return jnp.where(grid.unknown[:, None], injections(jnp, grid.admittance, polar) - wanted, 0)
+
+
+def _chord(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
+    """Newton's steps with one Jacobian, inverted beforehand: two matrix products a round for all points."""
+    limit = tolerance(grid) ** 2
+
+    def iterate(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        polar, _, _, count = carry
+        mismatch = _mismatch(grid, wanted, polar)
+        error = column_sums(mismatch * mismatch)
+        active = (error > limit) & (error < _DIVERGED) & (count < _CHORD_ROUNDS)
+        # A Jacobian's rows grow with their bus's voltage; allowing for that saves rounds.
+        level = jnp.where(active, grid.start[0][:, None] / polar[0], 0)
+        step = matmul(grid.chord, (mismatch.reshape(2, *level.shape) * level).reshape(mismatch.shape))
+        return stepped(jnp, polar, step), error <= limit, active.any(), count + 1
+
+    start = (polar, jnp.zeros(polar.shape[-1], bool), jnp.array(True), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[2], iterate, start)[:2]
+
+
+def _newton(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
+    """One point: `wanted` is [2 * buses, 1] and `polar` is [3, buses, 1]."""
+
+    def error(polar: Array) -> Array:
+        return (_mismatch(grid, wanted, polar) ** 2).sum()
+
+    def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix = jacobian(jnp, grid.admittance, grid.unknown, carry[0][..., 0])
+        step = jnp.linalg.solve(matrix, _mismatch(grid, wanted, carry[0])) * grid.unknown[:, None]
+        return stepped(jnp, carry[0], step), carry[1] + 1
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (error(carry[0]) > tolerance(grid) ** 2) & (carry[0][0].min() > 0) & (carry[1] < _NEWTON_ROUNDS)
+
+    polar = lax.while_loop(unfinished, iterate, (polar, jnp.int32(0)))[0]
+    return polar, error(polar) <= tolerance(grid) ** 2
+
+
+@jax.custom_jvp
+def _voltages(grid: Grid, wanted: Array, setpoint: Array) -> tuple[Array, Array]:
+    """Magnitude, cosine and sine [3, buses, batch]; and 1 where a point converged, else 0 and the start's voltages."""
+    buses, batch = setpoint.shape
+    flat = jnp.broadcast_to(grid.start[..., None], (3, buses, batch))
+    start = flat.at[0].set(jnp.where(grid.unknown[buses:, None], flat[0], setpoint))
+    polar, converged = _chord(grid, wanted, start)
+
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        polar, converged, waiting = carry
+        i = jnp.argmax(waiting)
+        own, solved = _newton(grid, wanted[:, i, None], start[..., i, None])
+        return polar.at[..., i].set(own[..., 0]), converged.at[i].set(solved), waiting.at[i].set(False)
+
+    # One at a time, so that a batch in which all converge pays nothing, and memory holds one Jacobian.
+    polar, converged, _ = lax.while_loop(lambda carry: carry[2].any(), retry, (polar, converged, ~converged))
+    converged &= (polar[0] > 0).all(0)
+    return jnp.where(converged, polar, flat), converged.astype(polar.dtype)
+
+
+@_voltages.defjvp
+def _voltage_tangent(primals: tuple[Grid, Array, Array], tangents: tuple[Grid, Array, Array]) -> tuple[tuple, tuple]:
+    grid, wanted, _ = primals
+    polar, converged = _voltages(*primals)
+    drift = jax.jvp(
+        lambda admittance, wanted: injections(jnp, admittance, polar) - wanted,
+        (grid.admittance, wanted),
+        (tangents[0].admittance, tangents[1]),
+    )[1]
+    known = jnp.concatenate([jnp.zeros_like(tangents[2]), tangents[2]])
+    matrices = jax.vmap(lambda own: jacobian(jnp, grid.admittance, grid.unknown, own), -1)(polar)
+    change = jnp.linalg.solve(matrices, jnp.where(grid.unknown[:, None], -drift, known).T[..., None])[..., 0].T
+    turn, rise = jnp.split(change * converged, 2)
+    return (polar, converged), (jnp.stack([rise, -polar[2] * turn, polar[1] * turn]), jnp.zeros_like(converged))
+
+
+def flow_batch(grid: Grid, power_mw: Array, voltage_pu: Array, demand_scale: Array) -> Flow:
+    """As `power_flow`, for inputs [units, batch]. Fields have the batch last, and are finite but void unless converged."""
+    buses = len(grid.regulator)
+    scheduled = jnp.where(grid.slack[:, None], 0, power_mw)
+    given = jnp.pad(matmul(grid.incidence, scheduled) / grid.base_mva, ((0, buses), (0, 0)))
+    wanted = given + grid.fixed_injection[:, None] - grid.load[:, None] * demand_scale
+    polar, converged = _voltages(grid, wanted, voltage_pu[grid.regulator])
+    extra = injections(jnp, grid.admittance, polar) - wanted
+    reactive = grid.q_offset[:, None] + grid.q_share[:, None] * extra[buses + grid.unit_bus]
+
+    ends, real, imaginary = grid.ends, polar[0] * polar[1], polar[0] * polar[2]
+    (g, b), (g_far, b_far) = ends.own[..., None], ends.mutual[..., None]
+    e, f, e_far, f_far = real[ends.near], imaginary[ends.near], real[ends.far], imaginary[ends.far]
+    along, across = g * e - b * f + g_far * e_far - b_far * f_far, b * e + g * f + b_far * e_far + g_far * f_far
+    return Flow(
+        converged=converged > 0,
+        power_mw=jnp.where(grid.slack[:, None], extra[grid.unit_bus] * grid.base_mva, power_mw),
+        q_mvar=reactive * grid.base_mva,
+        bus_voltage_pu=polar[0],
+        bus_angle_rad=jnp.arctan2(polar[2], polar[1]),
+        branch_mva=polar[0][ends.near] * jnp.sqrt(along**2 + across**2 + 1e-24) * grid.base_mva,
+        loss_mw=(e * along + f * across).sum(0) * grid.base_mva,
+        voltage_deviation_pu=jnp.where(grid.unknown[buses:, None], jnp.abs(polar[0] - 1), 0).sum(0),
+    )
+
+
+def power_flow(grid: Grid, power_mw: Array, voltage_pu: Array, demand_scale: Array | float = 1.0) -> Flow:
+    """Solve the network for outputs and voltage setpoints [..., units]; each field of the answer is [..., n].
+
+    The slack unit's given output is not read. A bus holds the setpoint of its last unit, whatever reactive power
+    that takes. `demand_scale` [...] multiplies every load. A point that fails disturbs no other.
+    """
+    power_mw, voltage_pu = jnp.broadcast_arrays(floating(power_mw), floating(voltage_pu))
+    grid, (*batch, units) = cast(grid, power_mw.dtype), power_mw.shape
+    if units != len(grid.slack):
+        raise ValueError(f"outputs and setpoints are [..., {len(grid.slack)} units], not {power_mw.shape}")
+    scale = jnp.broadcast_to(jnp.asarray(demand_scale, power_mw.dtype), batch).ravel()
+    flow = flow_batch(grid, power_mw.reshape(-1, units).T, voltage_pu.reshape(-1, units).T.astype(scale.dtype), scale)
+    fields = [flow.converged, *(jnp.where(flow.converged, field, jnp.nan) for field in flow[1:])]
+    return Flow(*(field.T.reshape((*batch, *field.shape[:-1])) for field in fields))

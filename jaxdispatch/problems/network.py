@@ -1,0 +1,164 @@
+"""Dispatch on an AC network (Biswas et al., section 2.4).
+
+The genes are the outputs of all units but the slack, then the voltage of each regulated bus.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.arrays import clip, materialise
+from jaxdispatch.cases.figures import output_limits
+from jaxdispatch.cases.network import Branch, angle_limits, live_network
+from jaxdispatch.cases.schema import Case
+from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.models.grid import Grid
+from jaxdispatch.models.limits import Ranges
+from jaxdispatch.models.powerflow import Flow, flow_batch, tolerance
+from jaxdispatch.operators.population import Genes, Population, scored
+from jaxdispatch.problems.base import as_one_batch, uniform_genes
+
+_UNLIMITED = 1e9
+
+
+class Controls(NamedTuple):
+    low: Any  # [genes]
+    high: Any
+    units: Any  # [units - 1]: whose outputs the first genes are
+    power_gene: Any  # [units]: where each unit's output stands; any place for the slack
+    voltage_gene: Any  # [units]
+    slack: Any  # [1]
+    floor: Any  # [units]: output limits
+    ceiling: Any
+
+
+class Security(NamedTuple):
+    """What is watched, by index, and its limits per unit: slack power, reactive power, voltages, ratings, angles."""
+
+    buses: Any
+    ends: Any
+    branches: Any
+    low: Any  # [constraints]
+    high: Any
+    doubt: Any  # [constraints]: how many power-flow tolerances each value may be off
+
+
+def controls_of(case: Case) -> Controls:
+    live, (floor, ceiling) = live_network(case), (limit[0] for limit in output_limits(case))
+    units, buses = np.delete(np.arange(len(floor)), live.slack_unit), np.unique(live.unit_bus[live.regulates])
+    power_gene = np.searchsorted(units, np.arange(len(floor)))
+    voltage_gene = len(units) + np.minimum(np.searchsorted(buses, live.unit_bus), len(buses) - 1)
+    indices = (np.array(index, np.int32) for index in (units, power_gene, voltage_gene, [live.slack_unit]))
+    low, high = np.r_[floor[units], live.v_min[buses]], np.r_[ceiling[units], np.minimum(live.v_max[buses], 2)]
+    return Controls(low, high, *indices, floor, ceiling)  # type: ignore[call-arg]
+
+
+def security_of(case: Case) -> Security:
+    live, (floor, ceiling) = live_network(case), (limit[0] for limit in output_limits(case))
+    buses = np.setdiff1d(np.arange(len(live.bus)), live.unit_bus[live.regulates])
+    rating, angles = np.tile(live.branch[:, Branch.rateA], 2), np.radians(angle_limits(live))
+    ends, branches = np.flatnonzero(rating > 0), np.flatnonzero(np.isfinite(angles).any(0))
+    q_low, q_high = (
+        np.where(live.regulates, case.column(name, end), end) for name, end in (("q_min", -np.inf), ("q_max", np.inf))
+    )
+    groups = [
+        (floor[[live.slack_unit]] / live.base_mva, ceiling[[live.slack_unit]] / live.base_mva, 10),
+        (q_low / live.base_mva, q_high / live.base_mva, 10),
+        (live.v_min[buses], live.v_max[buses], 2),
+        (np.full(len(ends), -np.inf), rating[ends] / live.base_mva, 10),
+        (*angles[:, branches], 2),
+    ]
+    low, high, doubt = np.clip(np.hstack([np.broadcast_arrays(*group) for group in groups]), -_UNLIMITED, _UNLIMITED)
+    return Security(buses.astype(np.int32), ends.astype(np.int32), branches.astype(np.int32), low, high, doubt)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NetworkProblem:
+    fleet: Fleet
+    grid: Grid
+    controls: Controls
+    security: Security
+    ranges: Ranges | None
+    demand_scale: Array
+    caution: Array  # the share of `doubt` kept clear of each limit, so that any other solver also finds it met
+    kind: ClassVar[str] = "network"
+
+    @property
+    def n_objectives(self) -> int:
+        return self.fleet.n_objectives
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.controls.low, self.controls.high
+
+    def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
+        return Genes(uniform_genes(key, count, *self.bounds))
+
+    def evaluate(self, key: Array, genes: Genes) -> Population:
+        rows = genes.real, jnp.broadcast_to(self.demand_scale, len(genes.real))
+        real, objectives, violations = _solve_and_score(replace(self, demand_scale=None), rows)  # type: ignore[arg-type]
+        return scored(Genes(real), objectives, violations)
+
+    def schedules(self, genes: Genes) -> dict[str, Array]:
+        flow = self.flow(genes.real.T, jnp.broadcast_to(self.demand_scale, len(genes.real)))
+        fields = {name: jnp.where(flow.converged, getattr(flow, name), jnp.nan).T for name in _REPORTED}
+        voltage = jnp.where(
+            flow.converged, flow.bus_voltage_pu[self.grid.unit_bus], genes.real.T[self.controls.voltage_gene]
+        )
+        return fields | {"power_mw": flow.power_mw.T[:, None], "voltage_pu": voltage.T}
+
+    def flow(self, real: Array, demand_scale: Array) -> Flow:
+        """For genes [genes, batch]."""
+        return flow_batch(self.grid, real[self.controls.power_gene], real[self.controls.voltage_gene], demand_scale)
+
+    def allowed_range(self, power: Array) -> tuple[Array, Array]:
+        """Each unit's limits, narrowed to the range between zones that is nearest to `power` [units, batch]."""
+        floor, ceiling = (
+            jnp.broadcast_to(end[:, None], power.shape) for end in (self.controls.floor, self.controls.ceiling)
+        )
+        return (floor, ceiling) if self.ranges is None else self.ranges.nearest(power, floor, ceiling)
+
+    def watched(self, flow: Flow) -> tuple[Array, Array, Array]:
+        """The watched values and their lower and upper limits, each [constraints, batch]."""
+        security, base, ends = self.security, self.grid.base_mva, self.grid.ends
+        turn = flow.bus_angle_rad[ends.near[security.branches]] - flow.bus_angle_rad[ends.far[security.branches]]
+        values = jnp.concatenate(
+            [
+                flow.power_mw[self.controls.slack] / base,
+                flow.q_mvar / base,
+                flow.bus_voltage_pu[security.buses],
+                flow.branch_mva[security.ends] / base,
+                turn - 2 * jnp.pi * jnp.round(turn / (2 * jnp.pi)),
+            ]
+        )
+        # The slack unit has zones too, and is not moved out of them: being in one is a violation.
+        floor, ceiling = (end[self.controls.slack] / base for end in self.allowed_range(flow.power_mw))
+        is_slack, margin = (
+            jnp.arange(len(values))[:, None] == 0,
+            (self.caution * tolerance(self.grid) * security.doubt)[:, None],
+        )
+        low, high = (
+            jnp.where(is_slack, floor, security.low[:, None]),
+            jnp.where(is_slack, ceiling, security.high[:, None]),
+        )
+        return values, low + margin, high - margin
+
+
+_REPORTED = ("q_mvar", "bus_voltage_pu", "loss_mw", "voltage_deviation_pu")
+
+
+@as_one_batch
+def _solve_and_score(problem: NetworkProblem, rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    controls, real = problem.controls, materialise(clip(rows[0], *problem.bounds)).T
+    power = real[controls.power_gene]
+    power = clip(power, *problem.allowed_range(power))
+    real = jnp.concatenate([power[controls.units], real[len(controls.units) :]])
+    flow = problem.flow(real, rows[1])
+    values, low, high = problem.watched(flow)
+    excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
+    return real.T, problem.fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T
