@@ -62,14 +62,18 @@ def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(lowest, jnp.int32) & low_bits, lowest < 2e38
 
 
-@jax.custom_batching.custom_vmap
+@jax.custom_jvp
 def materialise(tree: Any) -> Any:
-    """The same values, computed before whatever reads them. Not for reverse-mode gradients.
+    """The same values, computed before whatever reads them.
 
     On a CPU, XLA fuses arithmetic into a transpose, a gather or a reduction and then runs it unvectorised,
     several times slower. JAX 0.10 drops an optimisation barrier before it fuses; a conditional stays.
     """
+    return _materialised(tree)
 
+
+@jax.custom_batching.custom_vmap
+def _materialised(tree: Any) -> Any:
     def through_conditional(tree: Any) -> Any:
         always = lax.optimization_barrier(jnp.array(True))
         return lax.cond(always, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)
@@ -77,4 +81,5 @@ def materialise(tree: Any) -> Any:
     return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)
 
 
-materialise.def_vmap(lambda size, varies, tree: (materialise(tree), varies[0]))
+materialise.defjvp(lambda primals, tangents: (materialise(*primals), tangents[0]))
+_materialised.def_vmap(lambda size, varies, tree: (_materialised(tree), varies[0]))

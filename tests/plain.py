@@ -1,5 +1,6 @@
 """Plain loops over a case's JSON, written apart from the package, and small cases to try them on."""
 
+import itertools
 import json
 import math
 import subprocess
@@ -172,3 +173,56 @@ def with_renewables(case):
         "units": case["units"] + [plant | {"p_min": 0} for plant in plants],
         "demand_mw": [load + 10 for load in case["demand_mw"]],
     }
+
+
+def best_commitment(case):
+    """The lowest cost and the lowest emission, by trying every commitment. For quadratic curves and tiny cases."""
+    units, hours, best = case["units"], len(case["demand_mw"]), []
+    low, high = (np.array([unit[name] for unit in units]) for name in ("p_min", "p_max"))
+    rows = [[on for on in itertools.product([0, 1], repeat=hours) if not unit_history(unit, on)[1]] for unit in units]
+    for curve, terms, names in ((unit_cost, "cost", "bc"), (unit_emission, "emission", ("beta", "gamma"))):
+        slope, bend = (np.array([unit[terms][name] for unit in units]) for name in names)
+        hourly = {}
+        for (t, demand), on in itertools.product(
+            enumerate(case["demand_mw"]), itertools.product([0, 1], repeat=len(units))
+        ):
+            prices = [-100.0, 100.0]
+            for _ in range(60):
+                power = np.clip((sum(prices) / 2 - slope) / (2 * bend), low, high)
+                prices[int(power @ on > demand)] = sum(prices) / 2
+            able = low @ on <= demand and high @ on >= demand * (1 + case["reserve_fraction"])
+            hourly[t, on] = (
+                np.dot([curve(unit, p) for unit, p in zip(units, power, strict=True)], on) if able else math.inf
+            )
+        best.append(
+            min(
+                sum(hourly[key] for key in enumerate(zip(*choice, strict=True)))
+                + (terms == "cost") * sum(unit_history(unit, on)[0] for unit, on in zip(units, choice, strict=True))
+                for choice in itertools.product(*rows)
+            )
+        )
+    return np.array(best)
+
+
+def best_dispatch(case, points=700):
+    """The lowest cost and emission of two units: the first on a grid, the second balancing, all paths tried."""
+    first, second = case["units"]
+    totals, before = np.zeros((2, 1)), np.array([[first["p_initial"]], [second["p_initial"]]])
+    for demand in case["demand_mw"]:
+        power = np.stack([np.linspace(first["p_min"], first["p_max"], points), np.zeros(points)])
+        for _ in range(12):
+            power[1] = demand - power[0] + [loss(case, p) for p in power.T] if "loss" in case else demand - power[0]
+        allowed = np.ones((before.shape[1], points), bool)
+        for unit, p, earlier in zip(case["units"], power, before, strict=True):
+            change = p - earlier[:, None]
+            allowed &= (
+                (unit["p_min"] <= p)
+                & (p <= unit["p_max"])
+                & (-unit["ramp_down"] <= change)
+                & (change <= unit["ramp_up"])
+            )
+            for low, high in unit.get("prohibited_zones", ()):
+                allowed &= (p <= low) | (p >= high)
+        own = [curve(first, power[0]) + curve(second, power[1]) for curve in (unit_cost, unit_emission)]
+        totals, before = np.where(allowed, totals[..., None], np.inf).min(1) + own, power
+    return totals.min(1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.algorithms.generational import Nsga2, Smode
+from jaxdispatch.algorithms.memetic import Memetic
 from jaxdispatch.algorithms.moead import Islands, Moead
 from jaxdispatch.algorithms.presets import preset
 from jaxdispatch.algorithms.settings import SETTINGS, Value, refuse_ignored, resolve
@@ -14,7 +15,7 @@ from jaxdispatch.arrays import cast
 from jaxdispatch.errors import InputError
 from jaxdispatch.problems.base import Problem
 
-_FAMILIES: dict[str, Any] = {"moead": Moead, "nsga2": Nsga2, "smode": Smode}
+_FAMILIES: dict[str, Any] = {"moead": Moead, "nsga2": Nsga2, "smode": Smode, "memetic": Memetic}
 
 
 def assemble(family: str, settings: Mapping[str, Value]) -> tuple[Algorithm, dict[str, np.ndarray]]:
@@ -36,7 +37,10 @@ def make_algorithm(name: str, problem: Problem, **settings: Value) -> tuple[Algo
     kind, low = getattr(problem, "kind", "own"), problem.bounds[0]
     fleet = getattr(problem, "fleet", None)
     chosen = preset(name, kind, len(fleet.curves.a) if fleet else 0)
-    resolved = resolve({"family": chosen.family, "kind": kind, "genes": low.size}, chosen.defaults, settings)
+    if chosen.family == "memetic" and not (hasattr(problem, "move") and problem.n_objectives <= 2):
+        raise InputError("memetic needs a problem with local moves and at most two objectives: use nsga2 or a moead")
+    context = {"family": chosen.family, "kind": kind, "genes": low.size, "objectives": problem.n_objectives}
+    resolved = resolve(context, chosen.defaults, settings)
     for key in settings:
         if SETTINGS[key].of_problem:
             raise InputError(f"'{key}' is a setting of the problem: give it to make_problem")

@@ -1,5 +1,6 @@
 """The named algorithms. Each is a family and its paper's settings. No JAX here."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,8 +61,39 @@ def _trivedi(units: int, **defaults: Any) -> Preset:
     )
 
 
+def _memetic(kind: str, units: int) -> Preset:
+    """The budget goes by the problem's size alone, and is spread over one cycle of 32 steps."""
+
+    def effort(s: Context) -> int:
+        if kind == "network":
+            return 8 * (1 + s["genes"])
+        if kind == "commitment":
+            return 4 * min(30 + 4 * units, 1000)
+        short_horizon = min(max(24 * units / s["genes"], 1), 12)
+        return round(min(max(1000 * units, 10_000), 60_000) * short_horizon / 32) * math.ceil(32 / units)
+
+    def guesses(s: Context) -> int:
+        if kind != "dispatch" or s["objectives"] == 1:
+            return 1
+        return min(max((s.get("budget") or 10**9) // 400, 2), 16 if units <= 100 else 4)
+
+    def fitted(s: Context) -> int:
+        if not s.get("budget"):
+            return effort(s)
+        # With too few moves in a step, each would end before it has settled; fewer steps are then better.
+        within = (s["budget"] - 41 * s["guesses"]) // (32 * s["population"]) - 7
+        return min(max(within, min(effort(s), 64, s["budget"] // (2 * s["population"])), 1), 4 * effort(s))
+
+    def population(s: Context) -> int:
+        return 8 if kind == "network" and s["objectives"] == 1 else 32
+
+    defaults = {"population": population, "crossover_rate": 1.0, "guesses": guesses, "effort": fitted}
+    return Preset("memetic", defaults, lambda s: 41 * s["guesses"] + s["population"] * (1 + 32 * (s["effort"] + 6)))
+
+
 # Each takes the kind of problem and its number of units.
 PRESETS: dict[str, Callable[[str, int], Preset]] = {
+    "memetic": _memetic,
     "moead": lambda kind, units: _ko(),
     "moead-dra": lambda kind, units: _ko(allocation="utility"),
     "moead-dram": lambda kind, units: _ko(allocation="utility", strategy="adaptive"),
@@ -82,7 +114,7 @@ PRESETS: dict[str, Callable[[str, int], Preset]] = {
     "moead-nuwd": lambda kind, units: _trivedi(units, weights="cosine"),
     "enh-moead": lambda kind, units: _trivedi(units, weights="islands"),
 }
-DEFAULT_ALGORITHM = "moead-dram"
+DEFAULT_ALGORITHM = "memetic"
 
 
 def preset(name: str, kind: str, units: int) -> Preset:

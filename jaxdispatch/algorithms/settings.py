@@ -9,7 +9,7 @@ from typing import Any
 from jaxdispatch.errors import InputError, unknown
 
 Value = int | float | str
-Context = Mapping[str, Any]  # all settings, with "family", "kind" and "sun" (the case has a solar plant)
+Context = Mapping[str, Any]  # the settings so far, with facts of the job: see `case_context`
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,11 @@ SETTINGS: dict[str, Setting] = {
     "end_share": Setting(0.1, _CHANCE, *_UTILITY),
     "utility_period": Setting(10, (1, 10_000), *_UTILITY),
     "bins": Setting(100, (1, 10_000), *_when("smode-sf", family="smode"), static=True),
+    "archive": Setting(200, (2, 10_000), *_MEMETIC, static=True),
+    "guesses": Setting(1, (1, 1000), *_MEMETIC, static=True),
+    "cycle": Setting(32, (1, 10_000), *_MEMETIC),
+    "effort": Setting(1000, (1, 10_000_000), *_MEMETIC, static=True),
+    "heat": Setting(3.0, (0.0, 100.0), *_MEMETIC),
     "demand_scale": Setting(1.0, (1e-6, 1e6), *_ALWAYS, of_problem=True),
     "repair": Setting("fast", ("fast", "pdad", "all", "single"), *_DISPATCH, static=True, of_problem=True),
     "repair_rounds": Setting(100, (1, 10_000), *_DISPATCH, static=True, of_problem=True),

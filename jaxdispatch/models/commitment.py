@@ -82,7 +82,7 @@ def _of(array: Array, unit: Array) -> Array:
 
 
 def balance_by_priority(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Array) -> Array:
-    """Raise the running units in the order of the cost list, or lower them from its end. Units that are off keep theirs.
+    """Raise the running units in the order of the cost list, or lower them from its end. The others stay.
 
     `on` and `power` are [batch, units, periods], with outputs within their limits; `demand` is [batch, periods].
     """
@@ -103,7 +103,7 @@ def balance_by_priority(fleet: Fleet, rules: Rules, demand: Array, on: Array, po
 
 
 def score_batch(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Array) -> tuple[Array, Array]:
-    """Objectives, and the normalised violations of balance, reserve and minimum times (equation 12): each [batch, n]."""
+    """Objectives, and normalised violations of balance, reserve and minimum times (equation 12): [batch, n]."""
 
     def terms(i: Array) -> tuple[Array, ...]:
         own = _of(power, i), fleet.curves.p_max[i], *fleet.unit_objectives(i, jnp.int32(0), _of(power, i))

@@ -20,7 +20,7 @@ def abs_sine(angle: Array) -> Array:
     turns = angle * (1 / math.pi)
     x = jnp.abs(turns - jax.lax.round(turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN))
     series, square = jnp.zeros_like(x), x * x
-    for term in reversed(_SINE_SERIES):
+    for term in reversed(_SINE_SERIES if x.dtype == jnp.float64 else _SINE_SERIES[:6]):
         series = series * square + term
     return series * x
 

@@ -12,7 +12,7 @@ from jaxdispatch.cases.schema import Case
 
 
 class Ends(NamedTuple):
-    """Branch ends, [2 * branches]: all the from-ends, then all the to-ends. Current is own * V_near + mutual * V_far."""
+    """[2 * branches]: all the from-ends, then all the to-ends. Current is own * V_near + mutual * V_far."""
 
     near: Any
     far: Any

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdispatch.cases.figures import by_period, rating_mw
 from jaxdispatch.cases.schema import Case, Unit
-from jaxdispatch.models.renewables import Hydro, Solar, Wind, sample_power, shortfall
+from jaxdispatch.models.renewables import Hydro, Solar, Wind, hydro_mean, sample_power, shortfall
 
 _TABLE_CELLS, _TABLE_ENTRIES = 1024, 2**20
 
@@ -109,8 +109,7 @@ def _group(case: Case, places: list[int], periods: int) -> Group:
     premium, mean = np.zeros(len(units)), np.zeros_like(rating)
     if "hydro" in resources:
         premium = (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
-        hydro = resources["hydro"]
-        mean = hydro.rated_mw - shortfall(np, hydro.rated_mw, solar=Solar(0.0, 0.0, 1.0, 1.0, 1.0), hydro=hydro)
+        mean = hydro_mean(np, resources["hydro"])
     reserve, penalty = (case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
     return Group(np.array(places, np.int32), rating, reserve, penalty, premium, mean, **resources)
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxdispatch.arrays import cast, column_sums, floating, matmul
 from jaxdispatch.models.grid import Grid, injections, jacobian, stepped
+from jaxdispatch.models.linear import solve
 
 _CHORD_ROUNDS, _NEWTON_ROUNDS, _DIVERGED = 40, 20, 1e8
 
@@ -63,7 +64,7 @@ def _newton(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
 
     def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix = jacobian(jnp, grid.admittance, grid.unknown, carry[0][..., 0])
-        step = jnp.linalg.solve(matrix, _mismatch(grid, wanted, carry[0])) * grid.unknown[:, None]
+        step = solve(matrix[None], _mismatch(grid, wanted, carry[0]).T).T * grid.unknown[:, None]
         return stepped(jnp, carry[0], step), carry[1] + 1
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
@@ -104,13 +105,13 @@ def _voltage_tangent(primals: tuple[Grid, Array, Array], tangents: tuple[Grid, A
     )[1]
     known = jnp.concatenate([jnp.zeros_like(tangents[2]), tangents[2]])
     matrices = jax.vmap(lambda own: jacobian(jnp, grid.admittance, grid.unknown, own), -1)(polar)
-    change = jnp.linalg.solve(matrices, jnp.where(grid.unknown[:, None], -drift, known).T[..., None])[..., 0].T
+    change = solve(matrices, jnp.where(grid.unknown[:, None], -drift, known).T).T
     turn, rise = jnp.split(change * converged, 2)
     return (polar, converged), (jnp.stack([rise, -polar[2] * turn, polar[1] * turn]), jnp.zeros_like(converged))
 
 
 def flow_batch(grid: Grid, power_mw: Array, voltage_pu: Array, demand_scale: Array) -> Flow:
-    """As `power_flow`, for inputs [units, batch]. Fields have the batch last, and are finite but void unless converged."""
+    """As `power_flow`, for inputs [units, batch]. Fields have the batch last, and are void unless converged."""
     buses = len(grid.regulator)
     scheduled = jnp.where(grid.slack[:, None], 0, power_mw)
     given = jnp.pad(matmul(grid.incidence, scheduled) / grid.base_mva, ((0, buses), (0, 0)))

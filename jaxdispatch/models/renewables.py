@@ -52,19 +52,43 @@ class Hydro(NamedTuple):
     head_m: ArrayLike
 
 
-def wind_shortfall(wind: Wind, scheduled: ArrayLike) -> Array:
-    """In closed form, with the point masses at 0 and at the rating (equations 37 to 39)."""
-    return shortfall(jnp, floating(scheduled), wind=wind)
+def expected_shortfall(
+    scheduled_mw: ArrayLike, wind: Wind | None = None, solar: Solar | None = None, hydro: Hydro | None = None
+) -> Array:
+    """E[(s - A)+] in MW, for a wind farm, a solar plant, or a solar plant with independent hydro power.
+
+    Wind has point masses at 0 and its rating (equations 37 to 39); solar and hydro power are capped at theirs.
+    """
+    if (wind is None) == (solar is None) or (wind and hydro):
+        raise ValueError("give wind alone, solar alone, or solar with hydro")
+    return shortfall(jnp, floating(scheduled_mw), wind, solar, hydro)
 
 
-def solar_shortfall(solar: Solar, scheduled: ArrayLike) -> Array:
-    """In closed form, from the partial moments of the lognormal. The output is capped at the rating."""
-    return shortfall(jnp, floating(scheduled), solar=solar)
+def renewable_cost(
+    scheduled_mw: ArrayLike,
+    direct: ArrayLike,
+    reserve: ArrayLike,
+    penalty: ArrayLike,
+    wind: Wind | None = None,
+    solar: Solar | None = None,
+    hydro: Hydro | None = None,
+    direct_hydro: ArrayLike | None = None,
+) -> Array:
+    """direct s + reserve E[(s - A)+] + penalty E[(A - s)+] in $/h. On min(s, E[hydro]), `direct_hydro` is paid."""
+    scheduled = floating(scheduled_mw)
+    rating = jnp.asarray(sum(resource.rated_mw for resource in (wind, solar, hydro) if resource), scheduled.dtype)
+    short, at_rating = (expected_shortfall(power, wind, solar, hydro) for power in (scheduled, rating))
+    cost = direct * scheduled + reserve * short + penalty * (short - scheduled + rating - at_rating)
+    if direct_hydro is not None:
+        if hydro is None:
+            raise ValueError("direct_hydro needs a hydro plant")
+        cost += jnp.subtract(direct_hydro, direct) * jnp.minimum(scheduled, hydro_mean(jnp, hydro, scheduled.dtype))
+    return cost.astype(scheduled.dtype)
 
 
-def hybrid_shortfall(solar: Solar, hydro: Hydro, scheduled: ArrayLike) -> Array:
-    """Solar plus independent hydro power, clipped to 0 and its rating. By quadrature, to about 1e-9 MW."""
-    return shortfall(jnp, floating(scheduled), solar=solar, hydro=hydro)
+def hydro_mean(xp: Any, hydro: Hydro, dtype: Any = float) -> Any:
+    rated = xp.asarray(hydro.rated_mw, dtype)
+    return rated - shortfall(xp, rated, solar=Solar(0.0, 0.0, 1.0, 1.0, 1.0), hydro=hydro)
 
 
 def shortfall(

@@ -12,9 +12,10 @@ from jaxdispatch.models.fleet import Fleet, fleet_of
 from jaxdispatch.models.grid import grid_of
 from jaxdispatch.models.limits import limits_of, ranges_of
 from jaxdispatch.models.plants import Sampling
-from jaxdispatch.problems.commitment import CommitmentProblem
-from jaxdispatch.problems.dispatch import DispatchProblem
-from jaxdispatch.problems.network import NetworkProblem, controls_of, security_of
+from jaxdispatch.problems.commitment.counters import counters_of
+from jaxdispatch.problems.commitment.problem import CommitmentProblem
+from jaxdispatch.problems.dispatch.problem import DispatchProblem
+from jaxdispatch.problems.network.problem import NetworkProblem, controls_of, security_of
 
 CaseProblem = DispatchProblem | NetworkProblem | CommitmentProblem
 
@@ -36,7 +37,8 @@ def problem_of(case: Case, settings: Mapping[str, Any]) -> CaseProblem:
         )
     demand: Any = np.array(case.demand_mw)
     if case.kind == "commitment":
-        return CommitmentProblem(fleet, rules_of(case), demand, scale)
+        rules = rules_of(case)
+        return CommitmentProblem(fleet, rules, counters_of(rules, case.periods), demand, scale)
     rounds: Any = np.array(settings["repair_rounds"], np.int32)
     return DispatchProblem(fleet, limits_of(case), demand, scale, rounds, settings["repair"])
 

@@ -9,7 +9,7 @@ from jaxdispatch import load_case
 from jaxdispatch.arrays import cast
 from jaxdispatch.models.fleet import fleet_of, objectives
 from jaxdispatch.models.plants import Sampling
-from jaxdispatch.models.renewables import Hydro, Solar, Wind, hybrid_shortfall, solar_shortfall, wind_shortfall
+from jaxdispatch.models.renewables import Hydro, Solar, Wind, expected_shortfall
 from tests import plain
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -56,7 +56,7 @@ def hybrid_by_quadrature(p, h, s):
 def test_wind_matches_quadrature(wind):
     scheduled = np.linspace(0, 1.2 * wind.rated_mw, 7)
     np.testing.assert_allclose(
-        wind_shortfall(wind, scheduled), [wind_by_quadrature(wind, s) for s in scheduled], atol=1e-7
+        expected_shortfall(scheduled, wind), [wind_by_quadrature(wind, s) for s in scheduled], atol=1e-7
     )
 
 
@@ -64,7 +64,7 @@ def test_wind_matches_quadrature(wind):
 def test_solar_matches_quadrature(solar):
     scheduled = np.array([0, 0.5, 3, 5.4, 20, 30, 45, 60.0])
     np.testing.assert_allclose(
-        solar_shortfall(solar, scheduled), [solar_by_quadrature(solar, s) for s in scheduled], atol=1e-7
+        expected_shortfall(scheduled, solar=solar), [solar_by_quadrature(solar, s) for s in scheduled], atol=1e-7
     )
 
 
@@ -79,7 +79,7 @@ def test_solar_matches_quadrature(solar):
 def test_hybrid_matches_quadrature(solar, hydro):
     scheduled = np.array([0, 3.1, 15.3, 33, 48.5])
     expected = [hybrid_by_quadrature(solar, hydro, s) for s in scheduled]
-    np.testing.assert_allclose(jax.jit(hybrid_shortfall)(solar, hydro, scheduled), expected, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(expected_shortfall)(scheduled, None, solar, hydro), expected, atol=1e-7)
 
 
 def test_costs_follow_each_periods_figures_and_the_table_follows_them():

@@ -21,6 +21,7 @@ from jaxdispatch.models.limits import Ranges
 from jaxdispatch.models.powerflow import Flow, flow_batch, tolerance
 from jaxdispatch.operators.population import Genes, Population, scored
 from jaxdispatch.problems.base import as_one_batch, uniform_genes
+from jaxdispatch.problems.network.refine import refine
 
 _UNLIMITED = 1e9
 
@@ -34,6 +35,7 @@ class Controls(NamedTuple):
     slack: Any  # [1]
     floor: Any  # [units]: output limits
     ceiling: Any
+    start: Any  # [genes]: the operating point in the network's file
 
 
 class Security(NamedTuple):
@@ -54,7 +56,8 @@ def controls_of(case: Case) -> Controls:
     voltage_gene = len(units) + np.minimum(np.searchsorted(buses, live.unit_bus), len(buses) - 1)
     indices = (np.array(index, np.int32) for index in (units, power_gene, voltage_gene, [live.slack_unit]))
     low, high = np.r_[floor[units], live.v_min[buses]], np.r_[ceiling[units], np.minimum(live.v_max[buses], 2)]
-    return Controls(low, high, *indices, floor, ceiling)  # type: ignore[call-arg]
+    start = np.r_[live.unit_start[units, 0], [live.unit_start[live.unit_bus == bus][0, 2] for bus in buses]]
+    return Controls(low, high, *indices, floor, ceiling, np.clip(start, low, high))  # type: ignore[call-arg]
 
 
 def security_of(case: Case) -> Security:
@@ -104,6 +107,20 @@ class NetworkProblem:
         real, objectives, violations = _solve_and_score(replace(self, demand_scale=None), rows)  # type: ignore[arg-type]
         return scored(Genes(real), objectives, violations)
 
+    @property
+    def move_evaluations(self) -> tuple[int, int]:
+        """A move is a power flow with its derivative for every gene."""
+        return 1, 1 + len(self.controls.low)
+
+    def guesses(self, count: int) -> Genes:
+        return Genes(jnp.tile(self.controls.start, (count, 1)))
+
+    def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
+        return Genes(refine(key, self, weights.T, heat[0], moves, genes.real.T).T)
+
+    def combine(self, parents: list[Genes], weights: Array) -> Genes:
+        return parents[0]
+
     def schedules(self, genes: Genes) -> dict[str, Array]:
         flow = self.flow(genes.real.T, jnp.broadcast_to(self.demand_scale, len(genes.real)))
         fields = {name: jnp.where(flow.converged, getattr(flow, name), jnp.nan).T for name in _REPORTED}
@@ -122,6 +139,13 @@ class NetworkProblem:
             jnp.broadcast_to(end[:, None], power.shape) for end in (self.controls.floor, self.controls.ceiling)
         )
         return (floor, ceiling) if self.ranges is None else self.ranges.nearest(power, floor, ceiling)
+
+    def outside_zones(self, real: Array) -> Array:
+        """Genes [genes, batch] with each output in a zone moved to its nearer edge."""
+        power = real[self.controls.power_gene]
+        return jnp.concatenate(
+            [clip(power, *self.allowed_range(power))[self.controls.units], real[len(self.controls.units) :]]
+        )
 
     def watched(self, flow: Flow) -> tuple[Array, Array, Array]:
         """The watched values and their lower and upper limits, each [constraints, batch]."""
@@ -154,10 +178,7 @@ _REPORTED = ("q_mvar", "bus_voltage_pu", "loss_mw", "voltage_deviation_pu")
 
 @as_one_batch
 def _solve_and_score(problem: NetworkProblem, rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    controls, real = problem.controls, materialise(clip(rows[0], *problem.bounds)).T
-    power = real[controls.power_gene]
-    power = clip(power, *problem.allowed_range(power))
-    real = jnp.concatenate([power[controls.units], real[len(controls.units) :]])
+    real = problem.outside_zones(materialise(clip(rows[0], *problem.bounds)).T)
     flow = problem.flow(real, rows[1])
     values, low, high = problem.watched(flow)
     excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)

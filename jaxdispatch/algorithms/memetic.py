@@ -1,0 +1,133 @@
+"""The default solver: workers anneal weighted sums by the problem's own local moves, around one archive.
+
+A worker's episode starts from the archive's best for a weight, heats it, and cools it over one or more steps. Some
+workers hold the ends of the front; the others aim at its gaps. Short episodes fill the front, and long ones find new
+valleys. Whatever a step reaches is offered to the archive, with DE children that interpolate between its members.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.algorithms.base import Params
+from jaxdispatch.arrays import clip
+from jaxdispatch.operators import draws
+from jaxdispatch.operators.archive import archive_of, pick_gaps
+from jaxdispatch.operators.population import Genes, Population, choose, join, spread, take
+from jaxdispatch.operators.real import differential_evolution
+from jaxdispatch.problems.base import Problem
+
+_TIE_BREAK = 1e-7
+
+
+class LocalProblem(Problem, Protocol):
+    """A problem with local moves. `weights` are [members, objectives], in the objectives' own units."""
+
+    @property
+    def move_evaluations(self) -> tuple[int, int]:
+        """The evaluations that one guess, and one move, are counted as."""
+
+    def guesses(self, count: int) -> Genes:
+        """Good starting points, spread along the front."""
+
+    def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
+        """Make `moves` moves while the noise falls from `heat[0]` to `heat[1]`, each [members]; 1 is a usual ridge."""
+
+    def combine(self, parents: list[Genes], weights: Array) -> Genes:
+        """The best that can be pieced together from the parents; the first, where a problem has no way to."""
+
+
+class MemeticState(NamedTuple):
+    members: Population  # the archive, cheapest first
+    size: Array  # its distinct members
+    workers: Genes
+    weights: Array  # [workers, objectives]
+    peak: Array  # [workers]: the heat at which each episode began
+    clock: Array
+
+
+@dataclass(frozen=True)
+class Memetic:
+    population: int = 32
+    archive: int = 200
+    guesses: int = 16
+    effort: int = 1000
+
+    def evaluations(self, problem: LocalProblem) -> tuple[int, int]:
+        guess, move = problem.move_evaluations
+        children = 1 + (problem.n_objectives > 1)
+        return self.guesses * guess + self.population, self.population * (self._moves(problem) * move + 4 + children)
+
+    def result(self, state: MemeticState) -> Population:
+        return state.members
+
+    def init(self, key: Array, problem: LocalProblem, params: Params) -> MemeticState:
+        sample_key, repair_key = draws.split(key)
+        workers = problem.sample(sample_key, self.population)
+        first = problem.evaluate(repair_key, join(problem.guesses(self.guesses), workers))
+        size = self.archive if problem.n_objectives > 1 else 1
+        weights = jnp.zeros((self.population, problem.n_objectives), first.objectives.dtype)
+        members, count = archive_of(first, size)
+        return MemeticState(members, count, workers, weights, weights[:, 0], jnp.int32(0))
+
+    def step(self, key: Array, problem: LocalProblem, params: Params, state: MemeticState) -> MemeticState:
+        aim_key, heat_key, move_key, mate_key, blend_key, repair_key = draws.split(key, 6)
+        archive, (share, end) = state.members, self._roles(problem.n_objectives)
+        length = jnp.maximum(params["cycle"] // share, 1)
+        age = state.clock % length
+        weights = jnp.where((age == 0)[:, None], self._aim(aim_key, state, end), state.weights)
+        best = jnp.argmin(((archive.objectives - archive.objectives[0]) * weights[:, None]).sum(-1), 1)
+        drawn = draws.uniform(heat_key, (self.population,), weights.dtype)
+        peak = jnp.where(age == 0, params["heat"] * jnp.where(length > 2, (1 + 2 * drawn) / 3, drawn**2), state.peak)
+        # The last fifth of an episode is a plain descent.
+        heat = peak * (1 - 1.25 * (age + jnp.arange(2)[:, None]) / length).astype(peak.dtype)
+        workers = choose(age == 0, take(archive.genes, best), state.workers)
+        workers = problem.move(move_key, workers, weights, heat, self._moves(problem))
+
+        near = jnp.clip(best + draws.below(mate_key, best.shape, 9) - 4, 0, state.size - 1)
+        mates = take(archive.genes, best), take(archive.genes, near), take(workers, jnp.roll(jnp.arange(len(best)), 1))
+        children = problem.combine([workers, *mates], weights)
+        if problem.n_objectives > 1:
+            children = join(children, self._blends(blend_key, problem, params, state))
+        members, count = archive_of(join(archive, problem.evaluate(repair_key, children)), len(archive.objectives))
+        return MemeticState(members, count, workers, weights, peak, state.clock + 1)
+
+    def _moves(self, problem: LocalProblem) -> int:
+        return max(1, self.effort // problem.move_evaluations[1])
+
+    def _roles(self, n_objectives: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each worker: its episodes in one cycle, and the objective whose end it holds, or -1."""
+        place = (np.arange(self.population) + 0.5) / self.population
+        if n_objectives == 1:
+            return np.array([1, 2, 2, 4, 4, 8, 16, 32], np.int32)[(8 * place).astype(int)], np.zeros(len(place), int)
+        share = np.array([1, 2, 2, 8, 1, 2, 4, 4, 8, 8, 16, 32, 32, 32, 32, 8], np.int32)[(16 * place).astype(int)]
+        return share, np.r_[np.where(place < 0.25, 0, -1)[:-1], 1]
+
+    def _aim(self, key: Array, state: MemeticState, end: np.ndarray) -> Array:
+        """Weights for new episodes: an end's own, or the normal of a chord across a gap of the archive."""
+        front, (gap_key, reach_key, slope_key) = state.members.objectives, draws.split(key, 3)
+        if front.shape[1] == 1:
+            return jnp.ones_like(state.weights)
+        gap, reach = pick_gaps(front, draws.uniform(gap_key, end.shape)), draws.below(reach_key, end.shape, 4)
+        chord = jnp.abs(front[jnp.minimum(gap + 1 + reach, state.size - 1)] - front[jnp.maximum(gap - reach, 0)])
+        span = jnp.maximum(spread(front.min(0), front.max(0)), 1e-3 * jnp.abs(front[0]))
+        normal = (chord / span)[:, ::-1] + 1e-9
+        # While the archive is sparse its chords give few slopes, so they are scattered.
+        scatter = (0.1 + 8 / state.size) * (2 * draws.uniform(slope_key, normal.shape) - 1)
+        normal *= jnp.exp(jnp.clip(scatter, -3, 3)).astype(normal.dtype)
+        at_end = jnp.asarray(np.where(end[:, None] == np.arange(2), 1, _TIE_BREAK), front.dtype)
+        return jnp.where(end[:, None] < 0, normal / normal.max(-1, keepdims=True), at_end) * span[0] / span
+
+    def _blends(self, key: Array, problem: LocalProblem, params: Params, state: MemeticState) -> Genes:
+        gap_key, side_key, scale_key, cross_key = draws.split(key, 4)
+        gap = pick_gaps(state.members.objectives, draws.uniform(gap_key, (self.population,)))
+        side = draws.below(side_key, gap.shape, 2)
+        own, other = (take(state.members.genes, jnp.minimum(gap + s, state.size - 1)) for s in (side, 1 - side))
+        scale = params["scale"] * (0.5 + draws.uniform(scale_key, (self.population, 1)))
+        real = differential_evolution(
+            cross_key, own.real, own.real, other.real, own.real, scale, params["crossover_rate"]
+        )
+        return own._replace(real=clip(real, *problem.bounds))

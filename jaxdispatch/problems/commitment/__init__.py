@@ -1,0 +1,1 @@
+"""The commitment kind: its problem, its local moves and its lower bound."""

@@ -1,0 +1,1 @@
+"""The dispatch kind: its problem, its local moves and its lower bound."""

@@ -1,0 +1,213 @@
+"""Pair exchange: freeze all units but two, and optimise those two over the whole horizon by dynamic programming.
+
+Each period offers a few candidate outputs for one unit of the pair, with the other restoring the balance; the
+cheapest path that meets both units' ramps is never worse than the present one. Noise on the candidates' values,
+cooled to zero, carries a schedule over the ridges between valve points.
+
+The moves only propose, so they run in float32; the repair and the scoring that follow are in the search's dtype.
+Arrays have the batch on their last axis.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdispatch.arrays import cast, clip, column_sums, materialise, matmul
+from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.models.limits import Limits
+from jaxdispatch.operators import draws
+
+CANDIDATES = 16
+_BARRED, _UNBALANCED = 1e30, 1e12
+_SLACK = 1e-6  # of the largest output: what float32 may miss a limit or a ramp by
+
+
+def cheapest_path(values: Array, allowed: Callable[[Array, int], Array], steps: object) -> Array:
+    """The candidate for each period, [periods, batch], on the path with the lowest sum of `values` [periods, K, batch].
+
+    `allowed(step, k)` says, for one period's slice of `steps`, which candidates may follow candidate k. The path
+    through all the first candidates is always allowed. A path's last choice rides in the low bits of its value.
+    """
+    count = values.shape[1]
+    mask, first = (1 << (count - 1).bit_length()) - 1, jnp.arange(count)[:, None] == 0
+
+    def tagged(totals: Array) -> Array:
+        word = lax.bitcast_convert_type(jnp.where(jnp.abs(totals) < 1e-30, 1e-30, totals), jnp.int32)
+        return lax.bitcast_convert_type(word & ~mask | jnp.arange(count, dtype=jnp.int32)[:, None], jnp.float32)
+
+    def tag(value: Array) -> Array:
+        return lax.bitcast_convert_type(value, jnp.int32) & mask
+
+    def forward(totals: Array, inputs: tuple) -> tuple[Array, Array]:
+        best = jnp.where(allowed(inputs[1], 0) | first, totals[0], _BARRED)
+        for k in range(1, count):  # unrolled, because a reduction would not vectorise on a CPU
+            best = jnp.where(allowed(inputs[1], k) & (totals[k] < best), totals[k], best)
+        return tagged(best + inputs[0]), best
+
+    def backward(choice: Array, best: Array) -> tuple[Array, Array]:
+        return tag(jnp.take_along_axis(best, choice[None], 0, mode="promise_in_bounds")[0]), choice
+
+    totals, bests = lax.scan(forward, tagged(values[0]), (values[1:], steps))
+    choice, later = lax.scan(backward, tag(totals.min(0)), bests, reverse=True)
+    return jnp.concatenate([choice[None], later])
+
+
+def _candidates(key: Array, fleet: Fleet, limits: Limits, pair: Array, now: Array, low: Array, high: Array) -> Array:
+    """Outputs worth trying for each unit of the pair, [periods, 2, 8, batch], from arrays [periods, 2, batch]."""
+    curves, up, down = fleet.curves.take(pair), limits.ramp_up[pair], limits.ramp_down[pair]
+    spacing, (block_key, own_key, pick_key) = curves.valve_spacing(), draws.split(key, 3)
+    position = (now - curves.p_min) / spacing
+    below = curves.p_min + spacing * jnp.floor(position - 1e-4)
+    above = curves.p_min + spacing * jnp.ceil(position + 1e-4)
+    if limits.ranges is not None:
+        for edge in (*limits.ranges.low[:, pair], *limits.ranges.high[:, pair]):
+            below = jnp.where((edge < now - 1e-3) & (edge > below), edge, below)
+            above = jnp.where((edge > now + 1e-3) & (edge < above), edge, above)
+    below, above = jnp.maximum(below, low), jnp.minimum(above, high)
+    # A ramp away from an adjacent period: from where it is now, or from where it may be about to go.
+    pick = draws.uniform(pick_key, now.shape)
+    anchor = jnp.where(pick < 0.5, now, jnp.where(pick < 0.75, below, above))
+    before, after = jnp.concatenate([now[:1], anchor[:-1]]), jnp.concatenate([anchor[1:], now[-1:]])
+    size, sign = draws.uniform(block_key, (2, *pair.shape))
+    width = jnp.minimum(spacing, curves.p_max - curves.p_min) * size**3
+    block = now + jnp.where(sign < 0.5, width, -width)  # the same shift in every period keeps the ramps
+    loose = now + width * (2 * draws.uniform(own_key, now.shape) - 1)
+    first = jnp.where(jnp.arange(2)[:, None] == 0, now, loose)
+    options = [first, below, above, block, before + up, before - down, after - up, after + down]
+    return clip(jnp.stack(options, 2), low[:, :, None], high[:, :, None])
+
+
+def _exchange(
+    key: Array, fleet: Fleet, limits: Limits, demand: Array, weights: Array, heat: Array, power: Array, on: Array | None
+) -> Array:
+    """One move for each schedule of `power` [periods, units, batch]."""
+    (periods, units, batch), (pair_key, candidate_key, noise_key) = power.shape, draws.split(key, 3)
+    first, gap = draws.below(pair_key, (2, batch), jnp.array([[units], [units - 1]]))
+    pair = materialise(jnp.stack([first, (first + 1 + gap) % units]))
+
+    def of_pair(array: Array) -> Array:
+        return jnp.take_along_axis(array, pair[None], 1, mode="promise_in_bounds")
+
+    window = [end[:, pair] * (1 if on is None else of_pair(on)) for end in (limits.low, limits.high)]
+    now, low, high = materialise((of_pair(power), *window))
+    lead = materialise(_candidates(candidate_key, fleet, limits, pair, now, low, high))
+    now, other = now[:, :, None], now[:, ::-1, None]
+    shift = lead - now
+    # The follower also makes up what rounding has lost so far, or the search would learn to undersupply.
+    by_unit = jnp.swapaxes(power, 0, 1).reshape(units, -1)
+    if limits.loss is None:
+        deficit = demand[:, None] - column_sums(by_unit).reshape(periods, batch)
+        follow = other - shift + deficit[:, None, None]
+    else:  # its shift y solves bend y^2 - rate y + need = 0
+        matrix, linear, constant = limits.loss
+        coupling = matmul(matrix, by_unit)
+        deficit = (demand + constant)[:, None] - column_sums(by_unit * (1 - linear[:, None] - coupling)).reshape(
+            periods, batch
+        )
+        kept = materialise(1 - linear[pair] - 2 * of_pair(jnp.swapaxes(coupling.reshape(units, periods, batch), 0, 1)))[
+            :, :, None
+        ]
+        bend, cross = materialise((matrix[pair, pair][:, None], matrix[pair[0], pair[1]]))
+        need, rate = deficit[:, None, None] + shift * (bend * shift - kept), kept[:, ::-1] - 2 * cross * shift
+        root = jnp.sqrt(rate * rate - 4 * bend[::-1] * need)
+        follow = other + 2 * need / (rate + jnp.where(rate < 0, -root, root))
+    follow = jnp.where((jnp.arange(2)[:, None, None] == 0) & (jnp.arange(8)[:, None] == 0), other, follow)
+    outputs = [jnp.concatenate([lead[:, 0], follow[:, 1]], 1), jnp.concatenate([follow[:, 0], lead[:, 1]], 1)]
+    outputs = materialise(outputs)
+
+    slack, values, barred = _SLACK * fleet.curves.p_max.max(), jnp.float32(0), jnp.array(False)
+    for k, (unit, output) in enumerate(zip(pair, outputs, strict=True)):
+        inside = (output >= low[:, k, None] - slack) & (output <= high[:, k, None] + slack)
+        if limits.ranges is not None:
+            ranges = zip(limits.ranges.low[:, unit] - slack, limits.ranges.high[:, unit] + slack, strict=True)
+            inside &= sum((output >= floor) & (output <= ceiling) for floor, ceiling in ranges) > 0
+        own = Fleet(
+            materialise(fleet.curves.take(unit)), table=fleet.table and fleet.table._replace(row=fleet.table.row[unit])
+        )
+        values, barred = (
+            values + own.weighted(weights, slice(None), jnp.arange(periods)[:, None, None], output),
+            barred | ~inside,
+        )
+    present = jnp.arange(CANDIDATES)[:, None] == 0
+    values = materialise(jnp.where(barred & ~present, _BARRED, values))
+    ridge = _ridge(fleet, limits)[pair].mean(0)
+    values = values - values[:, :1] + heat * weights[0] * ridge * draws.uniform(noise_key, values.shape)
+    values = jnp.where(present & _unbalanced(deficit, demand[:, None])[:, None], _UNBALANCED, values)
+
+    up, down = materialise((limits.ramp_up[pair] + slack, limits.ramp_down[pair] + slack))
+
+    def allowed(step: Array, k: int) -> Array:
+        one, two = step[2] - step[0][k], step[3] - step[1][k]
+        return (one <= up[0]) & (-one <= down[0]) & (two <= up[1]) & (-two <= down[1])
+
+    steps = outputs[0][:-1], outputs[1][:-1], outputs[0][1:], outputs[1][1:]
+    choice = cheapest_path(values, allowed, steps)[:, None]
+    one, two = materialise([jnp.take_along_axis(output, choice, 1, mode="promise_in_bounds") for output in outputs])
+    unit = jnp.arange(units, dtype=jnp.int32)[:, None]
+    return jnp.where(unit == pair[0], one, jnp.where(unit == pair[1], two, power))
+
+
+def _unbalanced(deficit: Array, demand: Array) -> Array:
+    return jnp.abs(deficit) > 10 * _SLACK * (demand + 10)
+
+
+def _ridge(fleet: Fleet, limits: Limits) -> Array:
+    """For each unit, about the $ that it takes to pass from one of its valleys to the next."""
+    curves = fleet.curves
+    height = jnp.zeros_like(curves.a) if curves.d is None else jnp.abs(curves.d) * (curves.e != 0)
+    if limits.ranges is not None and len(limits.ranges.low) > 1:
+        widest = jnp.maximum(limits.ranges.low[1:] - limits.ranges.high[:-1], 0).max(0)
+        height += widest * (0.05 * jnp.abs(curves.b) + jnp.abs(curves.c) * widest)
+    return (height + height.mean()) / 2
+
+
+def anneal(
+    key: Array,
+    fleet: Fleet,
+    limits: Limits,
+    demand: Array,
+    weights: Array,
+    heat: Array,
+    moves: int,
+    power: Array,
+    on: Array | None = None,
+) -> Array:
+    """`moves` exchanges on schedules [periods, units, batch], for `weights` [objectives, batch].
+
+    The heat falls from `heat[0]` to `heat[1]`. Where `on` is false, a unit stays at 0 MW.
+    """
+    if power.shape[1] < 2:
+        return power
+    fleet, limits, demand, weights, heat = single_precision(fleet, limits, demand, weights, heat)
+    # Ramps a hair tighter than the true ones leave the repair room to undo the rounding.
+    up, down = (
+        jnp.maximum(ramp - 3 * _SLACK * fleet.curves.p_max.max(), 0) for ramp in (limits.ramp_up, limits.ramp_down)
+    )
+    limits = limits._replace(ramp_up=up, ramp_down=down)
+    keys = draws.split(key, moves)
+
+    def move(count: Array, power: Array) -> Array:
+        cooled = jnp.maximum(heat[0] + (heat[1] - heat[0]) * count.astype(jnp.float32) / moves, 0)
+        return _exchange(keys[count], fleet, limits, demand, weights, cooled, power, on)
+
+    return lax.fori_loop(0, moves, move, power.astype(jnp.float32)).astype(power.dtype)
+
+
+def single_precision(fleet: Fleet, *rest: object) -> tuple:
+    """Constant terms decide nothing, and would use up float32's digits."""
+    constants = {name: 0 * value for name in ("a", "alpha") if (value := getattr(fleet.curves, name)) is not None}
+    return cast((Fleet(fleet.curves._replace(**constants), table=fleet.table), *rest), jnp.float32)
+
+
+def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents: Array) -> Array:
+    """The best schedule that takes each whole period from one of `parents` [periods, parents, units, batch]."""
+    small, limits, demand, weights, power = single_precision(fleet, limits, demand[:, None, None], weights, parents)
+    period = jnp.arange(len(power))[:, None, None, None]
+    values = small.weighted(weights, (slice(None), None), period, power)
+    deficit = demand - power.sum(2) + (0 if limits.loss is None else limits.loss.total(power.mT))
+    values = jnp.where(_unbalanced(deficit, demand), _UNBALANCED, (values - values[:, :1]).sum(2))
+    change, slack = power[1:, None] - power[:-1, :, None], 2 * _SLACK * small.curves.p_max.max()
+    links = ((change <= limits.ramp_up[:, None] + slack) & (-change <= limits.ramp_down[:, None] + slack)).all(3)
+    choice = cheapest_path(values, lambda step, k: step[k], links)
+    return jnp.take_along_axis(parents, choice[:, None, None], 1, mode="promise_in_bounds")[:, 0]

@@ -1,0 +1,1 @@
+"""The network kind: its problem, its local moves."""

@@ -1,0 +1,138 @@
+"""Sequential quadratic programming through the power flow, for one weighted sum for each member.
+
+A move linearises the flow by implicit differentiation. The curvature is that of the units' curves plus the
+Gauss-Newton term of the losses. Each gene has a move limit, halved when its step turns back, which settles kinks.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdispatch.arrays import matmul
+from jaxdispatch.models.linear import solve_positive
+from jaxdispatch.operators import draws
+
+if TYPE_CHECKING:
+    from jaxdispatch.problems.network.problem import NetworkProblem
+
+_QP_ROUNDS, _SHORTFALL_PRICE, _FIRST_LIMIT = 25, 1e3, 0.3
+_MARGIN = 1e-6  # per unit: the steps aim inside the limits by more than the last linearisation errs
+
+
+class _Walk(NamedTuple):
+    """Each [genes, batch]."""
+
+    real: Array
+    safe: Array  # the last point whose flow converged
+    step: Array  # the last one, as a share of each gene's range
+    limit: Array
+
+
+def solve_qp(
+    hessian: Array, gradient: Array, rows: Array, low: Array, high: Array, floor: Array, ceiling: Array
+) -> Array:
+    """Minimise d'Hd / 2 + g'd with low <= rows d <= high and floor <= d <= ceiling, by an interior-point method.
+
+    One more variable relaxes all the rows at a steep price, so there is always an answer.
+    """
+    size, dtype = len(gradient), gradient.dtype
+    box, relaxed = jnp.eye(size, size + 1, dtype=dtype), -jnp.ones((len(rows), 1), dtype)
+    matrix = jnp.concatenate(
+        [jnp.c_[rows, relaxed], jnp.c_[-rows, relaxed], box, -box, -jnp.eye(1, size + 1, size, dtype)]
+    )
+    hair = 10 * jnp.finfo(dtype).eps ** 0.75
+    bounds = jnp.r_[jnp.minimum(jnp.r_[high, -low], 1e2), ceiling + hair, hair - floor, jnp.zeros(1, dtype)]
+    hessian, gradient = jnp.pad(hessian, (0, 1)), jnp.r_[gradient, jnp.full(1, _SHORTFALL_PRICE, dtype)]
+    start = jnp.r_[(floor + ceiling) / 2, jnp.zeros(1, dtype)]
+    start = start.at[-1].set(0.1 + 2 * jnp.maximum(matmul(matrix, start) - bounds, 0).max())
+
+    def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, slack, dual, centring = carry
+        target = jnp.maximum(centring * (slack * dual).mean(), hair) / slack
+        normal = hessian + matmul(matrix.T * (dual / slack), matrix)
+        step = solve_positive(normal, -gradient - matmul(hessian, point) - matmul(target, matrix))
+        slack_step = -matmul(matrix, step)
+        dual_step = target - dual - dual / slack * slack_step
+        primal, dual_length = (
+            1 / jnp.maximum(1, (-a / b).max() / 0.99) for a, b in ((slack_step, slack), (dual_step, dual))
+        )
+        centring = jnp.clip(1 - jnp.minimum(primal, dual_length), 0.05, 0.5)
+        moved = point + primal * step, slack + primal * slack_step, dual + dual_length * dual_step, centring
+        return tuple(jnp.where(jnp.isfinite(step.sum()), new, old) for new, old in zip(moved, carry, strict=True))
+
+    slack = bounds - matmul(matrix, start)
+    return lax.fori_loop(0, _QP_ROUNDS, iterate, (start, slack, 1 / slack, jnp.asarray(0.2, dtype)))[0][:size]
+
+
+def _between_kinks(key: Array, problem: "NetworkProblem", weights: Array, power: Array) -> tuple[Array, ...]:
+    """Each unit's room between valve points and zones, and its slope and curvature there: all [units, batch].
+
+    A unit that sits on a valve point tries a random side.
+    """
+    curves, ones = problem.fleet.curves.take((slice(None), None)), jnp.ones_like(power)
+    (floor, ceiling), spacing = problem.allowed_range(power), curves.valve_spacing()
+    hair = 1e-5 * (curves.p_max - curves.p_min)
+    rising = jnp.where(power < floor + hair, True, (power < ceiling - hair) & draws.chance(key, power.shape, 0.5))
+    inside = power + jnp.where(rising, hair, -hair)
+    cell = curves.p_min + spacing * jnp.floor((inside - curves.p_min) / spacing)
+
+    def value(power: Array) -> Array:
+        return problem.fleet.weighted(weights, (slice(None), None), jnp.int32(0), power)
+
+    slope, bend = jax.jvp(lambda power: jax.jvp(value, (power,), (ones,))[1], (inside,), (ones,))
+    floor, ceiling = (
+        jnp.maximum(floor, jnp.minimum(cell, power)),
+        jnp.minimum(ceiling, jnp.maximum(cell + spacing, power)),
+    )
+    return floor, ceiling, slope + bend * (power - inside), jnp.maximum(bend, 0)
+
+
+def _step(key: Array, problem: "NetworkProblem", weights: Array, real: Array, limit: Array) -> tuple[Array, Array]:
+    """The step from genes [genes, batch] as a share of each gene's range, and whether the flow there converged."""
+    grid, units, (low, high) = problem.grid, problem.controls.units, (end[:, None] + 0 * real for end in problem.bounds)
+    identity = jnp.eye(len(real), dtype=real.dtype)
+
+    def state(real: Array) -> tuple[tuple[Array, Array, Array], tuple]:
+        flow = problem.flow(real, jnp.broadcast_to(problem.demand_scale, real.shape[1]))
+        values, lowest, highest = problem.watched(flow)
+        phasor = jnp.concatenate([flow.bus_voltage_pu * part(flow.bus_angle_rad) for part in (jnp.cos, jnp.sin)])
+        return (flow.power_mw, values, phasor), (flow.converged, lowest, highest)
+
+    (power, values, _), tangent, (converged, lowest, highest) = jax.linearize(state, real, has_aux=True)
+    d_power, d_values, d_phasor = (
+        x.T for x in jax.vmap(tangent)(identity[..., None] * (high - low))
+    )  # [batch, n, genes]
+    floor, ceiling, slope, bend = _between_kinks(key, problem, weights, power)
+
+    gradient = (slope.T[..., None] * d_power).sum(1)
+    price = jnp.median(jnp.abs(slope), 0)[:, None, None] * grid.base_mva
+    hessian = matmul(d_power.mT * bend.T[:, None], d_power)
+    hessian += price * matmul(d_phasor.mT, matmul(grid.admittance + grid.admittance.T, d_phasor))
+    size = jnp.abs(gradient).max(-1, keepdims=True) + jnp.abs(hessian).max(-1).mean(-1, keepdims=True) + 1e-30
+    ends = (jnp.concatenate([own[units], common[len(units) :]]) for own, common in ((floor, low), (ceiling, high)))
+    box = (jnp.clip((end - real) / jnp.maximum(high - low, 1e-12), -limit, limit).T for end in ends)
+    room = (lowest + _MARGIN - values).T, (highest - _MARGIN - values).T
+    return jax.vmap(solve_qp)(
+        hessian / size[..., None] + 1e-5 * identity, gradient / size, d_values, *room, *box
+    ).T, converged
+
+
+def refine(key: Array, problem: "NetworkProblem", weights: Array, heat: Array, moves: int, real: Array) -> Array:
+    """`moves` steps from genes [genes, batch]. First, `heat` [batch] is the chance that one output is drawn anew."""
+    (low, high), batch = (end[:, None] for end in problem.bounds), real.shape[1:]
+    kick_key, gene_key, place_key, move_key = draws.split(key, 4)
+    kicked = jnp.arange(len(real))[:, None] == draws.below(gene_key, batch, max(len(problem.controls.units), 1))
+    anew = low + (high - low) * draws.uniform(place_key, batch, real.dtype)
+    real, keys = jnp.where(kicked & draws.chance(kick_key, batch, heat), anew, real), draws.split(move_key, moves)
+
+    def one_move(count: Array, walk: _Walk) -> _Walk:
+        real = problem.outside_zones(walk.real)
+        step, converged = _step(keys[count], problem, weights, real, walk.limit)
+        limit = jnp.where(step * walk.step < -0.1 * walk.step**2, jnp.abs(step) / 2 + walk.limit / 8, walk.limit)
+        moved = jnp.where(converged, jnp.clip(real + step * (high - low), low, high), (real + walk.safe) / 2)
+        return _Walk(moved, jnp.where(converged, real, walk.safe), step, jnp.where(converged, limit, walk.limit / 2))
+
+    start = _Walk(real, problem.controls.start[:, None] + 0 * real, 0 * real, jnp.full_like(real, _FIRST_LIMIT))
+    return lax.fori_loop(0, moves, one_move, start).real
