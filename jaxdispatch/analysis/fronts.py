@@ -21,11 +21,7 @@ def front_rows(objectives: np.ndarray, violation: np.ndarray | None = None) -> n
 def common_scale(fronts: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The lowest value and the range of each objective over all the fronts; a flat objective has the range 1."""
     ends = np.array([[front.min(0), front.max(0)] for front in fronts if len(front)])
+    if not len(ends):
+        return np.zeros(1), np.ones(1)
     low, span = ends[:, 0].min(0), ends[:, 1].max(0) - ends[:, 0].min(0)
     return low, np.where(span > 0, span, 1.0)
-
-
-def padded(front: np.ndarray) -> np.ndarray:
-    """NaN rows up to a power of two, so that fronts of many sizes share a few compilations of an indicator."""
-    size = max(256, 1 << (len(front) - 1).bit_length())
-    return np.pad(front, ((0, size - len(front)), (0, 0)), constant_values=np.nan)

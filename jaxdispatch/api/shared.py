@@ -1,21 +1,24 @@
 """What `solve` and `sweep` share: the folder, the plan, Ctrl-C and the summary."""
 
 import importlib.metadata
+import itertools
 import os
 import platform
 import shlex
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxdispatch.cases.loading import CaseLike
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.storage import claimed, read_json
+from jaxdispatch.runs.storage import FORMAT_VERSION, Checkpoints, claimed, read_json
 
 Out = str | os.PathLike[str] | None
+Outcomes = Callable[[], Iterator[dict[str, np.ndarray]]]  # reads each chunk's outcome anew
+Answer = TypeVar("Answer")
 
 
 class Interrupted(KeyboardInterrupt):
@@ -26,16 +29,57 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-@contextmanager
-def held_folder(job: Job, out: Out) -> Iterator[Path | None]:
-    if out is None:
-        yield None
-    else:
-        with claimed(Path(out).expanduser(), job.identity):
-            yield Path(out).expanduser()
+def execute(
+    job: Job,
+    command: str,
+    out: Out,
+    memory_mb: float | None,
+    scheduler: Any,
+    progress: Callable[[float], None] | None,
+    gather: Callable[[Job, Outcomes, dict[str, Any]], Answer],
+    write: Callable[[Answer, Path], None],
+    load: Callable[[Path], Answer],
+) -> Answer:
+    """Make the runs not yet saved, `gather` their outcomes, and `write` the answer; or `load` a finished one."""
+    from jaxdispatch.runs.cluster import connected, run_on_cluster
+    from jaxdispatch.runs.execution import check_budgets, chunk_name, run_here, stop_on_interrupt
+    from jaxdispatch.runs.plan import chunks_of, make_plan
+
+    plan, folder = (
+        make_plan(job, memory_mb, remote=scheduler is not None),
+        None if out is None else Path(out).expanduser(),
+    )
+    check_budgets(job, plan)
+    with claimed(folder, job.identity) if folder else nullcontext():
+        if folder and _is_finished(folder):
+            return load(folder)
+        checkpoints, unfinished = Checkpoints(folder), None
+        chunks = chunks_of(job, checkpoints.plan(plan))
+        with stop_on_interrupt() as stop:
+            if scheduler is None:
+                unfinished = run_here(job, chunks, checkpoints, progress, stop)
+            else:
+                with connected(scheduler) as client:
+                    run_on_cluster(client, job, chunks, checkpoints, progress, stop)
+            saved = [name for name in map(chunk_name, chunks) if checkpoints.has(name)]
+            if not (saved or unfinished):
+                raise Interrupted(None)
+
+            def outcomes() -> Iterator[dict[str, np.ndarray]]:
+                return itertools.chain(map(checkpoints.load, saved), [unfinished] if unfinished else [])
+
+            answer = gather(job, outcomes, _summarise(job, command, outcomes(), len(saved) == len(chunks)))
+            if folder:
+                write(answer, folder)
+                answer = load(folder) if job.is_sweep else answer  # a sweep reads its fronts from where they last
+        if len(saved) == len(chunks):
+            checkpoints.discard()
+    if stop.is_set():
+        raise Interrupted(answer)
+    return answer
 
 
-def is_finished(folder: Path) -> bool:
+def _is_finished(folder: Path) -> bool:
     path = folder / "summary.json"
     return path.exists() and bool(read_json(path, "Delete it to repeat the work.").get("complete"))
 
@@ -56,12 +100,12 @@ def repeat_command(job: Job, case: CaseLike, settings: Mapping[str, object]) -> 
     return shlex.join(map(str, words))
 
 
-def summarise(job: Job, command: str, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, Any]:
+def _summarise(job: Job, command: str, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, Any]:
     facts = [(outcome["seconds"], int(outcome["evaluations"]), str(outcome["device"])) for outcome in outcomes]
     seconds, evaluations, devices = zip(*facts, strict=True)
     versions = {name: _version(name) for name in ("jaxdispatch", "jax", "jaxlib", "numpy", "scipy", "optax")}
     return {
-        "format_version": 1,
+        "format_version": FORMAT_VERSION,
         "command": job.identity["command"],
         "repeat": command,
         "complete": complete,

@@ -1,17 +1,19 @@
 """`solve`: one setting, any number of seeded runs."""
 
+import functools
+import importlib
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from jaxdispatch.algorithms.presets import DEFAULT_ALGORITHM
-from jaxdispatch.api.shared import Interrupted, Out, held_folder, is_finished, repeat_command, summarise
+from jaxdispatch.api.bounding import bounds_under
+from jaxdispatch.api.shared import Out, Outcomes, execute, repeat_command
 from jaxdispatch.cases.loading import CaseLike, load_case
 from jaxdispatch.reports.result import Result, load_result, write_result
 from jaxdispatch.runs.job import Job, make_job
-from jaxdispatch.runs.storage import Checkpoints
 
 
 def solve(
@@ -26,48 +28,45 @@ def solve(
     precision: str = "float64",
     device: str | None = None,
     memory_mb: float | None = None,
+    bounds: bool = True,
     progress: Callable[[float], None] | None = None,
 ) -> Result:
     """Find the trade-off between cost and emission, in `runs` independent runs made as one batch.
 
     `evaluations` is the budget of one run, and `settings` overrides the algorithm's defaults. With `out`, the
     result folder is written, a stopped call goes on from its checkpoint, and a finished one is read back.
-    `progress` is called with the fraction done. Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
+    `bounds=False` skips the lower bounds, and `progress` is called with the fraction done.
+    Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
     """
     job = make_job(load_case(case), algorithm, settings or {}, {}, runs, evaluations, seed, precision, device)
-    return solve_job(job, repeat_command(job, case, settings or {}), out, memory_mb, progress)
+    return solve_job(job, repeat_command(job, case, settings or {}), out, memory_mb, progress, bounds)
 
 
-def solve_job(job: Job, command: str, out: Out, memory_mb: float | None, progress: Callable | None) -> Result:
-    from jaxdispatch.runs.execution import check_budgets, chunk_name, run_here, stop_on_interrupt
-    from jaxdispatch.runs.plan import chunks_of, make_plan
+def solve_job(
+    job: Job, command: str, out: Out, memory_mb: float | None, progress: Callable | None, bounds: bool = True
+) -> Result:
+    from jaxdispatch.runs.devices import usable_cores
 
-    plan = make_plan(job, memory_mb)
-    check_budgets(job, plan)
-    with held_folder(job, out) as folder:
-        if folder and is_finished(folder):
-            return load_result(folder)
-        checkpoints = Checkpoints(folder)
-        chunks = chunks_of(job, checkpoints.plan(plan))
-        with stop_on_interrupt() as stop:
-            unfinished = run_here(job, chunks, checkpoints, progress, stop)
-            outcomes = [checkpoints.load(name) for name in map(chunk_name, chunks) if checkpoints.has(name)]
-            complete = len(outcomes) == len(chunks)
-            outcomes += [unfinished] if unfinished else []
-            if not outcomes:
-                raise Interrupted(None)
-            result = _result(job, outcomes, summarise(job, command, outcomes, complete))
-            if folder:
-                _write(result, folder)
-        if complete:
-            checkpoints.discard()
-        if stop.is_set():
-            raise Interrupted(result)
-        return result
+    def sidework() -> dict[str, Any]:
+        if out is not None:
+            importlib.import_module("jaxdispatch.reports.page")  # Matplotlib is slow to import
+        return bounds_under(job.case, job.variants[0].settings)._asdict() if bounds else {}
 
+    with ThreadPoolExecutor(1) as pool:
+        started = functools.cache(lambda: pool.submit(sidework))
 
-def _write(result: Result, folder: Path) -> None:
-    write_result(result, folder)
+        def report(done: float) -> None:
+            if job.runs < usable_cores():  # a core is idle, so the bounds need not wait for the search
+                started()
+            if progress:
+                progress(done)
+
+        def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
+            return _result(
+                job, list(outcomes()), summary | {"bounds": started().result() if summary["complete"] else {}}
+            )
+
+        return execute(job, command, out, memory_mb, None, report, gather, write_result, load_result)
 
 
 def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, Any]) -> Result:

@@ -9,6 +9,7 @@ from typing import Any
 from jaxdispatch.cases.files import read_json, read_text
 from jaxdispatch.cases.matpower import parse_matpower
 from jaxdispatch.cases.schema import FORMAT_VERSION, Case
+from jaxdispatch.cases.sheets import read_tables
 from jaxdispatch.cases.validation import validate
 from jaxdispatch.errors import InputError, located, suggest
 
@@ -27,7 +28,9 @@ def load_case(case: CaseLike) -> Case:
 
     A bundled name wins over a file of the same name: write "./deed10" for the file.
     """
-    if isinstance(case, Case | Mapping):
+    if isinstance(case, Case):
+        return validate(case, warn=False)
+    if isinstance(case, Mapping):
         return _from_data(case, Path())
     if not isinstance(case, str | os.PathLike):
         raise InputError(f"a case is a bundled name, a path, a dict or a Case, not {type(case).__name__}")
@@ -39,6 +42,10 @@ def load_case(case: CaseLike) -> Case:
 
 
 def _read(path: Path) -> Case:
+    if path.is_dir() or path.suffix.lower() in (".xlsx", ".xlsm"):
+        return read_tables(path)
+    if path.suffix.lower() in (".csv", ".tsv", ".xls", ".ods", ".mat"):
+        raise InputError("a case is a .json, .m or .xlsx file, or a folder that holds units.csv and demand.csv")
     if path.suffix.lower() == ".m":
         parsed = parse_matpower(read_text(path))
         head = {"format_version": FORMAT_VERSION, "name": path.stem.strip(), "kind": "network"}

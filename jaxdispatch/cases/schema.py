@@ -3,11 +3,11 @@
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator
 
 FORMAT_VERSION = 1
 MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES = 2_000, 10_000, 3_000, 50
-MAX_FILE_BYTES, MAX_NESTING, MAX_MAGNITUDE = 64 * 2**20, 16, 1e15
+MAX_FILE_BYTES, MAX_CELLS, MAX_NESTING, MAX_MAGNITUDE = 64 * 2**20, 5_000_000, 16, 1e15
 
 
 def _whole(value: object) -> object:
@@ -37,6 +37,12 @@ NumberOrNightByPeriod = Annotated[
 
 class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @field_validator("prohibited_zones", "notes", "source", "emission_unit", check_fields=False)
+    @classmethod
+    def _empty_is_absent(cls, value: Any) -> Any:
+        """A table cannot tell empty from absent, so neither does a case."""
+        return (value.strip() if isinstance(value, str) else value) or None
 
     def given(self) -> list[str]:
         """The names of the fields that hold a value."""

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from jaxdispatch.cases.consistency import check_consistency
 from jaxdispatch.cases.network import check_network_supply
+from jaxdispatch.cases.plausibility import warn_of_doubts
 from jaxdispatch.cases.schema import FORMAT_VERSION, MAX_NESTING, Case, Record
 from jaxdispatch.cases.supply import check_commitment_supply, check_dispatch_supply
 from jaxdispatch.errors import InputError, suggest
@@ -17,15 +18,7 @@ _SUPPLY = {"dispatch": check_dispatch_supply, "network": check_network_supply, "
 Place = tuple[str | int, ...]
 
 
-class FieldError(InputError):
-    """An error in one field, whose place a reader of tables turns into a row and a column."""
-
-    def __init__(self, message: str, place: Place = ()) -> None:
-        super().__init__(message)
-        self.place = place
-
-
-def validate(data: object) -> Case:
+def validate(data: object, warn: bool = True) -> Case:
     data = plain(data)
     if not isinstance(data, dict):
         raise InputError("a case is a JSON object with format_version, kind and units")
@@ -38,8 +31,10 @@ def validate(data: object) -> Case:
         # A misspelt field is also a missing one, and the misspelling is the cause.
         first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
         place = tuple(step for step in first["loc"] if step not in ("<one>", "<list>"))
-        raise FieldError(_describe(first, place, data), place) from None
+        raise InputError(_describe(first, place, data)) from None
     check_consistency(case)
+    if warn:  # first, because a slip of scale is often why the demand cannot be served
+        warn_of_doubts(case)
     check_supply(case)
     return case
 

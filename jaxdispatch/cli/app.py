@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from jaxdispatch.cli import searching
+from jaxdispatch.cli import inspecting, searching
 from jaxdispatch.cli.console import tell
 from jaxdispatch.errors import InputError
 
@@ -17,8 +17,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.callback()(lambda: None)
-app.command()(searching.solve)
+for command in (
+    searching.solve, searching.sweep, inspecting.bound, inspecting.check, inspecting.compare, inspecting.report,
+    inspecting.cases,
+):  # fmt: skip
+    app.command()(command)
 
 
 def main() -> None:

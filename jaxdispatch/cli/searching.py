@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxdispatch.reports.result import Result
     from jaxdispatch.runs.job import Job
 
+_SHOWN_RANKS = 20
 CaseName = Annotated[
     str, typer.Argument(metavar="CASE", help="A bundled name, a .json, .m or .xlsx file, or a folder of CSV files.")
 ]
@@ -65,6 +66,42 @@ def solve(
     raise typer.Exit(0 if result.feasible else 1)
 
 
+def sweep(
+    case: CaseName,
+    grid: Annotated[list[str], typer.Option(metavar="KEY=V1,V2,...", help="A setting or demand_scale; repeatable.")],
+    algorithm: Algorithm = DEFAULT_ALGORITHM,
+    runs: Runs = 1,
+    evaluations: Evaluations = None,
+    seed: Seed = 0,
+    set_: Settings = None,
+    out: Out = None,
+    precision: Precision = "float64",
+    device: Device = None,
+    memory: Memory = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+) -> None:
+    """Run every combination of settings with the same seeds, and rank them. Repeat a stopped command to go on."""
+    from jaxdispatch.api.shared import Interrupted, repeat_command
+    from jaxdispatch.api.sweeping import sweep_job
+    from jaxdispatch.cases.loading import load_case
+    from jaxdispatch.runs.job import make_job
+
+    settings = _pairs("--set", set_)
+    axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
+    job = make_job(load_case(case), algorithm, settings, axes, runs, evaluations, seed, precision, device)
+    out = _begin(job, out)
+    try:
+        with progress_bar() as progress:
+            swept = sweep_job(job, repeat_command(job, case, settings), out, memory, scheduler, progress)
+    except Interrupted:
+        raise _interrupted() from None
+    ranking = swept.ranking()
+    rows = [[f"{v:,.7g}" if isinstance(v, float) else str(v) for v in row.values()] for row in ranking[:_SHOWN_RANKS]]
+    say_table([name if name in swept.keys else name.replace("_", " ") for name in ranking[0]], rows, left=0)
+    say(f"{len(ranking):,} settings, {len(swept.table['run']):,} runs. Results are in {out}")
+    raise typer.Exit(0 if swept.feasible else 1)
+
+
 def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     pairs = {}
     for item in given or ():
@@ -91,11 +128,13 @@ def _interrupted() -> typer.Exit:
 
 
 def _show(result: "Result", out: Path) -> None:
-    from jaxdispatch.reports.wording import headline, highlight_table
+    from jaxdispatch.reports.wording import gap_lines, headline, highlight_table, network_lines
 
-    say(headline(result))
+    say(f"{result.case.name}: {headline(result)}")
     if result.feasible:
         say_table(*highlight_table(result))
+        for line in gap_lines(result) + network_lines(result):
+            say(line)
     else:
         say(f"Nothing feasible was found; the least violation is {result.violation.min():.3g}. Raise --evaluations.")
     if set(result.summary["status"]) != {"feasible"}:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdispatch.analysis.fronts import front_rows
+from jaxdispatch.cases.schedules import COMPANIONS, companion
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.errors import InputError
 from jaxdispatch.reports.tables import write_csv
@@ -34,16 +35,16 @@ class Solution:
     network: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a schedule file, which `check` reads."""
-        header, table = ["period", *self.case.unit_names], self.power_mw.tolist()
-        extra = {"voltage_pu": self.network["voltage_pu"][None]} if self.network else {}
-        # Output alone tells on from off, except for a unit that is on at 0 MW.
-        if self.on is not None and (self.on != (self.power_mw > 0)).any():
-            extra["on"] = self.on.astype(int)
-        for suffix, values in extra.items():
-            header += [f"{name}:{suffix}" for name in self.case.unit_names]
-            table = [row + more for row, more in zip(table, values.tolist(), strict=True)]
-        write_csv(Path(path), header, ([period, *row] for period, row in enumerate(table, 1)))
+        """Write a schedule file, and beside it what outputs alone cannot say. `check` reads them."""
+        tables = {Path(path): self.power_mw}
+        if self.network:
+            tables[companion(Path(path), "voltage_pu")] = self.network["voltage_pu"][None]
+        if self.on is not None and (self.on & (self.power_mw < 1)).any():
+            tables[companion(Path(path), "on")] = self.on.astype(int)
+        for name in COMPANIONS:
+            companion(Path(path), name).unlink(missing_ok=True)
+        for file, table in tables.items():
+            write_csv(file, ["period", *self.case.unit_names], ([t, *row] for t, row in enumerate(table.tolist(), 1)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,6 +152,8 @@ def front_columns(run: np.ndarray, objectives: np.ndarray, violation: np.ndarray
 
 def write_result(result: Result, folder: Path) -> None:
     """summary.json goes first and comes back last, so that a folder that has one is whole."""
+    from jaxdispatch.reports.page import write_page
+
     for name in ("summary.json", *(f"{name}.csv" for name in SCHEDULE_FILES)):
         (folder / name).unlink(missing_ok=True)
     rows = zip(*front_columns(result.run, result.objectives, result.violation), strict=True)
@@ -159,6 +162,7 @@ def write_result(result: Result, folder: Path) -> None:
     write_arrays(folder / "history.npz", result.history)
     for name, solution in result.highlights().items():
         solution.save(folder / f"{name}.csv")
+    write_page(result, folder / "report.html")
     write_json(folder / "summary.json", {**result.summary, "case": result.case.to_dict()})
 
 

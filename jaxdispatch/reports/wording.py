@@ -1,6 +1,11 @@
 """What the terminal and the page both say about a result."""
 
+import math
+from typing import Any
+
 from jaxdispatch.reports.result import Result
+
+HIGHLIGHTS = {"best_cost": "best cost", "best_emission": "best emission", "compromise": "best compromise"}
 
 
 def number(value: float) -> str:
@@ -15,7 +20,7 @@ def emission_label(result: Result) -> str:
 def headline(result: Result) -> str:
     summary = result.summary
     return (
-        f"{result.case.name}: {summary['algorithm']}, {summary['runs']} run{'s' * (summary['runs'] != 1)} of "
+        f"{summary['algorithm']}, {summary['runs']} run{'s' * (summary['runs'] != 1)} of "
         f"{summary['evaluations']:,} evaluations in {summary['search_seconds']:.1f} s "
         f"(and {summary['compile_seconds']:.1f} s compiling) on {summary['device']}"
     )
@@ -23,9 +28,66 @@ def headline(result: Result) -> str:
 
 def highlight_table(result: Result) -> tuple[list[str], list[list[str]]]:
     """The best cost, the best emission and the best compromise of all runs."""
-    labels = {"best_cost": "best cost", "best_emission": "best emission", "compromise": "best compromise"}
     header, rows = ["", "cost ($)", *[emission_label(result)] * result.case.has_emission, "run"], []
     for name, solution in result.highlights().items():
         emission = [] if solution.emission is None else [number(solution.emission)]
-        rows.append([labels[name], number(solution.cost), *emission, str(solution.run)])
+        rows.append([HIGHLIGHTS[name], number(solution.cost), *emission, str(solution.run)])
     return header, rows
+
+
+def gap_lines(result: Result) -> list[str]:
+    """How far each end can be from its optimum. The gap is taken over the bound and rounded up, so it is a proof."""
+    lines = []
+    for name, best in zip(("cost", "emission"), result.front.min(0), strict=False):
+        if (bound := (result.summary.get("bounds") or {}).get(name)) is None:
+            continue
+        if bound > 0:
+            percent = max(100 * (best - bound) / bound, 1e-4)
+            places = max(1 - math.floor(math.log10(percent)), 0)
+            gap = f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
+        else:
+            gap = number(best - bound)
+        lines.append(f"The best {name} is within {gap} of optimal: no schedule is below {number(bound)}.")
+    return ["There is no proven bound for a network."] if result.case.kind == "network" else lines
+
+
+def network_lines(result: Result) -> list[str]:
+    lines = []
+    for name, solution in result.highlights().items() if result.case.kind == "network" else ():
+        flow = solution.network
+        reactive = ", ".join(
+            f"{unit} {q:.2f}" for unit, q in zip(result.case.unit_names[:12], flow["q_mvar"], strict=False)
+        )
+        lines.append(
+            f"At the {HIGHLIGHTS[name]}: losses {flow['loss_mw']:.4f} MW, "
+            f"voltage deviation {flow['voltage_deviation_pu']:.4f} pu, "
+            f"reactive power (MVAr) {reactive}{', ...' * (len(flow['q_mvar']) > 12)}"
+        )
+    return lines
+
+
+def comparison_table(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    def measure(row: dict[str, Any], name: str) -> list[str]:
+        mean, deviation = (
+            "n/a" if math.isnan(row[key]) else f"{row[key]:.5f}" for key in (f"{name}_mean", f"{name}_std")
+        )
+        return [f"{mean} ({deviation})", row[f"{name}_mark"]]
+
+    header = [
+        "result",
+        "algorithm",
+        "feasible runs",
+        "evaluations",
+        "IGD (std)",
+        "",
+        "hypervolume (std)",
+        "",
+        "best cost",
+    ]
+    return header, [
+        [
+            *(row["result"], row["algorithm"], f"{row['feasible_runs']}/{row['runs']}", f"{row['evaluations']:,}"),
+            *(*measure(row, "igd"), *measure(row, "hypervolume"), number(row["best_cost"])),
+        ]
+        for row in rows
+    ]

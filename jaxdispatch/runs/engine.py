@@ -86,6 +86,7 @@ def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh) -> Any:
     def on_device(shared: Any, batch: Any) -> Any:
         return lax.map(partial(function, algorithm, shared), batch)
 
+    on_device.__name__ = function.__name__  # for profiles and logs
     # No run speaks to another, so there is no replication to check.
     return jax.jit(
         jax.shard_map(on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False),

@@ -75,7 +75,13 @@ def case_context(case: Case, family: str) -> dict[str, Any]:
     if case.kind == "network":
         live = live_network(case)
         genes += len(set(live.unit_bus[live.regulates])) - 1
-    return {"family": family, "kind": case.kind, "genes": genes, "sun": any(unit.solar for unit in case.units)}
+    return {
+        "family": family,
+        "kind": case.kind,
+        "genes": genes,
+        "objectives": 1 + case.has_emission,
+        "sun": any(unit.solar for unit in case.units),
+    }
 
 
 def make_job(
@@ -96,7 +102,7 @@ def make_job(
         raise unknown("device", device, DEVICES)
     if evaluations is not None:
         evaluations = whole_number("evaluations", evaluations, 1, MAX_EVALUATIONS)
-    context, variants = case_context(case, chosen.family), []
+    context, variants = case_context(case, chosen.family) | {"budget": evaluations}, []
     for label in _grid_points(grid, settings):
         resolved = resolve(context, chosen.defaults, {**settings, **label})
         budget = evaluations or min(chosen.evaluations(context | resolved), MAX_EVALUATIONS)

@@ -83,6 +83,8 @@ def chunks_of(job: Job, plan: list[Group]) -> list[Chunk]:
 
 def _sizes(variant: Variant) -> tuple[int, int]:
     """The members that a run holds, and the children of one step."""
+    if "archive" in variant.settings:  # so many children a step that each run has a core to itself
+        return int(variant.settings["archive"]), 8 * int(variant.settings["population"])
     islands, population = 1 + (variant.settings.get("weights") == "islands"), int(variant.settings["population"])
     return islands * population, islands * int(variant.settings.get("batch", population))
 

@@ -93,18 +93,35 @@ def check_version(path: Path, version: object) -> None:
         )
 
 
-@contextmanager
-def claimed(folder: Path, identity: Mapping[str, Any]) -> Iterator[None]:
-    """Hold a folder for one job. It must be free, writable, and either new to us or this job's own."""
-    lock, manifest = filelock.FileLock(folder / ".lock", timeout=0), folder / "work.json"
+def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another --out") from None
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system lets go of the lock when its process ends, however it ends."""
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
         lock.acquire()
     except filelock.Timeout:
         raise InputError(f"another process is writing to {folder}: wait for it, or choose another --out") from None
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another --out") from None
     try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def claimed(folder: Path, identity: Mapping[str, Any]) -> Iterator[None]:
+    """Hold a folder for one job. It must be free, writable, and either new to us or this job's own."""
+    manifest = folder / "work.json"
+    make_folder(folder)
+    with locked(folder):
         if manifest.exists():
             held = read_json(manifest, "Choose another --out.")
             if differences := [name for name, value in identity.items() if held.get(name) != value]:
@@ -115,8 +132,6 @@ def claimed(folder: Path, identity: Mapping[str, Any]) -> Iterator[None]:
             raise InputError(f"{folder} already holds {found[0]}, which is not from this work. Choose another --out")
         write_json(manifest, identity)
         yield
-    finally:
-        lock.release()
 
 
 class Checkpoints:
@@ -137,8 +152,7 @@ class Checkpoints:
         if not path.exists():
             if any(self.folder.glob("*.npz")):
                 raise InputError(f"{path} is missing. {advice}")
-            with suppress(OSError):  # the write below names the cause
-                self.folder.mkdir(exist_ok=True)
+            make_folder(self.folder)
             write_json(path, {"groups": fresh})
         with reading(path, advice):
             saved = [type(new)(*old) for new, old in zip(fresh, read_json(path, advice)["groups"], strict=True)]

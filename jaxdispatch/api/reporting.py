@@ -1,0 +1,28 @@
+"""Draws a result folder again."""
+
+from pathlib import Path
+
+from jaxdispatch.reports.figures import figures_of, save_figure
+from jaxdispatch.reports.page import write_page
+from jaxdispatch.reports.result import load_result
+from jaxdispatch.reports.sweep import load_sweep
+from jaxdispatch.runs.storage import locked
+
+
+def rebuild_report(folder: Path) -> list[Path]:
+    """Write the page and each figure as PNG and PDF; a sweep has its one figure. Returns the files."""
+    is_sweep = (folder / "sweep.csv").exists()
+    figures, written = {}, []
+    result = None if is_sweep else load_result(folder)
+    with locked(folder):
+        if result is None:
+            figures["sweep"] = load_sweep(folder).plot()
+        else:
+            written.append(folder / "report.html")
+            write_page(result, written[0])
+            figures = {name: make() for name, (_, make) in figures_of(result).items()}
+        for name, figure in figures.items():
+            for suffix in ("png", "pdf"):
+                written.append(folder / f"{name}.{suffix}")
+                save_figure(figure, written[-1])
+    return written

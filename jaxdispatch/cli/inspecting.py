@@ -1,0 +1,144 @@
+"""The commands that do not search: bound, check, compare, report and cases."""
+
+import json
+import math
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxdispatch
+from jaxdispatch.cli.console import say, say_table, tell
+from jaxdispatch.cli.searching import CaseName
+from jaxdispatch.errors import InputError
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+class Format(StrEnum):
+    text = "text"
+    csv = "csv"
+    latex = "latex"
+
+
+def _say_json(data: dict[str, Any]) -> None:
+    print(json.dumps({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in data.items()}))
+
+
+def bound(case: CaseName, as_json: Json = False) -> None:
+    """Prove lower bounds on the cost and on the emission of a dispatch or commitment case."""
+    from jaxdispatch.reports.wording import number
+
+    loaded = jaxdispatch.load_case(case)
+    jaxdispatch.configure()
+    bounds = jaxdispatch.bound(loaded)._asdict()
+    if as_json:
+        _say_json(bounds)
+    if loaded.kind == "network":
+        (tell if as_json else say)("There is no bound for a network: the relaxation does not cover AC power flow.")
+    elif not as_json:
+        for name, unit in (("cost", "$"), ("emission", loaded.emission_unit or ""))[: 1 + loaded.has_emission]:
+            say(
+                f"{name}: no bound"
+                if bounds[name] is None
+                else f"{name}: at least {number(bounds[name])} {unit}".strip()
+            )
+
+
+def check(
+    case: CaseName,
+    schedule: Annotated[Path, typer.Argument(help="A table with the header `period` and the units' names.")],
+    tolerance: Annotated[float, typer.Option(metavar="MW", help="Smaller misses are not violations.")] = 1e-5,
+    as_json: Json = False,
+    voltages: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A network's setpoints.  [default: SCHEDULE's .voltage_pu.csv]")
+    ] = None,
+    on: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A commitment as 0 and 1.  [default: on where there is output]")
+    ] = None,
+    demand_scale: Annotated[float, typer.Option(metavar="X", help="Check against the demand times this.")] = 1.0,
+) -> None:
+    """Score a schedule and list each constraint that it violates. Exits 1 if it is infeasible."""
+    from jaxdispatch.reports.wording import number
+
+    loaded = jaxdispatch.load_case(case)
+    jaxdispatch.configure()
+    found = jaxdispatch.check(loaded, schedule, tolerance, on=on, voltage_pu=voltages, demand_scale=demand_scale)
+    if as_json:
+        _say_json(found._asdict() | {"violations": [one._asdict() for one in found.violations]})
+    else:
+        say(f"cost: {number(found.cost)} $")
+        if found.emission is not None:
+            say(f"emission: {number(found.emission)} {loaded.emission_unit or ''}".strip())
+        if found.feasible:
+            say(f"feasible, to {tolerance:g} MW")
+        else:
+            say(f"infeasible; violations above {tolerance:g} MW: {len(found.violations)}")
+            rows = [[v.constraint, v.unit or "", str(v.period), f"{v.size:.4g} {v.measure}"] for v in found.violations]
+            say_table(["constraint", "unit", "period", "size"], rows, left=2)
+    raise typer.Exit(0 if found.feasible else 1)
+
+
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR DIR...", help="Result folders of one case.")],
+    reference: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A reference front, CSV or JSON.  [default: all runs together]")
+    ] = None,
+    format_: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.text,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write compare.csv and compare.tex here.")
+    ] = None,
+) -> None:
+    """Mean and deviation of IGD and hypervolume on a common scale, with rank-sum marks against the first folder."""
+    from jaxdispatch.reports.tables import csv_rows, latex_table, write_csv
+    from jaxdispatch.reports.wording import comparison_table
+    from jaxdispatch.runs.storage import make_folder, writing
+
+    rows = jaxdispatch.compare(folders, reference)
+    flat, latex = (list(rows[0]), [list(row.values()) for row in rows]), latex_table(*comparison_table(rows), left=2)
+    if out:
+        make_folder(out)
+        write_csv(out / "compare.csv", *flat)
+        with writing(out / "compare.tex") as file:
+            file.write(latex)
+    if format_ == Format.csv:
+        csv_rows(sys.stdout, *flat)
+    elif format_ == Format.latex:
+        say(latex.rstrip())
+    else:
+        say_table(*comparison_table(rows), left=2)
+        say(f"+, =, -: {rows[0]['result']} is better, no different, worse (rank-sum test at 0.05).")
+
+
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
+    """Rebuild report.html, and write the figures as PNG and PDF."""
+    from jaxdispatch.api.reporting import rebuild_report
+
+    for path in rebuild_report(folder):
+        say(str(path))
+
+
+def cases(
+    name: Annotated[str | None, typer.Argument(help="A bundled name, or a path.")] = None,
+    export: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Write it as .json, .xlsx, or a folder of CSV files (no suffix)."),
+    ] = None,
+) -> None:
+    """List the bundled cases with their sources, describe one, or export one to edit."""
+    if export:
+        if name is None:
+            raise InputError("name the case to export: jaxdispatch cases deed10 --export my.xlsx")
+        jaxdispatch.save_case(name, export)
+        say(f"Wrote {export}")
+        return
+    listed = [jaxdispatch.load_case(one) for one in ([name] if name else jaxdispatch.bundled_cases())]
+    rows = [
+        [c.name, c.kind, "cost" + ", emission" * c.has_emission, f"{len(c.units)} x {c.periods}", c.source or ""]
+        for c in listed
+    ]
+    say_table(["case", "kind", "objectives", "units x periods", "source"], rows, left=5)
+    for note in (listed[0].notes or ()) if name else ():
+        say(f"Note: {note}")
