@@ -13,6 +13,11 @@ from benchmarks.measure import CORES, ours
 SECTIONS = {
     "dispatch": "dispatch.speed",
     "scaling": "dispatch.scaling",
+    "network": "network.speed",
+    "power-flow": "network.power_flow",
+    "commitment": "commitment.speed",
+    "default": "default.speed",
+    "sweeps": "sweeps.memory",
 }
 
 
@@ -39,9 +44,7 @@ def main() -> None:
         return non_dominated(np.concatenate(ours(case, "memetic", runs=2, device=options.device).fronts))
 
     options.reference = reference
-    print(
-        f"{platform.platform()}, {CORES} cores, Python {platform.python_version()}, device {options.device or 'default'}"
-    )
+    print(platform.platform(), f"{CORES} cores", f"Python {platform.python_version()}", sep=", ")
     for name in options.only:
         module, function = SECTIONS[name].split(".")
         getattr(importlib.import_module(f"benchmarks.{module}"), function)(options)

@@ -1,13 +1,19 @@
 """What the experiment scripts and the benchmark share: reference fronts, indicators and tables."""
 
+import argparse
 import csv
 import json
-from collections.abc import Sequence
+import math
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import ranksums
 
+import jaxdispatch
 from jaxdispatch import kernels
 
 _hypervolume, _igd = jax.jit(kernels.hypervolume), jax.jit(kernels.igd)
@@ -44,14 +50,15 @@ def hypervolume_ratio(front: np.ndarray, reference: np.ndarray) -> float:
     return hypervolume(front, reference) / hypervolume(reference, reference)
 
 
-def table(path: Path, rows: Sequence[dict]) -> None:
-    """Write rows as CSV, and print them as Markdown."""
+def table(path: Path, rows: Sequence[dict], columns: int | None = None) -> None:
+    """Write rows as CSV, and print their first `columns` as Markdown."""
     header = list(dict.fromkeys(name for row in rows for name in row))
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, header)
         writer.writeheader()
         writer.writerows(rows)
+    header = header[:columns]
     lines = [header, ["---"] * len(header), *([_cell(row.get(name, "")) for name in header] for row in rows)]
     print(f"\n{path.stem}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
 
@@ -60,3 +67,60 @@ def _cell(value: object) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
     return f"{value:,.1f}" if abs(value) >= 10_000 else f"{value:.7g}" if abs(value) >= 500 else f"{value:.4g}"
+
+
+def figure(path: Path, panels: Sequence, draw: Callable, columns: int = 3) -> None:
+    """One panel for each item, drawn by `draw(axes, item)`."""
+    columns = min(columns, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    whole = Figure(figsize=(5 * columns, 3.7 * rows), layout="constrained")
+    for place, item in enumerate(panels, 1):
+        axes = whole.add_subplot(rows, columns, place)
+        draw(axes, item)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize=8)
+    whole.savefig(path, dpi=120)
+
+
+class Study:
+    """A paper's experiments. Each search has a folder of its own, so a repeated command goes on where it stopped."""
+
+    def __init__(self, description: str, more: Callable[[argparse.ArgumentParser], object] | None = None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--out", type=Path, required=True)
+        parser.add_argument("--quick", action="store_true", help="one small case, few runs and short budgets")
+        parser.add_argument("--fronts", type=Path, help="reference fronts as JSON; without it, all runs together")
+        parser.add_argument("--device", choices=("cpu", "gpu"))
+        if more:
+            more(parser)
+        self.options = parser.parse_args()
+        self.out, self.quick, self._given = self.options.out, self.options.quick, read_fronts(self.options.fronts)
+        self.out.mkdir(parents=True, exist_ok=True)
+        jaxdispatch.configure()
+
+    def run(
+        self, case: str, label: str, algorithm: str, runs: int, evaluations: int | None = None, **settings: object
+    ) -> jaxdispatch.Result:
+        print(f"{case}: {label}", file=sys.stderr, flush=True)
+        folder = self.out / ("runs-quick" if self.quick else "runs") / f"{case}-{label}"
+        options = {"runs": runs, "evaluations": evaluations, "settings": settings, "device": self.options.device}
+        try:
+            return jaxdispatch.solve(case, algorithm, out=folder, bounds=algorithm == "memetic", **options)
+        except jaxdispatch.Interrupted:
+            sys.exit("Interrupted: repeat the command to go on.")
+        except jaxdispatch.InputError as error:
+            sys.exit(f"error: {error}")
+
+    def default_solver(self, case: str) -> jaxdispatch.Result:
+        return self.run(case, "memetic", "memetic", *((2, 50_000) if self.quick else (5, None)))
+
+    def reference(self, case: str, results: Iterable[jaxdispatch.Result]) -> np.ndarray:
+        if case in self._given:
+            return self._given[case]
+        return non_dominated(np.concatenate([front for result in results for front in result.fronts]))
+
+
+def mark(first: Sequence[float], other: Sequence[float]) -> str:
+    """Gives "+" where `first` is significantly lower (rank-sum test at 0.05), "-" where higher, and "=" otherwise."""
+    test = ranksums(first, other)
+    return "=" if not test.pvalue < 0.05 else "+" if test.statistic < 0 else "-"

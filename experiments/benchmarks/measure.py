@@ -20,7 +20,8 @@ _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 class Measured(NamedTuple):
     fronts: list[np.ndarray]
     summary: dict[str, Any]
-    wall_seconds: float  # everything in the call: imports, compilation, search and bounds
+    history: dict[str, np.ndarray]
+    wall_seconds: float  # everything in the call: compilation, search and any bounds
     peak_mb: float
 
     @property
@@ -51,8 +52,8 @@ def in_processes(function: Callable, jobs: Iterable[tuple], one_thread: bool = F
 def _solve(case: Any, algorithm: str, options: dict[str, Any]) -> Measured:
     began = time.perf_counter()
     jaxdispatch.configure(cache=False)
-    result = jaxdispatch.solve(case, algorithm, **options)
-    return Measured(result.fronts, result.summary, time.perf_counter() - began, peak_mb())
+    result = jaxdispatch.solve(case, algorithm, **{"bounds": False} | options)
+    return Measured(result.fronts, result.summary, result.history, time.perf_counter() - began, peak_mb())
 
 
 def ours(case: Any, algorithm: str, **options: Any) -> Measured:
