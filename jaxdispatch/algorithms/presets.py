@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from jaxdispatch.algorithms.settings import Context
 from jaxdispatch.errors import unknown
 
+_GUESS, _OFFERS = 41, 6  # the most evaluations of a memetic guess, and of a worker's step beside its moves
+
 
 class Preset(NamedTuple):
     family: str
@@ -62,7 +64,7 @@ def _trivedi(units: int, **defaults: Any) -> Preset:
 
 
 def _memetic(kind: str, units: int) -> Preset:
-    """The budget goes by the problem's size alone, and is spread over one cycle of 32 steps."""
+    """The budget goes by the problem's size alone, and is spread over one cycle."""
 
     def effort(s: Context) -> int:
         if kind == "network":
@@ -81,14 +83,23 @@ def _memetic(kind: str, units: int) -> Preset:
         if not s.get("budget"):
             return effort(s)
         # With too few moves in a step, each would end before it has settled; fewer steps are then better.
-        within = (s["budget"] - 41 * s["guesses"]) // (32 * s["population"]) - 7
+        within = (s["budget"] - _GUESS * s["guesses"] - s["population"]) // (s["cycle"] * s["population"]) - _OFFERS
         return min(max(within, min(effort(s), 64, s["budget"] // (2 * s["population"])), 1), 4 * effort(s))
 
-    def population(s: Context) -> int:
-        return 8 if kind == "network" and s["objectives"] == 1 else 32
+    def smooth(s: Context) -> bool:
+        """One objective on a network: Newton's steps do the work, and few restarts are needed."""
+        return kind == "network" and s["objectives"] == 1
 
-    defaults = {"population": population, "crossover_rate": 1.0, "guesses": guesses, "effort": fitted}
-    return Preset("memetic", defaults, lambda s: 41 * s["guesses"] + s["population"] * (1 + 32 * (s["effort"] + 6)))
+    defaults: dict[str, Any] = {
+        "population": lambda s: 8 if smooth(s) else 32,
+        "cycle": lambda s: 8 if smooth(s) else 32,
+    }
+    defaults |= {"crossover_rate": 1.0, "guesses": guesses, "effort": fitted}
+    return Preset(
+        "memetic",
+        defaults,
+        lambda s: _GUESS * s["guesses"] + s["population"] * (1 + s["cycle"] * (s["effort"] + _OFFERS)),
+    )
 
 
 # Each takes the kind of problem and its number of units.

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jaxdispatch.algorithms.settings import SETTINGS
 from jaxdispatch.analysis import audit
 from jaxdispatch.cases.figures import BALANCE_TOLERANCE_MW
+from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.loading import CaseLike, load_case
 from jaxdispatch.cases.network import live_network
 from jaxdispatch.cases.schedules import companion, read_schedule
@@ -76,7 +76,7 @@ def check(
 
 def _table(case: Case, given: Any, what: str) -> np.ndarray:
     if isinstance(given, str | os.PathLike):
-        return read_schedule(Path(given).expanduser(), case, in_mw=what == "the schedule")
+        return read_schedule(user_path(given), case, in_mw=what == "the schedule")
     try:
         table = np.atleast_2d(np.array(given, float))
     except (TypeError, ValueError):
@@ -92,7 +92,7 @@ def _beside(schedule: Any, name: str) -> Any:
     """What came with the schedule: a solution's own array, or the file beside a file."""
     if isinstance(schedule, Solution):
         return schedule.on if name == "on" else schedule.network.get(name)
-    if isinstance(schedule, str | os.PathLike) and (path := companion(Path(schedule).expanduser(), name)).exists():
+    if isinstance(schedule, str | os.PathLike) and (path := companion(user_path(schedule), name)).exists():
         return path
     return None
 

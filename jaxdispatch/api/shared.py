@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.loading import CaseLike
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.storage import FORMAT_VERSION, Checkpoints, claimed, read_json
@@ -45,10 +46,8 @@ def execute(
     from jaxdispatch.runs.execution import check_budgets, chunk_name, run_here, stop_on_interrupt
     from jaxdispatch.runs.plan import chunks_of, make_plan
 
-    plan, folder = (
-        make_plan(job, memory_mb, remote=scheduler is not None),
-        None if out is None else Path(out).expanduser(),
-    )
+    folder = None if out is None else user_path(out)
+    plan = make_plan(job, memory_mb, remote=scheduler is not None)
     check_budgets(job, plan)
     with claimed(folder, job.identity) if folder else nullcontext():
         if folder and _is_finished(folder):
@@ -89,8 +88,7 @@ def repeat_command(job: Job, case: CaseLike, settings: Mapping[str, object]) -> 
     source = os.fspath(case) if isinstance(case, str | os.PathLike) else "CASE.json"
     words = ["jaxdispatch", job.identity["command"], source, "--algorithm", job.algorithm]
     words += ["--runs", job.runs, "--seed", job.seed]
-    if len({variant.evaluations for variant in job.variants}) == 1:
-        words += ["--evaluations", job.variants[0].evaluations]
+    words += ["--evaluations", job.budget] * (job.budget is not None)
     for name, value in settings.items():
         words += ["--set", f"{name}={value}"]
     for name in job.variants[0].label:

@@ -9,6 +9,7 @@ from typing import Any
 from jaxdispatch.cases import network
 from jaxdispatch.cases.cells import as_text_cell
 from jaxdispatch.cases.columns import COLUMNS, flattened
+from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.loading import CaseLike, load_case
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.errors import InputError
@@ -16,9 +17,9 @@ from jaxdispatch.errors import InputError
 
 def save_case(case: CaseLike, path: str | os.PathLike[str]) -> None:
     """Write a .json file, an .xlsx workbook, or for a path without a suffix a folder of CSV files. Never overwrites."""
-    case, path = load_case(case), Path(path).expanduser()
+    case, path = load_case(case), user_path(path)
     writer = {".json": _write_json, ".xlsx": _write_workbook, "": _write_folder}.get(
-        "" if path.is_dir() else path.suffix.lower()
+        "" if os.path.isdir(path) else path.suffix.lower()
     )
     if writer is None:
         raise InputError(f"{path}: a case is written as .json, as .xlsx, or as a folder of CSV files (no suffix)")
@@ -56,7 +57,7 @@ def _tables(case: Case) -> dict[str, list[list[Any]]]:
     profiles: dict[str, list] = {}
     for unit in units:
         if zones := unit.get("prohibited_zones"):
-            unit["prohibited_zones"] = " | ".join(f"{low!r} to {high!r}" for low, high in zones)
+            unit["prohibited_zones"] = "; ".join(f"{low!r} to {high!r}" for low, high in zones)
         profiles |= {f"{unit['name']}:{name}": unit.pop(name) for name in list(unit) if isinstance(unit[name], list)}
     header = [name for name in COLUMNS if any(name in unit for unit in units)]
     tables: dict[str, list[list[Any]]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}

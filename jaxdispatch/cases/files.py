@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import warnings
 from pathlib import Path
@@ -16,6 +17,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With a leading ~ expanded where it names a home; "~$book.xlsx" stays as it is."""
+    return Path(os.path.expanduser(path))
 
 
 def read_bytes(path: Path) -> bytes:

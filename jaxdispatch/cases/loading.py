@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxdispatch.cases.files import read_json, read_text
+from jaxdispatch.cases.files import read_json, read_text, user_path
 from jaxdispatch.cases.matpower import parse_matpower
 from jaxdispatch.cases.schema import FORMAT_VERSION, Case
 from jaxdispatch.cases.sheets import read_tables
@@ -34,7 +34,7 @@ def load_case(case: CaseLike) -> Case:
         return _from_data(case, Path())
     if not isinstance(case, str | os.PathLike):
         raise InputError(f"a case is a bundled name, a path, a dict or a Case, not {type(case).__name__}")
-    path = _BUNDLED / f"{case}.json" if case in bundled_cases() else Path(case).expanduser()
+    path = _BUNDLED / f"{case}.json" if case in bundled_cases() else user_path(case)
     if not os.path.exists(path) or not str(case):
         raise InputError(f"{str(case)!r} is neither a file nor a bundled case. {suggest(path.stem, bundled_cases())}")
     with located(path):

@@ -27,7 +27,7 @@ def _doubts(case: Case) -> Iterator[str]:
     for group, terms in (("cost", ("a", "b", "c")), ("emission", ("alpha", "beta", "gamma"))):
         constant, linear, square = (np.abs(case.column(f"{group}.{term}")) for term in terms)
         lopsided = (square * p_max**2 > _LOPSIDED * (constant + linear * p_max)) & (linear > 0)
-        if (swapped := lopsided & (square > 10 * constant) & (constant > 0)).any():
+        if (swapped := lopsided & (square > 10 * constant) & (square > linear)).any():
             yield (
                 f"{which(swapped)}: {terms[0]} and {terms[2]} look swapped. "
                 f"Here {terms[0]} is the constant and {terms[2]} multiplies P^2"
@@ -37,6 +37,11 @@ def _doubts(case: Case) -> Iterator[str]:
                 f"{which(lopsided)}: the {group} coefficients look per unit. "
                 f"Here P is in MW: divide {terms[1]} by the base power and {terms[2]} by its square"
             )
+    for group, pair in (("cost", ("d", "e")), ("emission", ("eta", "delta"))):
+        first, second = (np.isnan(case.column(f"{group}.{term}", np.nan)) for term in pair)
+        used = case.column(f"{group}.{pair[0]}") + case.column(f"{group}.{pair[1]}") != 0
+        if (half := (first != second) & used).any():
+            yield f"{which(half)}: only one of {pair[0]} and {pair[1]} is given, and the other is taken as 0"
     if (rippled := np.abs(case.column("cost.e")) * (p_max - p_min) > 200).any():
         yield f"{which(rippled)}: e gives over 60 valve points. It is in radians per MW, not per unit or in degrees"
     if p_max.max() <= 10 and np.median(case.column("cost.b")) >= 80:

@@ -3,7 +3,7 @@
 import difflib
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +21,24 @@ _TEXT_FACTS, _NUMBER_FACTS = (
     ("name", "kind", "source", "note", "emission_unit"),
     ("format_version", "reserve_fraction", "base_mva"),
 )
+_FOREIGN_UNITS = r"kw|gw|kvar|%|deg|\u00b0|min|day|cent|\u00a2|^[km]\$|^[km]\u20ac|thousand|million|000|btu|gj"
 _DEMAND_TITLES = ("demand", "demandmw", "load", "loadmw", "pd")
 
 
 def read_tables(path: Path) -> Case:
     if path.is_dir():
-        files = sorted(file for file in path.iterdir() if file.suffix.lower() in (".csv", ".tsv", ".txt"))
-        tables = _by_role(
-            ((file.stem, file.name, file) for file in files if not file.name.startswith((".", "~"))), read_csv
-        )
+        files = [
+            f for f in sorted(path.iterdir()) if f.suffix.lower() in (".csv", ".tsv", ".txt") and f.name[0] not in ".~"
+        ]
+        found = [(role, read_csv(file)) for file in files if (role := _role(file.stem, file.name))]
     else:
-        tables = _by_role(
-            ((title, table.name, table) for title, table in read_workbook(path).items()), lambda table: table
-        )
+        sheets = read_workbook(path, lambda title: _role(title, f"sheet {title!r}"))
+        found = [(_role(title, title), table) for title, table in sheets.items()]
+    tables: dict[str, Table] = {}
+    for role, table in found:
+        if tables.setdefault(role, table) is not table:
+            raise InputError(f"both {tables[role].name} and {table.name} hold the {role}")
+        table.marks_nearby = set().union(*(other.marks for _, other in found))
     if "units" not in tables:
         raise InputError("there is no 'units' table. `jaxdispatch cases deed5 --export PATH` writes an example")
     data = {"format_version": FORMAT_VERSION, "name": path.resolve().stem.strip()} | _facts(tables.get("case"))
@@ -56,19 +61,15 @@ def read_tables(path: Path) -> Case:
         raise _at_its_row(error, tables, names) from None
 
 
-def _by_role(found: Iterable[tuple[str, str, Any]], read: Callable[[Any], Table]) -> dict[str, Table]:
-    tables: dict[str, Table] = {}
-    for title, name, source in found:
-        role = _OTHER_NAMES.get(folded(title)[0], folded(title)[0])
-        if role in tables:
-            raise InputError(f"both {tables[role].name} and {name} hold the {role}")
-        if role in TABLES:
-            tables[role] = read(source)
-        elif difflib.get_close_matches(role, TABLES, cutoff=0.8):
-            raise InputError(f"{name} is not a table of a case. {suggest(role, TABLES)}")
-        else:
-            warnings.warn(f"{name} is not read: a case's tables are {', '.join(TABLES)}", InputWarning, stacklevel=2)
-    return tables
+def _role(title: str, name: str) -> str:
+    """Which table a file or sheet is; empty, with a warning, for one that is none."""
+    role = _OTHER_NAMES.get(folded(title)[0], folded(title)[0])
+    if role in TABLES:
+        return role
+    if difflib.get_close_matches(role, TABLES, cutoff=0.8):
+        raise InputError(f"{name} is not a table of a case. {suggest(role, TABLES)}")
+    warnings.warn(f"{name} is not read: a case's tables are {', '.join(TABLES)}", InputWarning, stacklevel=2)
+    return ""
 
 
 def _at_its_row(error: InputError, tables: dict[str, Table], names: list[str]) -> InputError:
@@ -109,17 +110,10 @@ def _units(table: Table) -> list[dict[str, Any]]:
     if len(table.rows) > MAX_UNITS:
         raise table.error(f"there are {len(table.rows):,} units; the limit is {MAX_UNITS:,}")
     for name, column in columns.items():
-        unit = table.stated_unit(column)
-        if name in MW_COLUMNS:
-            table.require_mw(column)
-        elif re.search(r"kw|gw|kvar|%|deg|^min" + r"|pu" * (not name.startswith("v_")), unit):
-            raise table.error(
-                "figures must be in terms of MW, hours and radians: convert this column", table.header, column
-            )
-        elif name in ("a", "alpha") and "mw" in unit:
-            raise table.error(
-                f"here '{name}' is the constant term: swap it with the quadratic one", table.header, column
-            )
+        _check_stated_unit(table, name, column)
+    for row in table.rows if "name" in columns else ():
+        if re.fullmatch(r"total|sum|# .*", table.text(row, columns["name"]).casefold()):
+            raise table.error("this looks like a total or a comment, not a unit: remove the row, or rename it", row)
 
     def value(row: Row, name: str, column: int) -> Any:
         if name == "name":
@@ -134,11 +128,28 @@ def _units(table: Table) -> list[dict[str, Any]]:
     ]
 
 
+def _check_stated_unit(table: Table, name: str, column: int) -> None:
+    """A unit in a header is not converted, so one that is not ours is refused."""
+    assert table.header
+    table.refuse_scale(table.header, column)
+    unit = table.stated_unit(column)
+    if name in MW_COLUMNS:
+        table.require_mw(column)
+    elif re.search(_FOREIGN_UNITS + r"|pu" * (not name.startswith("v_")), unit):
+        raise table.error("figures must be in $, MW, hours and radians: convert this column", table.header, column)
+    elif (name in ("a", "alpha") and "mw" in unit) or (name in ("c", "gamma") and unit and "mw" not in unit):
+        raise table.error(
+            "here 'a' is the constant term and 'c' multiplies P^2, as do alpha and gamma: swap them",
+            table.header,
+            column,
+        )
+
+
 def _zones(table: Table, row: Row, column: int) -> list[list[float]] | None:
-    """As "30 to 40 | 55 to 65", "30-40; 55-65" or "[30, 40] [55, 65]"."""
+    """As "30 to 40; 55 to 65", "30-40, 55-65" or "[30, 40] [55, 65]"."""
     text, zones = table.text(row, column)[:5000], []
     bracketed = "[" in text or "(" in text
-    for part in re.findall(r"[^\[\]()]+" if bracketed else r"[^;|]+", text):
+    for part in re.findall(r"[^\[\]()]+" if bracketed else r"(?:[^;|,]|,(?! ))+", text):
         if not part.strip(" ,;|-\u2013"):
             continue
         for between in (r"to|\.\.|(?<=\d)\s*[-\u2013\u2212]", r";|,\s", ",")[: 3 if bracketed else 1]:
@@ -146,13 +157,13 @@ def _zones(table: Table, row: Row, column: int) -> list[list[float]] | None:
                 zones.append([table.parse(end.strip(), row, column) for end in ends])
                 break
         else:
-            raise table.error(f"write zones as '30 to 40 | 55 to 65', not {text[:40]!r}", row, column)
+            raise table.error(f"write zones as '30 to 40; 55 to 65', not {text[:40]!r}", row, column)
     return zones or None
 
 
 def _demand(table: Table) -> list[float]:
     if table.rows and all(len(row.cells) == 1 and is_number(row.cells[0]) for row in table.rows):
-        return [table.number(row, 0) for row in table.rows]
+        return [table.number(row, 0) for row in table.in_period_order(None)]
 
     def known(title: str) -> str | None:
         return "period" if is_period(title) else "demand_mw" if folded(title)[0] in _DEMAND_TITLES else None
@@ -165,16 +176,9 @@ def _demand(table: Table) -> list[float]:
 
 def _losses(table: Table, names: list[str]) -> dict[str, Any]:
     """B with the units' names along both sides and the rows B0 and B00 below; or bare, in the order of the units."""
-    bare = [row for row in table.rows if any(map(is_number, row.cells))]
+    unit_of, bare = name_matcher(names), [row for row in table.rows if any(map(is_number, row.cells))]
     if 0 < len(bare) <= len(names) and all(is_number(cell) or cell == "" for row in bare for cell in row.cells):
-        filled = [[c for c, cell in enumerate(row.cells) if cell != ""] for row in bare]
-        return {
-            "B": [
-                [table.number(row, c) for c in range(own[0], own[-1] + 1)]
-                for row, own in zip(bare, filled, strict=True)
-            ]
-        }
-    unit_of = name_matcher(names)
+        return {"B": _unlabelled(table, bare, names, unit_of)}
 
     def known(title: str) -> str | None:
         return unit_of(title) or (" label" if folded(title)[0] in ("", "unit", "name", "b", "row") else None)
@@ -183,6 +187,7 @@ def _losses(table: Table, names: list[str]) -> dict[str, Any]:
     if " label" not in columns:
         raise table.error("a column 'unit' must name each row", table.header)
     label, rows = columns.pop(" label"), dict[str, Row]()
+    table.refuse_scale(table.header or table.rows[0], label)
     for row in table.rows:
         title = table.text(row, label)
         name = (
@@ -206,6 +211,22 @@ def _losses(table: Table, names: list[str]) -> dict[str, Any]:
             raise table.error("B00 is one number", rows[" B00"])
         loss["B00"] = given[0]
     return loss
+
+
+def _unlabelled(
+    table: Table, rows: list[Row], names: list[str], unit_of: Callable[[str], str | None]
+) -> list[list[float]]:
+    """A matrix whose rows have no names. A header may stand above it only if it lists the units in their order."""
+    for row in table.rows:
+        if row not in rows:
+            table.refuse_scale(row)
+            titles = [unit_of(str(cell)) for cell in row.cells if cell != ""]
+            if titles != names and (any(titles) or len(titles) == len(names) > 1):
+                raise table.error(
+                    "this header is not the units in their order: add a column 'unit' that names each row", row
+                )
+    filled = [[column for column, cell in enumerate(row.cells) if cell != ""] for row in rows]
+    return [[table.number(row, c) for c in range(own[0], own[-1] + 1)] for row, own in zip(rows, filled, strict=True)]
 
 
 def _add_profiles(table: Table, units: list[dict[str, Any]]) -> None:

@@ -5,10 +5,11 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from jaxdispatch.cases.schema import MAX_CELLS, MAX_FILE_BYTES
 from jaxdispatch.errors import InputError, located, suggest
 
 Cell = str | float
+_SCALE = re.compile(r"[x\u00d7*/]\s*10\b|[x\u00d7*]\s*10\d|10\s*\^|\b1e[-+\u2212]?\d|[(\[]\s*10\s*[-\u2212]\d")
 _ABSENT = ("", "-", "\u2013", "\u2014", "n/a")
 
 
@@ -33,6 +35,7 @@ class Table:
     rows: list[Row]  # without the empty ones; after `find_header`, the data alone
     delimiter: str = ""  # empty for a sheet
     header: Row | None = None
+    marks_nearby: set[str] = field(default_factory=set)  # what the other tables of its case prove
 
     def error(self, message: str, row: Row | None = None, column: int | None = None) -> InputError:
         place = [self.name, f"row {row.number}"] if row else [self.name]
@@ -60,11 +63,14 @@ class Table:
         found = numeral(text)
         if found is None or not math.isfinite(found.value):
             raise self.error(f"{text[:40]!r} is not a finite number", row, column)
-        if found.grouped is None or self._marks == {found.mark}:
+        if found.grouped is None:
             return found.value
-        if found.mark == "." and ("." in self._marks or (not self._marks and self.delimiter != ";")):
+        # Where its own table proves no mark, the case's other tables may; but semicolons suggest decimal commas.
+        marks = self.marks or self.marks_nearby - ({"."} if self.delimiter == ";" else set())
+        marks = marks or ({"."} if self.delimiter in (",", "") else set())
+        if marks == {found.mark} or (found.mark == "." and len(marks) == 2 and bool(self.marks)):
             return found.value
-        if found.mark == "," and self._marks == {"."}:
+        if found.mark == "," and self.marks == {"."} and self.delimiter != ";":
             return found.grouped
         raise self.error(
             f"{text!r} could be {found.value:g} or {found.grouped:g}. Write it without a thousands separator, "
@@ -72,7 +78,7 @@ class Table:
         )  # fmt: skip
 
     @cached_property
-    def _marks(self) -> set[str]:
+    def marks(self) -> set[str]:
         """The decimal marks that the table's other numbers prove."""
         numerals = (numeral(cell) for row in self.rows for cell in row.cells if isinstance(cell, str))
         return {found.mark for found in numerals if found and found.mark and found.grouped is None}
@@ -85,7 +91,12 @@ class Table:
         if not any(above):
             raise self.error(f"no header row with {wanted} stands above the figures")
         start = max(range(len(above)), key=lambda i: (above[i], i if above[i] == 1 else -i))
+        for row in self.rows[:start]:
+            self.refuse_scale(row)
+            if all(is_number(cell) or cell == "" for cell in row.cells):
+                raise self.error("figures stand above the header", row)
         self.header, self.rows = self.rows[start], self.rows[start + 1 :]
+        self._join_row_of_units()
         titles = [self.text(self.header, column) for column in range(len(self.header.cells))]
         if len(titles) == 1 and self.delimiter in (",", " "):  # one column: its commas are not separators
             self.rows = [Row(row.number, [self.delimiter.join(map(str, row.cells))]) for row in self.rows]
@@ -97,6 +108,17 @@ class Table:
             raise self.error("there are no rows under the header")
         return titles[:width]
 
+    def _join_row_of_units(self) -> None:
+        """A row such as "MW, MW, $/h" under the header becomes part of it."""
+        assert self.header
+        if not self.rows or any(map(is_number, self.rows[0].cells)):
+            return
+        units = [self.text(self.rows[0], column).strip("()[]") for column in range(len(self.header.cells))]
+        if "mw" in map(str.casefold, units):
+            pairs = zip(self.header.cells, units, strict=True)
+            self.header = Row(self.header.number, [f"{title} ({unit})" if unit else title for title, unit in pairs])
+            self.rows = self.rows[1:]
+
     def columns(
         self, known: Callable[[str], str | None], names: Collection[str], required: Sequence[str]
     ) -> dict[str, int]:
@@ -105,26 +127,42 @@ class Table:
         for column, title in enumerate(self.find_header(known, ", ".join(required[:5]))):
             if not title and not any(self.text(row, column) for row in self.rows):
                 continue
-            field = known(title)
-            if field is None:
+            name = known(title)
+            if name is None:
                 raise self.error(f"this column is unknown. {suggest(title, names)}", self.header, column)
-            if field in found:
-                raise self.error(f"'{field}' is also in column {found[field] + 1}", self.header, column)
-            found[field] = column
-        for field in required:
-            if field not in found:
-                raise self.error(f"the column '{field}' is missing", self.header)
+            if name in found:
+                raise self.error(f"'{name}' is also in column {found[name] + 1}", self.header, column)
+            found[name] = column
+        for name in required:
+            if name not in found:
+                raise self.error(f"the column '{name}' is missing", self.header)
         return found
 
     def in_period_order(self, column: int | None) -> list[Row]:
         """The rows by their period, which counts from 1, or from 0, without gaps."""
         if column is None:
+            for before, row in itertools.pairwise(self.rows):
+                if row.number != before.number + 1:
+                    raise self.error(
+                        "an empty row stands above this one: fill it, remove it, or add a column 'period'", row
+                    )
             return self.rows
+        for row in self.rows:
+            if clock := re.fullmatch(r"(\d\d?):00(:00)?", self.text(row, column)):
+                row.cells[column] = float(clock[1])
         rows = sorted(self.rows, key=lambda row: self.number(row, column))
         for expected, row in enumerate(rows, 0 if self.number(rows[0], column) == 0 else 1):
             if self.number(row, column) != expected:
                 raise self.error(f"periods must count up without gaps or repeats; {expected} is due here", row, column)
         return rows
+
+    def refuse_scale(self, row: Row, column: int | None = None) -> None:
+        """A title such as "B x 10^-4" or "gamma (1e-2)" means figures that are not what they read."""
+        for cell in row.cells if column is None else row.cells[column : column + 1]:
+            if _SCALE.search(unicodedata.normalize("NFKC", str(cell)).casefold()):
+                raise self.error(
+                    f"{str(cell)[:40]!r} states a scale, which is not applied: multiply it in", row, column
+                )
 
     def stated_unit(self, column: int) -> str:
         return folded(self.text(self.header, column))[1] if self.header else ""
@@ -181,14 +219,15 @@ def _kept(rows: Iterable[Sequence[Cell]]) -> list[Row]:
     for number, row in enumerate(rows, 1):
         if (cells := cells + len(row) + 1) > MAX_CELLS:
             raise InputError(f"the table has more than the limit of {MAX_CELLS:,} cells")
-        comment = str(row[0]).startswith("#") and not any(map(is_number, row)) if row else False
+        # "#N/A" and its kind are a spreadsheet's errors, which must be reported.
+        comment = row and re.match(r"#(?![A-Z/0]+[!?]?$)", str(row[0])) and not any(map(is_number, row))
         if any(cell != "" for cell in row) and not (comment and kept):
             kept.append(Row(number, list(row)))
     return kept
 
 
-def read_workbook(path: Path) -> dict[str, Table]:
-    """The sheets that hold anything, by name."""
+def read_workbook(path: Path, wanted: Callable[[str], object] = lambda title: True) -> dict[str, Table]:
+    """The wanted sheets that hold anything, by name."""
     import openpyxl
 
     content = io.BytesIO(read_bytes(path))
@@ -197,7 +236,8 @@ def read_workbook(path: Path) -> dict[str, Table]:
             raise InputError(f"the workbook unpacks to more than the limit of {4 * MAX_FILE_BYTES // 2**20} MiB")
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it drops
             books = [openpyxl.load_workbook(content, read_only=True, data_only=values) for values in (True, False)]
-            tables = [_sheet(*sheets) for sheets in zip(*(book.worksheets for book in books), strict=True)]
+            pairs = zip(*(book.worksheets for book in books), strict=True)
+            tables = [_sheet(*sheets) for sheets in pairs if wanted(sheets[0].title)]
     except InputError:
         raise
     except Exception as error:  # a damaged archive fails in any of openpyxl's parsers

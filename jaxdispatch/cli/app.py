@@ -34,3 +34,8 @@ def main() -> None:
     except InputError as error:
         tell(f"error: {error}")
         sys.exit(2)
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        tell("error: out of memory. Choose another --out, and a lower --memory or population")
+        sys.exit(2)

@@ -29,7 +29,7 @@ def _say_json(data: dict[str, Any]) -> None:
 
 def bound(case: CaseName, as_json: Json = False) -> None:
     """Prove lower bounds on the cost and on the emission of a dispatch or commitment case."""
-    from jaxdispatch.reports.wording import number
+    from jaxdispatch.reports.wording import rounded_down
 
     loaded = jaxdispatch.load_case(case)
     jaxdispatch.configure()
@@ -43,7 +43,7 @@ def bound(case: CaseName, as_json: Json = False) -> None:
             say(
                 f"{name}: no bound"
                 if bounds[name] is None
-                else f"{name}: at least {number(bounds[name])} {unit}".strip()
+                else f"{name}: at least {rounded_down(bounds[name])} {unit}".strip()
             )
 
 

@@ -45,6 +45,7 @@ def solve(
     precision: Precision = "float64",
     device: Device = None,
     memory: Memory = None,
+    bounds: Annotated[bool, typer.Option(help="Prove how close the ends of the front are to optimal.")] = True,
 ) -> None:
     """Find the front of cost against emission, and write a result folder. Repeat a stopped command to go on."""
     from jaxdispatch.api.shared import Interrupted, repeat_command
@@ -57,7 +58,7 @@ def solve(
     out = _begin(job, out)
     try:
         with progress_bar() as progress:
-            result = solve_job(job, repeat_command(job, case, settings), out, memory, progress)
+            result = solve_job(job, repeat_command(job, case, settings), out, memory, progress, bounds)
     except Interrupted as stopped:
         if stopped.result:
             _show(stopped.result, out)

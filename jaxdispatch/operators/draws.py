@@ -46,6 +46,12 @@ def chance(key: Array, shape: tuple[int, ...], probability: Array | float) -> Ar
     return uniform(key, shape) < jnp.asarray(probability, jnp.float32)
 
 
+def two_distinct(key: Array, size: int, count: int) -> Array:
+    """[2, size] numbers below `count`, different at each place unless `count` is 1."""
+    first, gap = below(key, (2, size), jnp.array([[count], [max(count - 1, 1)]]))
+    return jnp.stack([first, (first + 1 + gap) % count])
+
+
 def three_distinct(key: Array, size: int, count: Array | int) -> tuple[Array, Array, Array]:
     """Three [size] arrays of numbers below `count`, all different at each place."""
     first, second, third = below(key, (3, size), count - jnp.arange(3, dtype=jnp.int32)[:, None])

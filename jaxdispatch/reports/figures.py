@@ -32,7 +32,7 @@ def _literal(text: str, longest: int = 24) -> str:
 
 def _figure(columns: int = 1, height: float = 4.2, **margins: float) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(9.5, height))
-    spacing = {"left": 0.11, "right": 0.98, "bottom": 0.6 / height, "top": 1 - 0.15 / height, "wspace": 0.33} | margins
+    spacing = {"left": 0.11, "right": 0.96, "bottom": 0.6 / height, "top": 1 - 0.15 / height, "wspace": 0.33} | margins
     axes = list(figure.subplots(1, columns, squeeze=False, gridspec_kw=spacing)[0])
     for own in axes:
         own.spines[["top", "right"]].set_visible(False)
@@ -95,11 +95,8 @@ def schedule_figure(result: Result, solution: Solution) -> Figure:
     case, power, scale = result.case, solution.power_mw, result.summary["settings"]["demand_scale"]
     figure, (axes,) = _figure(right=0.78)
     demand = scale * np.array(case.demand_mw or [live_network(case).bus[:, Bus.Pd].sum()])
-    edges, order, named = (
-        np.arange(case.periods + 1) + 0.5,
-        np.argsort(-power.sum(0), kind="stable"),
-        len(case.units) <= _MOST_NAMED,
-    )
+    edges, order = np.arange(case.periods + 1) + 0.5, np.argsort(-power.sum(0), kind="stable")
+    named = len(order) <= _MOST_NAMED
     if named:
         colours = matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(order)]
     else:
@@ -189,8 +186,9 @@ def figures_of(result: Result) -> dict[str, tuple[str, Callable[[], Figure]]]:
         "convergence": ("Convergence: the median over runs in blue", lambda: convergence_figure(result)),
     }
     name, shown = list(result.highlights().items())[-1]
+    losses = "; losses lie above the demand" if result.case.loss or result.case.network else ""
     figures["schedule"] = (
-        f"Schedule of the {HIGHLIGHTS[name]}; losses lie above the demand",
+        f"Schedule of the {HIGHLIGHTS[name]}{losses}",
         lambda: schedule_figure(result, shown),
     )
     if result.case.kind == "commitment":

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdispatch.analysis.fronts import front_rows
+from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.schedules import COMPANIONS, companion
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.errors import InputError
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SCHEDULE_FILES = ("best_cost", "best_emission", "compromise")
+_SUMMARY_KEYS = {"command", "repeat", "complete", "algorithm", "runs", "seed", "precision", "device", "versions"}
+_SUMMARY_KEYS |= {"evaluations", "compile_seconds", "search_seconds", "settings", "status", "rows"}
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,13 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a schedule file, and beside it what outputs alone cannot say. `check` reads them."""
-        tables = {Path(path): self.power_mw}
+        tables = {user_path(path): self.power_mw}
         if self.network:
-            tables[companion(Path(path), "voltage_pu")] = self.network["voltage_pu"][None]
+            tables[companion(user_path(path), "voltage_pu")] = self.network["voltage_pu"][None]
         if self.on is not None and (self.on & (self.power_mw < 1)).any():
-            tables[companion(Path(path), "on")] = self.on.astype(int)
+            tables[companion(user_path(path), "on")] = self.on.astype(int)
         for name in COMPANIONS:
-            companion(Path(path), name).unlink(missing_ok=True)
+            companion(user_path(path), name).unlink(missing_ok=True)
         for file, table in tables.items():
             write_csv(file, ["period", *self.case.unit_names], ([t, *row] for t, row in enumerate(table.tolist(), 1)))
 
@@ -173,6 +176,8 @@ def read_summary(folder: Path, command: str) -> tuple[Case, dict[str, Any]]:
         raise InputError(f"{folder} is not a result folder: it has no summary.json.{unfinished}")
     summary = read_json(path)
     with reading(path):
+        if missing := _SUMMARY_KEYS - set(summary):
+            raise KeyError(min(missing))
         if summary["command"] != command:
             raise InputError(f"{folder} holds the result of {summary['command']}, not of {command}")
         return Case.model_validate(summary.pop("case")), summary
@@ -180,13 +185,16 @@ def read_summary(folder: Path, command: str) -> tuple[Case, dict[str, Any]]:
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read the folder that `solve` wrote."""
-    folder = Path(folder)
+    folder = user_path(folder)
     case, summary = read_summary(folder, "solve")
     with reading(folder / "fronts.csv"), (folder / "fronts.csv").open(newline="", encoding="utf-8-sig") as file:
         rows = [[row[name] for name in ("run", "cost", "emission", "violation")] for row in csv.DictReader(file)]
         table = np.array(rows, float)
         if len(table) != summary["rows"]:
             raise ValueError(f"it has {len(table)} rows, not {summary['rows']}")
+        # Rows go with solutions.npz by their place, and `solve` writes them by run and then by cost.
+        if (np.lexsort((table[:, 1], table[:, 0])) != np.arange(len(table))).any():
+            raise ValueError("its rows were re-sorted; sort them by run and then by cost")
     solutions = read_arrays(folder / "solutions.npz")
     with reading(folder / "solutions.npz"):
         if solutions["power_mw"].shape != (len(table), case.periods, len(case.units)):

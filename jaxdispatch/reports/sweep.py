@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.reports.result import front_columns, read_summary
 from jaxdispatch.reports.tables import write_csv
@@ -89,7 +90,7 @@ def write_sweep(sweep: Sweep, folder: Path) -> None:
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """Read the folder that `sweep` wrote. Its fronts are read when asked for."""
-    folder = Path(folder).absolute()
+    folder = user_path(folder).absolute()
     case, summary = read_summary(folder, "sweep")
     with reading(folder / "summary.json"):
         kinds = {key: type(values[0]) for key, values in summary["grid"].items()} | {"run": int}

@@ -13,6 +13,12 @@ def number(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 10_000 else f"{value:,.7g}"
 
 
+def rounded_down(bound: float) -> str:
+    """As `number`, but never above the value, so that what is printed is a bound too."""
+    last_place = 0.01 if abs(bound) >= 10_000 else 10.0 ** (math.floor(math.log10(abs(bound) or 1)) - 6)
+    return number(math.floor(bound / last_place) * last_place)
+
+
 def emission_label(result: Result) -> str:
     return f"emission ({result.case.emission_unit})" if result.case.emission_unit else "emission"
 
@@ -41,13 +47,18 @@ def gap_lines(result: Result) -> list[str]:
     for name, best in zip(("cost", "emission"), result.front.min(0), strict=False):
         if (bound := (result.summary.get("bounds") or {}).get(name)) is None:
             continue
+        if bound > best:
+            lines.append(
+                f"The {name} bound, {number(bound)}, is above a feasible schedule. This is a fault: please report it."
+            )
+            continue
         if bound > 0:
             percent = max(100 * (best - bound) / bound, 1e-4)
             places = max(1 - math.floor(math.log10(percent)), 0)
             gap = f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
         else:
             gap = number(best - bound)
-        lines.append(f"The best {name} is within {gap} of optimal: no schedule is below {number(bound)}.")
+        lines.append(f"The best {name} is within {gap} of optimal: no schedule is below {rounded_down(bound)}.")
     return ["There is no proven bound for a network."] if result.case.kind == "network" else lines
 
 

@@ -40,6 +40,7 @@ class Job:
     algorithm: str
     family: str
     variants: tuple[Variant, ...]
+    budget: int | None  # the evaluations that were asked for
     runs: int
     seed: int
     precision: str
@@ -113,7 +114,7 @@ def make_job(
         with located(f"demand_scale {scale:g}"):
             check_supply(case, scale)
     runs, seed = whole_number("runs", runs, 1, MAX_RUNS // len(variants)), whole_number("seed", seed, 0, 2**32 - 1)
-    return Job(case, algorithm, chosen.family, tuple(variants), runs, seed, precision, device)
+    return Job(case, algorithm, chosen.family, tuple(variants), evaluations, runs, seed, precision, device)
 
 
 def _grid_points(grid: Mapping[str, Iterable[object]], settings: Mapping[str, object]) -> list[dict[str, Value]]:

@@ -9,7 +9,7 @@ from jaxdispatch.runs.job import Job, Variant, case_context
 
 # A CPU core is fastest with a few hundred children in a step, while their genes fit its cache.
 _CPU_CHILDREN, _CPU_GENES = 220, 250_000
-_REMOTE_GPU_BYTES = 4 * 2**30
+_REMOTE_GPU_MB = 4096
 
 
 class Group(NamedTuple):
@@ -32,7 +32,7 @@ def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) ->
     if memory_mb is not None and not 0 < memory_mb < math.inf:
         raise InputError(f"the memory budget must be a positive number of MB, not {memory_mb!r}")
     if remote and job.device == "gpu":
-        on_cpu, devices, free = False, 1, 2 * _REMOTE_GPU_BYTES
+        on_cpu, devices, free = False, 1, 2 * int((memory_mb or _REMOTE_GPU_MB) * 2**20)
     else:
         found = find_devices(job.device)
         on_cpu, devices = found[0].platform == "cpu", len(found)
@@ -46,17 +46,13 @@ def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) ->
     for numbers in by_program.values():
         variant, runs = job.variants[numbers[0]], len(numbers) * job.runs
         members, children = _sizes(variant)
-        need = _bytes_a_run(job, genes, members, children)
+        need = _bytes_a_run(job, genes, members, children) + _bytes_of_local_moves(job, variant, genes)
         if need > budget:
             raise InputError(
                 f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {budget / 2**20:,.0f} MB: "
-                "lower the population, or raise --memory"
+                "lower the population, choose another algorithm, or raise --memory"
             )
-        kept = (
-            0
-            if job.is_sweep
-            else 3 * 8 * runs * members * (genes + len(job.case.network.bus if job.case.network else ()))
-        )
+        kept = 0 if job.is_sweep else 24 * runs * members * (genes + len(getattr(job.case.network, "bus", ())))
         if kept > free_bytes():
             raise InputError(
                 f"the schedules of {runs:,} runs need about {kept / 2**20:,.0f} MB, but {free_bytes() / 2**20:,.0f} MB "
@@ -97,3 +93,19 @@ def _bytes_a_run(job: Job, genes: int, members: int, children: int) -> int:
         floats += 10 * (members + children) * (3 * buses + 2 * len(case.network.branch)) + 40 * buses**2
     floats += 80 * members * case.periods * sum(unit.kind == "solar_hydro" for unit in case.units)
     return 8 * floats
+
+
+def _bytes_of_local_moves(job: Job, variant: Variant, genes: int) -> int:
+    if job.family != "memetic":
+        return 0
+    case, units, workers = job.case, len(job.case.units), int(variant.settings["population"])
+    if case.network:  # a Jacobian, and the constraints' derivatives
+        buses, branches = len(case.network.bus), len(case.network.branch)
+        return 8 * workers * (24 * buses**2 + 20 * genes * (buses + branches))
+    if case.kind == "commitment":  # the pairs of counters, and the supply table
+        states = sum(
+            min(case.column(name).max(), case.periods) + 1 for name in ("min_up", "min_down", "cold_start_hours")
+        )
+        knots = units * (9 if case.column("emission.eta").any() else 2)
+        return int(8 * workers * ((case.periods + 10) * states**2 + 4 * knots * (units + case.periods)))
+    return 8 * case.periods * (4 * int(variant.settings["guesses"]) * units**2 + 200 * workers)

@@ -113,9 +113,10 @@ def test_the_result_folder(tmp_path):
     assert loaded.pick(carbon_price=3).cost == cost[np.argmin(cost + 3 * emission)]
     with pytest.raises(InputError, match="the lowest emission is"):
         loaded.pick(emission_cap=1)
-    (tmp_path / "fronts.csv").write_text("\n".join(map(",".join, [header, *rows[:-1]])))
-    with pytest.raises(InputError, match=r"fronts.csv is missing or damaged"):
-        load_result(tmp_path)
+    for changed in (rows[:-1], sorted(rows, key=lambda row: row[2])):  # either would pair costs with other schedules
+        (tmp_path / "fronts.csv").write_text("\n".join(map(",".join, [header, *changed])))
+        with pytest.raises(InputError, match=r"fronts.csv is missing or damaged"):
+            load_result(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,12 @@ def test_numerals(text, value):
         ("units", "ramp_up", "Pmin", "'p_min' is also in column 2"),
         ("units", "p_min", "Pmin (kW)", "column 2 .* must be in MW"),
         ("units", ",a,", ",a ($/MW\u00b2h),", "'a' is the constant term"),
+        ("units", ",c,", ",c ($/h),", "'a' is the constant term"),
+        ("units", "gamma", "gamma (x10^-2)", "states a scale"),
+        ("units", ",a,", ",a (k$/h),", "convert this column"),
+        ("units", "G10,", "Total,", "units.csv, row 11: this looks like a total"),
+        ("losses", "unit,", "B \u00d7 10\u207b\u2074\nunit,", "losses.csv, row 1: .* states a scale"),
+        ("demand", "24,1184.0", "#REF!,#REF!", "demand.csv, row 25, column 1"),
         ("demand", "\n3,", "\n30,", "demand.csv, row 5, column 1 .* 3 is due"),
         ("demand", "1258.0", "9258.0", "demand.csv, row 4: demand_mw, period 3"),
         ("losses", "\nG3,", "\nG33,", "losses.csv, row 4, column 1"),
@@ -127,6 +133,26 @@ def test_a_number_with_two_readings_is_refused(folder, rows):
     (folder / "demand.csv").write_text(rows)
     with pytest.raises(InputError, match=r"demand.csv, row 2, column 2 .* could be 1.036 or 1036"):
         load_case(folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("demand", "demand\n150\n#N/A\n250\n", "row 3, column 1"),
+        ("demand", "demand\n150\n\n250\n", "row 4: an empty row"),
+        ("demand", "demand\n150\ndemand\n250\n", "row 2: figures stand above the header"),
+        ("demand", "demand\n950\n1.036\n", "could be 1.036 or 1036"),
+        ("units", "name;pmin;pmax;a;b;c\nA;0;2000;1;2,125;0.003\n", "could be 2.125 or 2125"),
+        ("losses", "B,A\n0.0002,0\n0,0.00001\n", "not the units in their order"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, name, text, message):
+    (tmp_path / "units.csv").write_text("name;pmin;pmax;a;b;c\n;MW;MW;$/h;;\nA;0;900;1;2,5;0\nB;0;900;1;2,5;0\n")
+    (tmp_path / "demand.csv").write_text("time;load\n00:00;150\n01:00;250\n")
+    assert load_case(tmp_path).demand_mw == (150, 250)
+    (tmp_path / f"{name}.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_case(tmp_path)
 
 
 def test_a_misnamed_table_and_an_uncomputed_formula_are_not_ignored(folder):
@@ -160,6 +186,8 @@ def test_a_case_from_arrays_and_its_warnings():
     assert make_case(**figures, initial_hours=1).kind == "commitment"
     for change, message in (
         ({"a": 0.004, "c": [500, 400]}, "a and c look swapped"),
+        ({"a": 0, "c": [500, 400]}, "a and c look swapped"),
+        ({"d": 50}, "only one of d and e"),
         ({"b": [800, 900], "c": 400}, "cost coefficients look per unit"),
         ({"p_min": 0.5, "p_max": [2, 2.5], "demand_mw": 3, "b": 800}, "limits look per unit"),
         ({"B": -2e-2 * np.eye(2)}, "losses are over 30%"),

@@ -32,16 +32,14 @@ def _propose(counters: Counters, edges: Array, values: Array, needs: Array, pric
 
     def lagrangian(prices: Array) -> tuple[Array, Array]:
         energy, reserve = prices[0], jnp.abs(prices[1])
-        output = edges[
-            jnp.arange(len(edges)),
-            (index := jnp.argmin(values - lax.stop_gradient(energy)[..., None, None] * edges, -1)),
-        ]
-        own = values[jnp.arange(len(values))[:, None], jnp.arange(len(edges)), index]
+        index = jnp.argmin(values - lax.stop_gradient(energy)[..., None, None] * edges, -1)
+        unit, objective = jnp.arange(len(edges)), jnp.arange(len(values))[:, None]
+        output, own = edges[unit, index], values[objective, unit, index]
         hourly = own - energy[..., None] * output - reserve[..., None] * edges[:, -1]
         value = needs[0] @ energy + needs[1] @ reserve + _best_paths(counters, hourly).sum(-1)
         return value.sum(), value
 
-    def evaluate(prices: Array, nothing: None) -> tuple[Array, Array, None]:
+    def evaluate(prices: Array, _: None) -> tuple[Array, Array, None]:
         gradient, value = jax.grad(lagrangian, has_aux=True)(prices)
         return value, gradient, None
 
@@ -49,10 +47,8 @@ def _propose(counters: Counters, edges: Array, values: Array, needs: Array, pric
 
 
 def commitment_bound(case: Case, demand: np.ndarray) -> np.ndarray:
-    counters, coarse = (
-        counters_of(rules_of(case), case.periods),
-        cells_of(case, (), _COARSE * (8 if case.column("cost.d").any() else 1)),
-    )
+    counters = counters_of(rules_of(case), case.periods)
+    coarse = cells_of(case, (), _COARSE * (8 if case.column("cost.d").any() else 1))
     needs = np.stack([demand, demand * (1 + (case.reserve_fraction or 0.0))])
     values = np.concatenate([coarse.left[0], coarse.right[0, ..., -1:]], -1)
     with jax.enable_x64(True):

@@ -40,10 +40,8 @@ def counters_of(rules: Rules, periods: int) -> Counters:
     wait = np.clip(rules.min_down - hours, 0, periods)
     cooling = np.where(wait > 0, wait + warm, np.clip(rules.hot_hours + 1 - hours, 0, warm))
     state = np.where(rules.initial_hours > 0, np.clip(rules.min_up - hours, 0, periods), len(on) + cooling)
-    initial, costs = (
-        np.arange(len(on) + len(off))[:, None] == state,
-        np.stack([rules.cold_start_cost, rules.hot_start_cost]),
-    )
+    initial = np.arange(len(on) + len(off))[:, None] == state
+    costs = np.stack([rules.cold_start_cost, rules.hot_start_cost])
     hot = np.where(off[1 : max(warm.max(), 1) + 1] <= warm, 0, BARRED)
     return Counters(initial, on == up - 1, off == down + warm - 1, costs, hot)
 

@@ -4,15 +4,14 @@ The state is the pair of their counters. Each hour's four options are priced by 
 any shortfall, so the moves also find their way to feasibility. Noise on those prices is cooled to zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.arrays import materialise, matmul, take_rows
-from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.repair import accepted_imbalance
 from jaxdispatch.operators import draws
 from jaxdispatch.problems.commitment.counters import BARRED, Counters, advance
@@ -63,56 +62,73 @@ def _best_pair(costs: Array, first: Counters, second: Counters, start_weight: Ar
     return jnp.stack([path // states, path % states]) < first.on_states
 
 
-def anneal(
-    key: Array, fleet: Fleet, counters: Counters, supply: Supply, demand: Array, needed: Array, weights: Array,
-    heat: Array, moves: int, on: Array,
-) -> Array:  # fmt: skip
-    """`moves` exchanges on commitments [batch, units, periods]; `needed` is the capacity that each hour needs."""
-    (batch, units, periods), knots, dtype = on.shape, supply.price.shape[1], demand.dtype
+def _hourly_values(now: _Running, own: Supply, change: Array, demand: Array) -> Array:
+    """The exact value [periods, 4, batch] of each option, which changes the pair's states by `change` [2, ...].
+
+    `own` has the pair's rows of the supply table, [2, batch, knots].
+    """
+    (batch, periods, knots), load = now.output.shape, jnp.broadcast_to(demand[:, None, None], change.shape[1:])
     member, hour = jnp.arange(batch, dtype=jnp.int32), jnp.arange(periods, dtype=jnp.int32)[:, None, None]
-    limits, keys = jnp.stack([fleet.curves.p_min, fleet.curves.p_max]), draws.split(key, moves)
+
+    def total(table: Array, pair: Array, knot: Array) -> Array:
+        first, second = lookup(pair[0], member, knot), lookup(pair[1], member, knot)
+        return lookup(table, member, hour, knot) + change[0] * first + change[1] * second
+
+    knot, share = materialise(locate(partial(total, now.output, own.output), load, knots))
+    below, above = lookup(own.price, member, knot), lookup(own.price, member, knot + 1)
+    remainder = load - total(now.output, own.output, knot)
+    return total(now.value, own.value, knot) + remainder * (below + share * (above - below) / 2)
+
+
+def _shortfalls(now: _Running, own: Supply, change: Array, demand: Array, needed: Array) -> Array:
+    """MW by which each option misses the reserve, or cannot come down to the demand. The end knots hold the limits."""
+    floor, capacity = (
+        now.output[..., end].T[:, None] + (change * own.output[:, None, None, :, end]).sum(0) for end in (0, -1)
+    )
+    unmet = jnp.maximum(needed[:, None, None] - capacity, 0) + jnp.maximum(floor - demand[:, None, None], 0)
+    return jnp.where(unmet > accepted_imbalance(needed, 1e-7)[:, None, None], unmet, 0)
+
+
+def anneal(
+    key: Array,
+    counters: Counters,
+    supply: Supply,
+    demand: Array,
+    needed: Array,
+    start_weight: Array,
+    heat: Array,
+    moves: int,
+    on: Array,
+) -> Array:
+    """`moves` exchanges on commitments [batch, units, periods]; `needed` is the capacity that each hour needs."""
+    (batch, units, periods), dtype, keys = on.shape, demand.dtype, draws.split(key, moves)
     hourly = jnp.abs(supply.value[..., 0]).mean(1) + jnp.abs(supply.value[..., -1]).mean(1) + 1e-20
-    steep = 10 * (hourly + weights[:, 0] * counters.start_cost.max())
-    # What switching one unit for one hour is worth, beside the energy that it makes at the middle price.
-    ridge = jnp.abs(supply.value - supply.price[:, None] * supply.output)[..., knots // 2].mean(1) * 0.2
+    steep, size = 1000 * (hourly + start_weight * counters.start_cost.max()), supply.output[..., -1].mean() + 1e-9
+    # A tenth of what switching one unit for one hour is worth, beside the energy that it makes at the middle price.
+    ridge = jnp.abs(supply.value - supply.price[:, None] * supply.output)[..., supply.price.shape[1] // 2].mean(1) / 10
+    # With one unit the pair is that unit twice, and the second counts for nothing.
+    counted = jnp.array([1, units > 1], dtype)[:, None, None]
 
     def exchange(count: Array, now: _Running) -> _Running:
         pair_key, noise_key = draws.split(keys[count])
-        first, gap = draws.below(pair_key, (2, batch), jnp.array([[units], [max(units - 1, 1)]]))
-        pair = materialise(jnp.stack([first, (first + 1 + gap) % units]))
-        rows = member * units + pair
-        was, output, value = materialise([take_rows(x.reshape(batch * units, -1), rows) for x in (now.on, *supply[1:])])
-        # With one unit the pair is that unit twice, and the second counts for nothing.
-        counted = jnp.array([1, units > 1], dtype)[:, None, None]
+        pair = materialise(draws.two_distinct(pair_key, batch, units))
+        rows = jnp.arange(batch, dtype=jnp.int32) * units + pair
+        was, *tables = materialise([take_rows(x.reshape(batch * units, -1), rows) for x in (now.on, *supply[1:])])
+        own = Supply(supply.price, *tables)
         change = materialise((jnp.asarray(_OPTIONS, dtype)[:, None, :, None] - was.mT[:, :, None]) * counted[..., None])
-
-        def total(table: Array, own: Array, knot: Array) -> Array:
-            first, second = lookup(own[0], member, knot), lookup(own[1], member, knot)
-            return lookup(table, member, hour, knot) + change[0] * first + change[1] * second
-
-        load = jnp.broadcast_to(demand[:, None, None], change.shape[1:])
-        knot, share = materialise(locate(lambda knot: total(now.output, output, knot), load, knots))
-        below, above = lookup(supply.price, member, knot), lookup(supply.price, member, knot + 1)
-        costs = total(now.value, value, knot) + (load - total(now.output, output, knot)) * (
-            below + share * (above - below) / 2
-        )
-        floor, capacity = (
-            now.output[..., end].T[:, None] + (change * limits[end][pair][:, None, None]).sum(0) for end in (0, -1)
-        )
-        unmet = jnp.maximum(needed[:, None, None] - capacity, 0) + jnp.maximum(floor - load, 0)
-        unmet = jnp.where(unmet > accepted_imbalance(needed, 1e-7)[:, None, None], 0.1 + unmet / limits[1].mean(), 0)
+        unmet = _shortfalls(now, own, change, demand, needed)
         cooled = jnp.maximum(heat[0] + (heat[1] - heat[0]) * (count / moves).astype(dtype), 0)
-        costs += 100 * steep * unmet + cooled * ridge * draws.uniform(noise_key, costs.shape)
+        costs = _hourly_values(now, own, change, demand) + cooled * ridge * draws.uniform(noise_key, unmet.shape)
+        costs += jnp.where(unmet > 0, steep * (0.1 + unmet / size), 0)
         costs = (costs - costs.min(1, keepdims=True)).reshape(periods, 2, 2, batch)
-        own = [materialise(jax.tree.map(lambda table, unit=unit: table[:, unit], counters)) for unit in pair]
-        chosen = _best_pair(costs, own[0], own[1], weights[:, 0]).mT.astype(dtype)
-        step = materialise((chosen - was) * counted)
+        first, second = (materialise(Counters(*(table[:, unit] for table in counters))) for unit in pair)
+        step = materialise((_best_pair(costs, first, second, start_weight).mT.astype(dtype) - was) * counted)
 
-        def updated(table: Array, own: Array) -> Array:
-            return table + step[0][..., None] * own[0][:, None] + step[1][..., None] * own[1][:, None]
+        def updated(table: Array, rows: Array) -> Array:
+            return table + step[0][..., None] * rows[0][:, None] + step[1][..., None] * rows[1][:, None]
 
         on = now.on.reshape(-1, periods).at[rows].add(step, mode="promise_in_bounds").reshape(now.on.shape)
-        return _Running(on, updated(now.output, output), updated(now.value, value))
+        return _Running(on, updated(now.output, own.output), updated(now.value, own.value))
 
     on = on.astype(dtype)
     start = _Running(on, matmul(on.mT, supply.output), matmul(on.mT, supply.value))

@@ -28,15 +28,12 @@ def supply_curves(fleet: Fleet, weights: Array) -> Supply:
         def value(power: Array) -> Array:
             return fleet.weighted(weights, (slice(None), None), jnp.int32(0), power, valves=False)
 
-        low, high, pieces = (
-            fleet.curves.p_min[:, None],
-            fleet.curves.p_max[:, None],
-            1 if fleet.curves.eta is None else _PIECES,
-        )
+        low, high = fleet.curves.p_min[:, None], fleet.curves.p_max[:, None]
+        pieces = 1 if fleet.curves.eta is None else _PIECES
         points = low + (high - low) * jnp.linspace(0, 1, pieces + 1, dtype=low.dtype)
         slopes = jax.jvp(value, (points,), (jnp.ones_like(points),))[1]
         # A straight or concave curve becomes one that rises by a hair.
-        hair = 1e3 * jnp.finfo(low.dtype).eps ** 0.75 * (jnp.abs(slopes).max() + 1e-20) / 30
+        hair = 33 * jnp.finfo(low.dtype).eps ** 0.75 * (jnp.abs(slopes).max() + 1e-20)
         slopes = lax.cummax(slopes, 1) + hair * jnp.arange(pieces + 1, dtype=low.dtype)
         price = jnp.sort(slopes.ravel())
         filled = jnp.clip((price - slopes[:, :-1, None]) / jnp.diff(slopes)[..., None], 0, 1).mean(1)

@@ -77,7 +77,7 @@ class CommitmentProblem:
         (commit_key, valve_key), demand = draws.split(key), self.demand_mw * self.demand_scale
         supply, needed = supply_curves(self.fleet, weights), demand * (1 + self.rules.reserve_fraction)
         on = jnp.reshape(genes.bits, (-1, *self.bit_shape))  # type: ignore[arg-type]
-        on = anneal(commit_key, self.fleet, self.counters, supply, demand, needed, weights, heat, moves, on)
+        on = anneal(commit_key, self.counters, supply, demand, needed, weights[:, 0], heat, moves, on)
         power = dispatch(supply, on, demand)
         if self.fleet.curves.d is not None:  # valve points: the dispatch kind's moves, among the running units
             low, high = (jnp.tile(end, (len(demand), 1)) for end in (self.fleet.curves.p_min, self.fleet.curves.p_max))

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxdispatch.arrays import cast, clip, column_sums, materialise, matmul
 from jaxdispatch.models.fleet import Fleet
-from jaxdispatch.models.limits import Limits
+from jaxdispatch.models.limits import Limits, Loss
 from jaxdispatch.operators import draws
 
 CANDIDATES = 16
@@ -78,61 +78,63 @@ def _candidates(key: Array, fleet: Fleet, limits: Limits, pair: Array, now: Arra
     return clip(jnp.stack(options, 2), low[:, :, None], high[:, :, None])
 
 
+def _of_pair(array: Array, pair: Array) -> Array:
+    return jnp.take_along_axis(array, pair[None], 1, mode="promise_in_bounds")
+
+
+def _response(loss: Loss | None, demand: Array, power: Array, pair: Array, shift: Array) -> tuple[Array, Array]:
+    """How far the other unit must move for each `shift` [periods, 2, 8, batch] of one; and the present deficit.
+
+    It also makes up what rounding has lost so far, or the search would learn to undersupply.
+    """
+    periods, units, batch = power.shape
+    by_unit = jnp.swapaxes(power, 0, 1).reshape(units, -1)
+    if loss is None:
+        deficit = demand[:, None] - column_sums(by_unit).reshape(periods, batch)
+        return deficit[:, None, None] - shift, deficit
+    coupling = matmul(loss.quadratic, by_unit)
+    delivered = column_sums(by_unit * (1 - loss.linear[:, None] - coupling)).reshape(periods, batch)
+    deficit, coupling = (demand + loss.constant)[:, None] - delivered, coupling.reshape(units, periods, batch)
+    kept = materialise(1 - loss.linear[pair] - 2 * _of_pair(jnp.swapaxes(coupling, 0, 1), pair))[:, :, None]
+    bend, cross = materialise((loss.quadratic[pair, pair][:, None], loss.quadratic[pair[0], pair[1]]))
+    # The response y solves bend y^2 - rate y + need = 0.
+    need, rate = deficit[:, None, None] + shift * (bend * shift - kept), kept[:, ::-1] - 2 * cross * shift
+    root = jnp.sqrt(rate * rate - 4 * bend[::-1] * need)
+    return 2 * need / (rate + jnp.where(rate < 0, -root, root)), deficit
+
+
+def _value(fleet: Fleet, weights: Array, unit: Array, output: Array) -> Array:
+    """The weighted objectives of outputs [periods, candidates, batch] of each schedule's `unit`."""
+    own = Fleet(materialise(fleet.curves.take(unit)))
+    if fleet.table is not None:
+        own = own._replace(table=fleet.table._replace(row=fleet.table.row[unit]))
+    return own.weighted(weights, slice(None), jnp.arange(len(output))[:, None, None], output)
+
+
 def _exchange(
     key: Array, fleet: Fleet, limits: Limits, demand: Array, weights: Array, heat: Array, power: Array, on: Array | None
 ) -> Array:
     """One move for each schedule of `power` [periods, units, batch]."""
-    (periods, units, batch), (pair_key, candidate_key, noise_key) = power.shape, draws.split(key, 3)
-    first, gap = draws.below(pair_key, (2, batch), jnp.array([[units], [units - 1]]))
-    pair = materialise(jnp.stack([first, (first + 1 + gap) % units]))
-
-    def of_pair(array: Array) -> Array:
-        return jnp.take_along_axis(array, pair[None], 1, mode="promise_in_bounds")
-
-    window = [end[:, pair] * (1 if on is None else of_pair(on)) for end in (limits.low, limits.high)]
-    now, low, high = materialise((of_pair(power), *window))
+    (_, units, batch), (pair_key, candidate_key, noise_key) = power.shape, draws.split(key, 3)
+    pair = materialise(draws.two_distinct(pair_key, batch, units))
+    window = [end[:, pair] * (1 if on is None else _of_pair(on, pair)) for end in (limits.low, limits.high)]
+    now, low, high = materialise((_of_pair(power, pair), *window))
     lead = materialise(_candidates(candidate_key, fleet, limits, pair, now, low, high))
-    now, other = now[:, :, None], now[:, ::-1, None]
-    shift = lead - now
-    # The follower also makes up what rounding has lost so far, or the search would learn to undersupply.
-    by_unit = jnp.swapaxes(power, 0, 1).reshape(units, -1)
-    if limits.loss is None:
-        deficit = demand[:, None] - column_sums(by_unit).reshape(periods, batch)
-        follow = other - shift + deficit[:, None, None]
-    else:  # its shift y solves bend y^2 - rate y + need = 0
-        matrix, linear, constant = limits.loss
-        coupling = matmul(matrix, by_unit)
-        deficit = (demand + constant)[:, None] - column_sums(by_unit * (1 - linear[:, None] - coupling)).reshape(
-            periods, batch
-        )
-        kept = materialise(1 - linear[pair] - 2 * of_pair(jnp.swapaxes(coupling.reshape(units, periods, batch), 0, 1)))[
-            :, :, None
-        ]
-        bend, cross = materialise((matrix[pair, pair][:, None], matrix[pair[0], pair[1]]))
-        need, rate = deficit[:, None, None] + shift * (bend * shift - kept), kept[:, ::-1] - 2 * cross * shift
-        root = jnp.sqrt(rate * rate - 4 * bend[::-1] * need)
-        follow = other + 2 * need / (rate + jnp.where(rate < 0, -root, root))
-    follow = jnp.where((jnp.arange(2)[:, None, None] == 0) & (jnp.arange(8)[:, None] == 0), other, follow)
-    outputs = [jnp.concatenate([lead[:, 0], follow[:, 1]], 1), jnp.concatenate([follow[:, 0], lead[:, 1]], 1)]
-    outputs = materialise(outputs)
+    response, deficit = _response(limits.loss, demand, power, pair, lead - now[:, :, None])
+    present = jnp.arange(CANDIDATES)[:, None] == 0
+    follow = now[:, ::-1, None] + jnp.where(present.reshape(2, -1, 1), 0, response)
+    outputs = materialise([jnp.concatenate(own, 1) for own in ((lead[:, 0], follow[:, 1]), (follow[:, 0], lead[:, 1]))])
 
-    slack, values, barred = _SLACK * fleet.curves.p_max.max(), jnp.float32(0), jnp.array(False)
+    slack, inside = _SLACK * fleet.curves.p_max.max(), jnp.array(True)
     for k, (unit, output) in enumerate(zip(pair, outputs, strict=True)):
-        inside = (output >= low[:, k, None] - slack) & (output <= high[:, k, None] + slack)
+        inside &= (output >= low[:, k, None] - slack) & (output <= high[:, k, None] + slack)
         if limits.ranges is not None:
             ranges = zip(limits.ranges.low[:, unit] - slack, limits.ranges.high[:, unit] + slack, strict=True)
             inside &= sum((output >= floor) & (output <= ceiling) for floor, ceiling in ranges) > 0
-        own = Fleet(
-            materialise(fleet.curves.take(unit)), table=fleet.table and fleet.table._replace(row=fleet.table.row[unit])
-        )
-        values, barred = (
-            values + own.weighted(weights, slice(None), jnp.arange(periods)[:, None, None], output),
-            barred | ~inside,
-        )
-    present = jnp.arange(CANDIDATES)[:, None] == 0
-    values = materialise(jnp.where(barred & ~present, _BARRED, values))
-    ridge = _ridge(fleet, limits)[pair].mean(0)
-    values = values - values[:, :1] + heat * weights[0] * ridge * draws.uniform(noise_key, values.shape)
+    values = _value(fleet, weights, pair[0], outputs[0]) + _value(fleet, weights, pair[1], outputs[1])
+    values = materialise(jnp.where(inside | present, values, _BARRED))
+    noise = heat * weights[0] * _ridge(fleet, limits)[pair].mean(0) * draws.uniform(noise_key, values.shape)
+    values = values - values[:, :1] + noise
     values = jnp.where(present & _unbalanced(deficit, demand[:, None])[:, None], _UNBALANCED, values)
 
     up, down = materialise((limits.ramp_up[pair] + slack, limits.ramp_down[pair] + slack))

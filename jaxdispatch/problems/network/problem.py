@@ -162,14 +162,10 @@ class NetworkProblem:
         )
         # The slack unit has zones too, and is not moved out of them: being in one is a violation.
         floor, ceiling = (end[self.controls.slack] / base for end in self.allowed_range(flow.power_mw))
-        is_slack, margin = (
-            jnp.arange(len(values))[:, None] == 0,
-            (self.caution * tolerance(self.grid) * security.doubt)[:, None],
-        )
-        low, high = (
-            jnp.where(is_slack, floor, security.low[:, None]),
-            jnp.where(is_slack, ceiling, security.high[:, None]),
-        )
+        is_slack = jnp.arange(len(values))[:, None] == 0
+        low = jnp.where(is_slack, floor, security.low[:, None])
+        high = jnp.where(is_slack, ceiling, security.high[:, None])
+        margin = (self.caution * tolerance(self.grid) * security.doubt)[:, None]
         return values, low + margin, high - margin
 
 

@@ -38,22 +38,28 @@ def solve_qp(
     One more variable relaxes all the rows at a steep price, so there is always an answer.
     """
     size, dtype = len(gradient), gradient.dtype
-    box, relaxed = jnp.eye(size, size + 1, dtype=dtype), -jnp.ones((len(rows), 1), dtype)
-    matrix = jnp.concatenate(
-        [jnp.c_[rows, relaxed], jnp.c_[-rows, relaxed], box, -box, -jnp.eye(1, size + 1, size, dtype)]
-    )
-    hair = 10 * jnp.finfo(dtype).eps ** 0.75
-    bounds = jnp.r_[jnp.minimum(jnp.r_[high, -low], 1e2), ceiling + hair, hair - floor, jnp.zeros(1, dtype)]
+    # Of all the limits, keep those that the box could reach soonest: far more than can hold at once.
+    rows, room = jnp.r_[rows, -rows], jnp.minimum(jnp.r_[high, -low], 1e2)
+    reach = matmul(jnp.abs(rows), ceiling - floor) + 1e-12
+    nearest = lax.top_k(-room / reach, min(len(rows), 2 * size + 20))[1]
+    matrix, hair = jnp.c_[rows[nearest], -jnp.ones(len(nearest), dtype)], 10 * jnp.finfo(dtype).eps ** 0.75
+    bounds = jnp.r_[room[nearest], ceiling + hair, jnp.full(1, 1e4, dtype), hair - floor, jnp.zeros(1, dtype)]
     hessian, gradient = jnp.pad(hessian, (0, 1)), jnp.r_[gradient, jnp.full(1, _SHORTFALL_PRICE, dtype)]
     start = jnp.r_[(floor + ceiling) / 2, jnp.zeros(1, dtype)]
-    start = start.at[-1].set(0.1 + 2 * jnp.maximum(matmul(matrix, start) - bounds, 0).max())
+    start = start.at[-1].set(0.1 + 2 * jnp.maximum(matmul(matrix, start) - room[nearest], 0).max())
+
+    def sides(point: Array) -> Array:
+        return jnp.r_[matmul(matrix, point), point, -point]
 
     def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         point, slack, dual, centring = carry
         target = jnp.maximum(centring * (slack * dual).mean(), hair) / slack
-        normal = hessian + matmul(matrix.T * (dual / slack), matrix)
-        step = solve_positive(normal, -gradient - matmul(hessian, point) - matmul(target, matrix))
-        slack_step = -matmul(matrix, step)
+        (own, upper, lower), (pull, up, down) = (
+            jnp.split(x, [len(matrix), len(matrix) + size + 1]) for x in (dual / slack, target)
+        )
+        normal = hessian + matmul(matrix.T * own, matrix) + jnp.diag(upper + lower)
+        step = solve_positive(normal, down - up - gradient - matmul(hessian, point) - matmul(pull, matrix))
+        slack_step = -sides(step)
         dual_step = target - dual - dual / slack * slack_step
         primal, dual_length = (
             1 / jnp.maximum(1, (-a / b).max() / 0.99) for a, b in ((slack_step, slack), (dual_step, dual))
@@ -62,7 +68,7 @@ def solve_qp(
         moved = point + primal * step, slack + primal * slack_step, dual + dual_length * dual_step, centring
         return tuple(jnp.where(jnp.isfinite(step.sum()), new, old) for new, old in zip(moved, carry, strict=True))
 
-    slack = bounds - matmul(matrix, start)
+    slack = bounds - sides(start)
     return lax.fori_loop(0, _QP_ROUNDS, iterate, (start, slack, 1 / slack, jnp.asarray(0.2, dtype)))[0][:size]
 
 
@@ -82,10 +88,8 @@ def _between_kinks(key: Array, problem: "NetworkProblem", weights: Array, power:
         return problem.fleet.weighted(weights, (slice(None), None), jnp.int32(0), power)
 
     slope, bend = jax.jvp(lambda power: jax.jvp(value, (power,), (ones,))[1], (inside,), (ones,))
-    floor, ceiling = (
-        jnp.maximum(floor, jnp.minimum(cell, power)),
-        jnp.minimum(ceiling, jnp.maximum(cell + spacing, power)),
-    )
+    floor = jnp.maximum(floor, jnp.minimum(cell, power))
+    ceiling = jnp.minimum(ceiling, jnp.maximum(cell + spacing, power))
     return floor, ceiling, slope + bend * (power - inside), jnp.maximum(bend, 0)
 
 
@@ -101,9 +105,8 @@ def _step(key: Array, problem: "NetworkProblem", weights: Array, real: Array, li
         return (flow.power_mw, values, phasor), (flow.converged, lowest, highest)
 
     (power, values, _), tangent, (converged, lowest, highest) = jax.linearize(state, real, has_aux=True)
-    d_power, d_values, d_phasor = (
-        x.T for x in jax.vmap(tangent)(identity[..., None] * (high - low))
-    )  # [batch, n, genes]
+    # Each derivative is [batch, n, genes].
+    d_power, d_values, d_phasor = (x.T for x in jax.vmap(tangent)(identity[..., None] * (high - low)))
     floor, ceiling, slope, bend = _between_kinks(key, problem, weights, power)
 
     gradient = (slope.T[..., None] * d_power).sum(1)

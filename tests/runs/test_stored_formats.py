@@ -1,0 +1,31 @@
+"""What a released version stored keeps opening. Never write these files again: add a folder for a new version."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxdispatch import check, load_case, load_result, load_sweep, solve
+
+STORED = Path(__file__).parent.parent / "data" / "version1"
+
+
+def test_cases_and_results_open():
+    result = load_result(STORED / "finished")
+    assert all(load_case(STORED / name) == result.case for name in ("case.json", "case.xlsx", "case"))
+    assert check(result.case, STORED / "finished" / "best_cost.csv")[::2] == (
+        pytest.approx(result.best_cost().cost),
+        True,
+    )
+    swept = load_sweep(STORED / "sweep")
+    assert swept.table["min_cost"].tolist() == [swept.fronts()[0.4, run][0, 0] for run in range(2)]
+
+
+def test_a_checkpoint_goes_on(tmp_path):
+    folder, progress = shutil.copytree(STORED / "interrupted", tmp_path / "run"), []
+    before = load_result(folder)
+    options = {"runs": 2, "evaluations": 240, "settings": {"population": 8}, "bounds": False}
+    after = solve(STORED / "case.json", "moead-dram", out=folder, progress=progress.append, **options)
+    assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
+    np.testing.assert_array_equal(after.history["lowest"][:, :5], before.history["lowest"][:, :5])
