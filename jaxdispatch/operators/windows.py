@@ -6,7 +6,7 @@ Each operator acts on a child with the chance `rate`.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdispatch.arrays import take_rows
+from jaxdispatch.arrays import materialise, take_rows
 from jaxdispatch.operators import draws
 
 
@@ -15,7 +15,7 @@ def _window(key: Array, children: int, length: int, rate: Array | float = 1.0) -
     width_key, start_key, rate_key = draws.split(key, 3)
     width = 1 + draws.below(width_key, (children, 1), length)
     place = jnp.arange(length, dtype=jnp.int32) - draws.below(start_key, (children, 1), length - width + 1)
-    return (place >= 0) & (place < width) & draws.chance(rate_key, (children, 1), rate)
+    return materialise((place >= 0) & (place < width) & draws.chance(rate_key, (children, 1), rate))
 
 
 def window_crossover(key: Array, first: Array, second: Array, rate: Array | float) -> Array:
@@ -30,6 +30,7 @@ def swap_window_mutation(key: Array, on: Array, rate: Array | float) -> Array:
     (children, units, periods), (hour_key, first_key, second_key) = on.shape, draws.split(key, 3)
     first = draws.below(first_key, (children, 1, 1), units)
     second = (first + 1 + draws.below(second_key, (children, 1, 1), max(units - 1, 1))) % units
+    on, first, second = materialise((on, first, second))
     rows, offset = on.reshape(-1, periods), units * jnp.arange(children, dtype=jnp.int32)[:, None]
     differ = take_rows(rows, offset + first[..., 0]) ^ take_rows(rows, offset + second[..., 0])
     unit = jnp.arange(units, dtype=jnp.int32)[:, None]
@@ -41,4 +42,4 @@ def window_mutation(key: Array, on: Array, rate: Array | float) -> Array:
     (children, units, periods), (hour_key, unit_key, state_key) = on.shape, draws.split(key, 3)
     unit = jnp.arange(units, dtype=jnp.int32)[:, None] == draws.below(unit_key, (children, 1, 1), units)
     window = _window(hour_key, children, periods, rate)[:, None] & unit
-    return jnp.where(window, draws.chance(state_key, (children, 1, 1), 0.5), on)
+    return materialise(jnp.where(window, draws.chance(state_key, (children, 1, 1), 0.5), on))
