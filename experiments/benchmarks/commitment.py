@@ -12,7 +12,7 @@ def speed(options: Namespace) -> None:
     for case, algorithm, budget in (
         ("deed10", "moead-dram", 100_000),
         ("uc10", "enh-moead", 100_000),
-        ("uc100", "enh-moead", 16_000),
+        ("uc100", "enh-moead", 40_000),
     ):
         run = ours(case, algorithm, runs=20, evaluations=budget // (10 if options.quick else 1), device=options.device)
         rows.append(

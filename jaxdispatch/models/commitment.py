@@ -56,12 +56,12 @@ def history(rules: Rules, on: Array) -> tuple[Array, Array]:
     min_up, min_down, hot_hours, initial = (column[:, None].astype(jnp.float32) for column in rules[:4])
     sign = materialise(jnp.where(on, jnp.float32(1), -1).reshape(len(on), -1)).T.reshape(*on.shape[1:], -1)
 
-    def one_hour(hours: Array, sign: Array) -> tuple[Array, Array]:  # hours on if positive, off if negative
-        return jnp.where(hours * sign > 0, hours + sign, sign), jnp.where(hours * sign > 0, 0, hours)
+    def one_hour(hours: Array, hour: Array) -> tuple[Array, Array]:  # hours on if positive, off if negative
+        now = _of(sign, hour)
+        return jnp.where(hours * now > 0, hours + now, now), jnp.where(hours * now > 0, 0, hours)
 
-    ended = lax.scan(one_hour, jnp.broadcast_to(initial, on.shape[1::-1]), jnp.swapaxes(sign, 0, 1))[
-        1
-    ]  # the run that each switch ends
+    # The run that each switch ends, [periods, units, batch].
+    ended = lax.scan(one_hour, jnp.broadcast_to(initial, on.shape[1::-1]), jnp.arange(on.shape[2]))[1]
     hot, cold = rules.hot_start_cost[:, None], rules.cold_start_cost[:, None]
     paid = jnp.where(ended < 0, jnp.where(-ended <= hot_hours, hot, cold), 0)
     up, down = 1 / jnp.maximum(min_up, 1), -1 / jnp.maximum(min_down, 1)

@@ -25,7 +25,7 @@ from jaxdispatch.runs.storage import Checkpoints
 
 Progress = Callable[[float], None]
 Outcome = dict[str, np.ndarray]
-_SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, 50
+_SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, (10, 50)
 _problems: dict[tuple, CaseProblem] = {}  # the one in use: chunk after chunk needs the same
 
 
@@ -65,7 +65,9 @@ def run_chunk(
     first, each, steps = schedule(algorithm, problem, variant)
     devices = find_devices(job.device)
     engine = Engine(algorithm, problem, _lanes(job, chunk, steps), devices, job.precision)
-    marks = np.unique(np.linspace(0, steps, 2 if job.is_sweep else _HISTORY_POINTS).round().astype(int))
+    # A segment ends at each point of the history, and costs a copy of the state, so short runs get fewer.
+    points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
+    marks = np.unique(np.linspace(0, steps, points).round().astype(int))
     name = f"state-{chunk.number}"
     checkpoints = checkpoints if checkpoints and checkpoints.folder else None
     if checkpoints and checkpoints.has(name):

@@ -28,4 +28,4 @@ def test_a_checkpoint_goes_on(tmp_path):
     options = {"runs": 2, "evaluations": 240, "settings": {"population": 8}, "bounds": False}
     after = solve(STORED / "case.json", "moead-dram", out=folder, progress=progress.append, **options)
     assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
-    np.testing.assert_array_equal(after.history["lowest"][:, :5], before.history["lowest"][:, :5])
+    np.testing.assert_array_equal(after.history["lowest"][:, :4], before.history["lowest"][:, :4])
