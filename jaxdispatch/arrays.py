@@ -42,24 +42,47 @@ def take_rows(array: Array, index: Array) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def lookup(table: Array, *index: Array) -> Array:
+    """`table[index]` for broadcasting indices in range, as one flat gather."""
+    flat = index[0]
+    for size, own in zip(table.shape[1:], index[1:], strict=True):
+        flat = flat * size + own
+    return take_rows(table.ravel(), flat)
+
+
 def clip(value: Array, low: Array, high: Array) -> Array:
     """`jnp.clip` as two selections, a third of the instructions on a CPU. A NaN value stays NaN."""
     value = jnp.where(value < low, low, value)
     return jnp.where(value > high, high, value)
 
 
-def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
-    """The index of a value that is lowest to about four digits, and whether any value is below infinity.
+def _word(values: Array, count: int) -> tuple[Array, int]:
+    """The bits of each float, and a mask for as many of the low ones as hold a number below `count`."""
+    words = lax.bitcast_convert_type(values, jnp.int64 if values.dtype == jnp.float64 else jnp.int32)
+    return words, (1 << (count - 1).bit_length()) - 1
 
-    The index rides in the low bits of a float32, so one plain minimum does what `argmin` does unvectorised.
+
+def with_tag(values: Array, tags: Array, count: int) -> Array:
+    """Normal floats whose low bits are given over to `tags`, each below `count`.
+
+    A plain minimum then also says where it came from, which `argmin` does unvectorised on a CPU.
     """
-    low_bits = (1 << values.shape[axis].bit_length()) - 1
+    words, mask = _word(values, count)
+    return lax.bitcast_convert_type(words & ~mask | tags, values.dtype)
+
+
+def tag_of(values: Array, count: int) -> Array:
+    words, mask = _word(values, count)
+    return words & mask
+
+
+def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
+    """The index of a value that is lowest to about four digits, and whether any value is below infinity."""
+    count = values.shape[axis] + 1
     single = clip(values.astype(jnp.float32), jnp.float32(-1e38), jnp.float32(1e38))
     single = jnp.where(values < jnp.inf, jnp.where(jnp.abs(single) < 1e-37, 1e-37, single), 3e38)
-    index = lax.broadcasted_iota(jnp.int32, values.shape, axis)
-    packed = lax.bitcast_convert_type(lax.bitcast_convert_type(single, jnp.int32) & ~low_bits | index, jnp.float32)
-    lowest = packed.min(axis)
-    return lax.bitcast_convert_type(lowest, jnp.int32) & low_bits, lowest < 2e38
+    lowest = with_tag(single, lax.broadcasted_iota(jnp.int32, values.shape, axis), count).min(axis)
+    return tag_of(lowest, count), lowest < 2e38
 
 
 @jax.custom_jvp

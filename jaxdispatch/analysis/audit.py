@@ -69,24 +69,14 @@ def network_violations(
     if not flow.converged:
         yield Violation("power flow does not converge", None, 1, float(abs(power.sum())), "MW")
         return
-    buses, branches = (
-        [name(i) for i in range(len(rows))]
-        for name, rows in ((live.bus_name, live.bus), (live.branch_name, live.branch))
-    )
+    buses = [live.bus_name(i) for i in range(len(live.bus))]
+    branches = [live.branch_name(i) for i in range(len(live.branch))]
     yield from _beyond("balance", np.abs(flow.power_mw - power), names, tolerance)
-    yield from _beyond(
-        "voltage differs from its bus's",
-        np.abs(flow.bus_voltage_pu[live.unit_bus] - voltage) * live.regulates,
-        names,
-        fine + 1e-12,
-        "pu",
-    )
-    yield from _beyond(
-        "q_min", np.where(live.regulates, case.column("q_min", -np.inf) - flow.q_mvar, 0), names, tolerance, "MVAr"
-    )
-    yield from _beyond(
-        "q_max", np.where(live.regulates, flow.q_mvar - case.column("q_max", np.inf), 0), names, tolerance, "MVAr"
-    )
+    missed = np.abs(flow.bus_voltage_pu[live.unit_bus] - voltage) * live.regulates
+    yield from _beyond("voltage differs from its bus's", missed, names, fine + 1e-12, "pu")
+    for name, sign in (("q_min", -1), ("q_max", 1)):
+        excess = sign * (flow.q_mvar - case.column(name, sign * np.inf))
+        yield from _beyond(name, np.where(live.regulates, excess, 0), names, tolerance, "MVAr")
     yield from _beyond("v_min", live.v_min - flow.bus_voltage_pu, buses, fine, "pu")
     yield from _beyond("v_max", flow.bus_voltage_pu - live.v_max, buses, fine, "pu")
     rating = live.branch[:, Branch.rateA]

@@ -18,6 +18,12 @@ def front_rows(objectives: np.ndarray, violation: np.ndarray | None = None) -> n
     return rows[last < np.minimum.accumulate(np.r_[np.inf, last[:-1]])[: len(rows)]]
 
 
+def compromise_row(front: np.ndarray) -> int:
+    """`best_compromise` on the host, so that reading a result starts no JAX."""
+    low, span = common_scale([front])
+    return int(np.argmin(((front - low) / span).sum(-1)))
+
+
 def common_scale(fronts: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The lowest value and the range of each objective over all the fronts; a flat objective has the range 1."""
     ends = np.array([[front.min(0), front.max(0)] for front in fronts if len(front)])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxdispatch.analysis.fronts import common_scale, front_rows
 from jaxdispatch.analysis.scores import rank_sum_mark, scaled_hypervolume, scaled_igd
 from jaxdispatch.cases.cells import folded
-from jaxdispatch.cases.files import read_json
+from jaxdispatch.cases.files import read_json, user_path
 from jaxdispatch.cases.tables import read_csv
 from jaxdispatch.errors import InputError, located
 from jaxdispatch.reports.result import Result, load_result
@@ -75,14 +75,14 @@ def _reference(given: Any, result: Result) -> np.ndarray:
     """From an array; CSV with the columns cost and emission; or JSON, as pairs or as {"fronts": {case: pairs}}."""
     names = ["cost", "emission"][: result.objectives.shape[1]]
     if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() != ".json":
-        table, known = read_csv(Path(given)), ("cost", "emission", "run", "violation")
+        table, known = read_csv(user_path(given)), ("cost", "emission", "run", "violation")
         columns = table.columns(lambda title: folded(title)[0] if folded(title)[0] in known else None, known, names)
         rows = [row for row in table.rows if "violation" not in columns or table.number(row, columns["violation"]) <= 0]
         given = np.array([[table.number(row, columns[name]) for name in names] for row in rows]).reshape(-1, len(names))
         given = given[front_rows(given)] if "run" in columns else given
     elif isinstance(given, str | os.PathLike):
         with located(given):
-            given = read_json(Path(given))
+            given = read_json(user_path(given))
             if isinstance(given, dict):
                 if not isinstance(given.get("fronts"), dict) or result.case.name not in given["fronts"]:
                     raise InputError(f'there is no front for {result.case.name!r} under "fronts"')

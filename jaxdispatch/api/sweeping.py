@@ -49,7 +49,7 @@ def sweep_job(
 def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
     """Reads the chunks twice, once for the common scale and once to measure, and never holds them all."""
     from jaxdispatch.analysis.fronts import common_scale
-    from jaxdispatch.analysis.scores import scaled_hypervolume
+    from jaxdispatch.analysis.scores import REFERENCE_POINT, scaled_hypervolume
 
     def by_run() -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         for outcome in outcomes():
@@ -58,7 +58,8 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
             yield from zip(outcome["variant"][starts].tolist(), outcome["run"][starts].tolist(), *parts, strict=True)
 
     def runs() -> Iterator[RunFront]:
-        return ((tuple(job.variants[variant].label.values()), *rest) for variant, *rest in by_run())  # type: ignore[misc]
+        for variant, run, objectives, violation in by_run():
+            yield tuple(job.variants[variant].label.values()), run, objectives, violation
 
     low, span = common_scale(objectives[violation <= 0] for _, _, objectives, violation in by_run())
     rows = []
@@ -70,14 +71,12 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
     grid = {key: [variant.label[key] for variant in job.variants] for key in job.variants[0].label}
     table = {key: np.array(values)[list(variants)] for key, values in grid.items()}
     table |= dict(zip(("run", *MEASURES), map(np.array, columns), strict=True))
+    first = job.variants[0].settings
+    shared = [key for key in first if key not in grid and all(o.settings.get(key) == first[key] for o in job.variants)]
     summary |= {
-        "settings": {
-            k: v
-            for k, v in job.variants[0].settings.items()
-            if all(o.settings.get(k) == v for o in job.variants) and k not in grid
-        },
+        "settings": {key: first[key] for key in shared},
         "grid": {key: list(dict.fromkeys(values)) for key, values in grid.items()},
-        "hypervolume_scale": {"low": low.tolist(), "span": span.tolist(), "reference_point": 1.1},
+        "hypervolume_scale": {"low": low.tolist(), "span": span.tolist(), "reference_point": REFERENCE_POINT},
         "status": ["feasible" if np.isfinite(cost) else "infeasible" for cost in table["min_cost"]],
         "rows": len(rows),
     }

@@ -1,7 +1,6 @@
 """The commands that search: solve and sweep."""
 
 import re
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -129,15 +128,13 @@ def _interrupted() -> typer.Exit:
 
 
 def _show(result: "Result", out: Path) -> None:
-    from jaxdispatch.reports.wording import gap_lines, headline, highlight_table, network_lines
+    from jaxdispatch.reports.wording import alert_lines, gap_lines, headline, highlight_table, network_lines
 
     say(f"{result.case.name}: {headline(result)}")
     if result.feasible:
         say_table(*highlight_table(result))
         for line in gap_lines(result) + network_lines(result):
             say(line)
-    else:
-        say(f"Nothing feasible was found; the least violation is {result.violation.min():.3g}. Raise --evaluations.")
-    if set(result.summary["status"]) != {"feasible"}:
-        say("Runs: " + ", ".join(f"{count} {status}" for status, count in Counter(result.summary["status"]).items()))
+    for line in alert_lines(result):
+        say(line)
     say(f"Results are in {out}")

@@ -26,6 +26,10 @@ class Rules(NamedTuple):
     reserve_fraction: Any
     priority: Any  # [objectives, units]: the units in order, by cost and by emission
 
+    def needed(self, demand: Any) -> Any:
+        """The capacity that must be running."""
+        return demand * (1 + self.reserve_fraction)
+
 
 def rules_of(case: Case) -> Rules:
     """The rules of a commitment case, as NumPy arrays. Priority goes by the average over full load."""
@@ -39,13 +43,10 @@ def rules_of(case: Case) -> Rules:
         averages.append(
             (column("emission.alpha") + tail) / p_max + column("emission.beta") + column("emission.gamma") * p_max
         )
-    return Rules(
-        *np.array([*hours, column("initial_hours")], np.int32),
-        hot,
-        np.where(np.isnan(cold), hot, cold),
-        np.array(case.reserve_fraction or 0.0),
-        np.argsort(averages, kind="stable").astype(np.int32),
-    )  # type: ignore[call-arg]
+    min_up, min_down, hot_hours, initial = np.array([*hours, column("initial_hours")], np.int32)
+    cold, reserve = np.where(np.isnan(cold), hot, cold), np.array(case.reserve_fraction or 0.0)
+    priority = np.argsort(averages, kind="stable").astype(np.int32)
+    return Rules(min_up, min_down, hot_hours, initial, hot, cold, reserve, priority)
 
 
 def history(rules: Rules, on: Array) -> tuple[Array, Array]:
@@ -110,13 +111,12 @@ def score_batch(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Arr
         return tuple(jnp.where(_of(on, i), term, 0) for term in own)
 
     total, capacity, cost, *emission = _over_units(terms, on.shape[1])
-    (starts, short), needed = history(rules, on), demand * (1 + rules.reserve_fraction)
+    (starts, short), needed = history(rules, on), rules.needed(demand)
     # A reserve that is met exactly can miss by a rounding error.
     gaps, accepted = (jnp.abs(total - demand), needed - capacity), accepted_imbalance(needed, 1e-7)
     unmet = [column_sums(jnp.where(gap <= accepted, 0, gap / jnp.maximum(needed, 1)).T) for gap in gaps]
-    return jnp.stack([column_sums(cost.T) + starts, *(column_sums(e.T) for e in emission)], -1), jnp.stack(
-        [*unmet, short], -1
-    )
+    objectives = [column_sums(cost.T) + starts, *(column_sums(own.T) for own in emission)]
+    return jnp.stack(objectives, -1), jnp.stack([*unmet, short], -1)
 
 
 def _as_batch(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> tuple:

@@ -1,6 +1,7 @@
 """A unit's cost and emission: the one model behind all three kinds of problem."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -91,6 +92,13 @@ class Fleet(NamedTuple):
         """The weighted sum of `unit_objectives`; `weights` is [objectives, ...]."""
         cost, *emission = self.unit_objectives(units, period, power, valves)
         return weights[0] * cost + weights[1] * emission[0] if emission else weights[0] * cost
+
+    def derivatives(
+        self, weights: Array, units: Any, period: Array, power: Array, valves: bool = True
+    ) -> tuple[Array, Array]:
+        """The slope and the curvature of `weighted` at each entry of `power`."""
+        value, ones = partial(self.weighted, weights, units, period, valves=valves), jnp.ones_like(power)
+        return jax.jvp(lambda power: jax.jvp(value, (power,), (ones,))[1], (power,), (ones,))
 
     def totals(self, power: Array, on: Array | None = None) -> Array:
         """As a search sees them: objectives [batch, objectives] of schedules [periods, units, batch]."""

@@ -27,13 +27,11 @@ def _one_at_a_time(solve_one: Callable[[Array, Array], Array]) -> Callable[[Arra
     def rule(size: int, varies: list[bool], matrices: Array, right: Array) -> tuple[Array, bool]:
         if not varies[0]:  # more right-hand sides for the same factorisations
             columns = jnp.moveaxis(right, 0, -1)
-            return jnp.moveaxis(
-                batched(matrices, columns.reshape(*right.shape[1:3], -1)).reshape(columns.shape), -1, 0
-            ), True
+            solved = batched(matrices, columns.reshape(*right.shape[1:3], -1))
+            return jnp.moveaxis(solved.reshape(columns.shape), -1, 0), True
         right = jnp.broadcast_to(right, (size, *right.shape[-3:]))
-        return batched(matrices.reshape(-1, *matrices.shape[2:]), right.reshape(-1, *right.shape[2:])).reshape(
-            right.shape
-        ), True
+        solved = batched(matrices.reshape(-1, *matrices.shape[2:]), right.reshape(-1, *right.shape[2:]))
+        return solved.reshape(right.shape), True
 
     return batched
 

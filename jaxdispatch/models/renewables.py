@@ -159,9 +159,8 @@ def _hybrid(xp: Any, special: Any, scheduled: Any, solar: list, hydro: list) -> 
     water = edges[..., :-1] + (1 + nodes) * half_width
     sun = xp.where(scheduled - water >= rated, 1, special.ndtr(_standard_score(xp, scheduled - water, solar)))
     river = -xp.expm1(-xp.exp(xp.minimum((water / per_flow - location) / scale, 10)))
-    return _solar(xp, special, scheduled - hydro_rated, solar)[..., 0] + (weights * half_width * sun * river).sum(
-        (0, -1)
-    )
+    integral = (weights * half_width * sun * river).sum((0, -1))
+    return _solar(xp, special, scheduled - hydro_rated, solar)[..., 0] + integral
 
 
 def sample_power(random: np.random.Generator, resource: Wind | Solar | Hydro, count: int) -> np.ndarray:

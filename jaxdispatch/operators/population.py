@@ -1,14 +1,13 @@
 """Solutions with their scores, and the feasibility rules by which all algorithms compare them."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdispatch.arrays import take_rows
+from jaxdispatch.arrays import Tree, take_rows
 
-Tree = TypeVar("Tree")
 _WORST = 1e30
 
 
@@ -43,7 +42,6 @@ def join(*trees: Tree) -> Tree:
 
 def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Member by member."""
-
     return jax.tree.map(lambda a, b: jnp.where(mask[:, None], a, b), chosen, otherwise)
 
 

@@ -1,4 +1,4 @@
-"""What an algorithm may ask of a problem, and the parts that all kinds share."""
+"""What an algorithm may ask of a problem, and a user's own function as one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -36,31 +36,6 @@ def static(**arguments: Any) -> Any:
 
 def uniform_genes(key: Array, count: int, low: Array, high: Array) -> Array:
     return low + (high - low) * draws.uniform(key, (count, len(low)), jnp.result_type(low))
-
-
-def as_one_batch(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Under `vmap`, call `function(shared, rows)` once on the rows of all runs together.
-
-    The kernels put their batch on the last axis. `vmap` alone would leave that axis one run's few
-    children long, which is half as fast on a CPU. Where `shared` differs by run, `vmap` does as usual.
-    """
-    batched = jax.custom_batching.custom_vmap(function)
-
-    @batched.def_vmap
-    def rule(runs: int, varies: Any, shared: Any, rows: Any) -> tuple[Any, Any]:
-        rows = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (runs, *x.shape)), rows, varies[1])
-        if any(jax.tree.leaves(varies[0])):
-            leaves, structure = jax.tree.flatten(shared)
-            axes = [0 if own else None for own in jax.tree.leaves(varies[0])]
-            result = jax.vmap(lambda own, part: function(jax.tree.unflatten(structure, own), part), (axes, 0))(
-                leaves, rows
-            )
-        else:
-            result = batched(shared, jax.tree.map(lambda x: x.reshape(runs * x.shape[1], *x.shape[2:]), rows))
-            result = jax.tree.map(lambda x: x.reshape(runs, len(x) // runs, *x.shape[1:]), result)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return batched
 
 
 @jax.tree_util.register_dataclass

@@ -1,14 +1,13 @@
 """report.html: one file, with no script and nothing to fetch."""
 
 import io
-from collections import Counter
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
 from jaxdispatch.reports.figures import draw, figures_of
 from jaxdispatch.reports.result import Result
-from jaxdispatch.reports.wording import gap_lines, headline, highlight_table, network_lines, number
+from jaxdispatch.reports.wording import alert_lines, gap_lines, headline, highlight_table, network_lines, number
 from jaxdispatch.runs.storage import writing
 
 _STYLE = """
@@ -41,18 +40,10 @@ def write_page(result: Result, path: Path) -> None:
         _tag("h1", case.name),
         _tag("p", f"A {case.kind} case of {len(case.units)} units, by {headline(result)}.", "note"),
     ]
-    if set(summary["status"]) != {"feasible"}:
-        counts = ", ".join(f"{count} {status}" for status, count in Counter(summary["status"]).items())
-        body.append(_tag("p", f"Runs: {counts}.", "alert"))
+    body += [_tag("p", line, "alert") for line in alert_lines(result)]
     if result.feasible:
-        body += [
-            _table(*highlight_table(result)),
-            *(_tag("p", line) for line in gap_lines(result) + network_lines(result)),
-        ]
-    else:
-        body.append(
-            _tag("p", f"Nothing feasible was found; the least violation is {result.violation.min():.3g}.", "alert")
-        )
+        body.append(_table(*highlight_table(result)))
+        body += [_tag("p", line) for line in gap_lines(result) + network_lines(result)]
     for name, (caption, make) in figures_of(result).items():
         drawing = io.BytesIO()
         draw(make(), drawing, "svg")
@@ -61,9 +52,8 @@ def write_page(result: Result, path: Path) -> None:
             _tag("h2", caption),
             f'<div id="{name}" role="img" aria-label="{escape(caption)}">{svg[svg.index("<svg") :]}</div>',
         ]
-    facts = {name: summary[name] for name in ("algorithm", "runs", "evaluations", "seed", "precision")} | summary[
-        "settings"
-    ]
+    facts = {name: summary[name] for name in ("algorithm", "runs", "evaluations", "seed", "precision")}
+    facts |= summary["settings"]
     rows = [[name, number(value) if isinstance(value, float) else value] for name, value in facts.items()]
     body += [_tag("h2", "To repeat it"), _tag("pre", summary["repeat"]), _table(["setting", "value"], rows)]
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())

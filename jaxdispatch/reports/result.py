@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdispatch.analysis.fronts import front_rows
+from jaxdispatch.analysis.fronts import compromise_row, front_rows
 from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.schedules import COMPANIONS, companion
 from jaxdispatch.cases.schema import Case
@@ -139,12 +139,6 @@ class Result:
     def _need_emission(self) -> None:
         if not self.case.has_emission:
             raise InputError(f"the case {self.case.name!r} has no emission data")
-
-
-def compromise_row(front: np.ndarray) -> int:
-    """`best_compromise` for a front on the host, so that reading a result starts no JAX."""
-    span = np.ptp(front, axis=0)
-    return int(np.argmax(((front.max(0) - front) / np.where(span > 0, span, 1)).sum(-1)))
 
 
 def front_columns(run: np.ndarray, objectives: np.ndarray, violation: np.ndarray) -> list[list]:

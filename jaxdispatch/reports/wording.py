@@ -1,6 +1,7 @@
 """What the terminal and the page both say about a result."""
 
 import math
+from collections import Counter
 from typing import Any
 
 from jaxdispatch.reports.result import Result
@@ -30,6 +31,17 @@ def headline(result: Result) -> str:
         f"{summary['evaluations']:,} evaluations in {summary['search_seconds']:.1f} s "
         f"(and {summary['compile_seconds']:.1f} s compiling) on {summary['device']}"
     )
+
+
+def alert_lines(result: Result) -> list[str]:
+    """What went wrong, if anything did."""
+    lines, counts = [], Counter(result.summary["status"])
+    if not result.feasible:
+        least = result.violation.min()
+        lines.append(f"Nothing feasible was found; the least violation is {least:.3g}. Raise --evaluations.")
+    if set(counts) != {"feasible"}:
+        lines.append(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
+    return lines
 
 
 def highlight_table(result: Result) -> tuple[list[str], list[list[str]]]:

@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.arrays import cast
-from jaxdispatch.problems.assembly import CaseProblem, for_final_scoring
+from jaxdispatch.problems.fleet_problem import FleetProblem
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("shards")
 # The loop gets the widest vectors that the processor has; what runs once gets a quicker compilation.
@@ -37,14 +37,14 @@ class Lanes(NamedTuple):
         return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), self.run), step)
 
 
-def _start(algorithm: Algorithm, problem: CaseProblem, lanes: Lanes) -> Any:
+def _start(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes) -> Any:
     def one(lane: Lanes) -> Any:
         return algorithm.init(lane.key(0), replace(problem, demand_scale=lane.demand_scale), lane.params)
 
     return jax.vmap(one)(lanes)
 
 
-def _advance(algorithm: Algorithm, shared: tuple[CaseProblem, Array], batch: tuple[Lanes, Any]) -> tuple[Any, Array]:
+def _advance(algorithm: Algorithm, shared: tuple[FleetProblem, Array], batch: tuple[Lanes, Any]) -> tuple[Any, Array]:
     """Take the steps from `span[0]` to `span[1]`, which are traced, so that every segment is the same program."""
     (problem, span), (lanes, state) = shared, batch
 
@@ -56,7 +56,7 @@ def _advance(algorithm: Algorithm, shared: tuple[CaseProblem, Array], batch: tup
     return state, feasible.reshape(len(feasible), -1, feasible.shape[-1]).min(1)
 
 
-def _finish(algorithm: Algorithm, problem: CaseProblem, batch: tuple[Lanes, Any]) -> dict[str, Array]:
+def _finish(algorithm: Algorithm, problem: FleetProblem, batch: tuple[Lanes, Any]) -> dict[str, Array]:
     """Repair and score the final members once more, exactly and in float64."""
 
     def one(lane: Lanes, state: Any) -> dict[str, Array]:
@@ -116,7 +116,7 @@ class Engine:
     """One chunk's runs on their devices. The JAX settings that it needs are scoped to each call."""
 
     def __init__(
-        self, algorithm: Algorithm, problem: CaseProblem, lanes: Lanes, devices: Sequence[Any], precision: str
+        self, algorithm: Algorithm, problem: FleetProblem, lanes: Lanes, devices: Sequence[Any], precision: str
     ) -> None:
         shards = len(lanes.run)
         count = max(n for n in range(1, len(devices) + 1) if shards % n == 0)
@@ -126,7 +126,7 @@ class Engine:
             self._put(problem, self._shared, precision),
             self._put(lanes, self._split, precision),
         )
-        self._exact = self._put(for_final_scoring(problem), self._shared, "float64")
+        self._exact = self._put(problem.for_final_scoring(), self._shared, "float64")
         self._exact_lanes = self._put(lanes._replace(params={}), self._split, "float64")
         shapes = _Shapes.of((self._problem, self._exact, self._span(0, 0), self._lanes, self._exact_lanes))
         began = time.perf_counter()

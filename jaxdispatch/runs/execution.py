@@ -16,7 +16,8 @@ from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.analysis.fronts import front_rows
 from jaxdispatch.errors import InputError
 from jaxdispatch.models.plants import plant_costs
-from jaxdispatch.problems.assembly import CaseProblem, problem_of
+from jaxdispatch.problems.assembly import problem_of
+from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.devices import find_devices
 from jaxdispatch.runs.engine import Engine, Lanes, by_run
 from jaxdispatch.runs.job import Job, Variant
@@ -26,10 +27,10 @@ from jaxdispatch.runs.storage import Checkpoints
 Progress = Callable[[float], None]
 Outcome = dict[str, np.ndarray]
 _SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, (10, 50)
-_problems: dict[tuple, CaseProblem] = {}  # the one in use: chunk after chunk needs the same
+_problems: dict[tuple, FleetProblem] = {}  # the one in use: chunk after chunk needs the same
 
 
-def schedule(algorithm: Algorithm, problem: CaseProblem, variant: Variant) -> tuple[int, int, int]:
+def schedule(algorithm: Algorithm, problem: FleetProblem, variant: Variant) -> tuple[int, int, int]:
     """The evaluations of `init`, those of a step, and the steps that fit the budget."""
     first, each = algorithm.evaluations(problem)
     if variant.evaluations < first:
@@ -37,7 +38,7 @@ def schedule(algorithm: Algorithm, problem: CaseProblem, variant: Variant) -> tu
     return first, each, (variant.evaluations - first) // each
 
 
-def prepare(job: Job, variant: Variant) -> tuple[Algorithm, CaseProblem]:
+def prepare(job: Job, variant: Variant) -> tuple[Algorithm, FleetProblem]:
     key = job.identity["case"], variant.program
     problem = _problems.get(key) or problem_of(job.case, variant.settings)
     _problems.clear()

@@ -47,9 +47,10 @@ def _propose(counters: Counters, edges: Array, values: Array, needs: Array, pric
 
 
 def commitment_bound(case: Case, demand: np.ndarray) -> np.ndarray:
-    counters = counters_of(rules_of(case), case.periods)
+    rules = rules_of(case)
+    counters = counters_of(rules, case.periods)
     coarse = cells_of(case, (), _COARSE * (8 if case.column("cost.d").any() else 1))
-    needs = np.stack([demand, demand * (1 + (case.reserve_fraction or 0.0))])
+    needs = np.stack([demand, rules.needed(demand)])
     values = np.concatenate([coarse.left[0], coarse.right[0, ..., -1:]], -1)
     with jax.enable_x64(True):
         price, scale = first_prices(coarse, demand)

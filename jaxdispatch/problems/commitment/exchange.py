@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import materialise, matmul, take_rows
+from jaxdispatch.arrays import lookup, materialise, matmul, tag_of, take_rows, with_tag
 from jaxdispatch.models.repair import accepted_imbalance
 from jaxdispatch.operators import draws
 from jaxdispatch.problems.commitment.counters import BARRED, Counters, advance
-from jaxdispatch.problems.commitment.pricing import Supply, locate, lookup
+from jaxdispatch.problems.commitment.pricing import Supply, locate
+from jaxdispatch.problems.fleet_problem import cooled
 
 _OPTIONS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])  # whether each unit of the pair runs
 
@@ -30,19 +31,11 @@ def _best_pair(costs: Array, first: Counters, second: Counters, start_weight: Ar
     """The cheapest states [2, periods, batch] of two units under `costs` >= 0 [periods, 2, 2, batch]."""
     states, batch = first.initial.shape
     options = np.eye(2, dtype=costs.dtype)[(np.arange(states) < first.on_states).astype(int)].T[..., None]
-    words = jnp.int64 if costs.dtype == jnp.float64 else jnp.int32
-    mask = (1 << (states * states - 1).bit_length()) - 1
-    own = jnp.arange(states * states, dtype=words).reshape(states, states, 1)
+    own = jnp.arange(states * states, dtype=jnp.int32).reshape(states, states, 1)
     start_costs = first.start_cost * start_weight, second.start_cost * start_weight
+    tagged, tag = partial(with_tag, count=own.size), partial(tag_of, count=own.size)
 
     # A path's last state rides in the low bits of its value, which a start cost must then leave alone.
-    def tagged(values: Array, tags: Array) -> Array:
-        word = lax.bitcast_convert_type(values, words)
-        return lax.bitcast_convert_type(word & ~mask | tags, values.dtype)
-
-    def tag(values: Array) -> Array:
-        return lax.bitcast_convert_type(values, words) & mask
-
     def add(values: Array, cost: Array) -> Array:
         return tagged(values + cost, tag(values))
 
@@ -117,8 +110,8 @@ def anneal(
         own = Supply(supply.price, *tables)
         change = materialise((jnp.asarray(_OPTIONS, dtype)[:, None, :, None] - was.mT[:, :, None]) * counted[..., None])
         unmet = _shortfalls(now, own, change, demand, needed)
-        cooled = jnp.maximum(heat[0] + (heat[1] - heat[0]) * (count / moves).astype(dtype), 0)
-        costs = _hourly_values(now, own, change, demand) + cooled * ridge * draws.uniform(noise_key, unmet.shape)
+        noise = cooled(heat, count, moves) * ridge * draws.uniform(noise_key, unmet.shape)
+        costs = _hourly_values(now, own, change, demand) + noise
         costs += jnp.where(unmet > 0, steep * (0.1 + unmet / size), 0)
         costs = (costs - costs.min(1, keepdims=True)).reshape(periods, 2, 2, batch)
         first, second = (materialise(Counters(*(table[:, unit] for table in counters))) for unit in pair)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import matmul, take_rows
+from jaxdispatch.arrays import lookup, matmul
 from jaxdispatch.models.fleet import Fleet
 
 _PIECES = 8  # for a unit whose incremental cost is not linear
@@ -25,30 +26,20 @@ class Supply(NamedTuple):
 
 def supply_curves(fleet: Fleet, weights: Array) -> Supply:
     def one(weights: Array) -> Supply:
-        def value(power: Array) -> Array:
-            return fleet.weighted(weights, (slice(None), None), jnp.int32(0), power, valves=False)
-
+        terms = weights, np.s_[:, None], jnp.int32(0)
         low, high = fleet.curves.p_min[:, None], fleet.curves.p_max[:, None]
         pieces = 1 if fleet.curves.eta is None else _PIECES
         points = low + (high - low) * jnp.linspace(0, 1, pieces + 1, dtype=low.dtype)
-        slopes = jax.jvp(value, (points,), (jnp.ones_like(points),))[1]
+        slopes = fleet.derivatives(*terms, points, valves=False)[0]
         # A straight or concave curve becomes one that rises by a hair.
         hair = 33 * jnp.finfo(low.dtype).eps ** 0.75 * (jnp.abs(slopes).max() + 1e-20)
         slopes = lax.cummax(slopes, 1) + hair * jnp.arange(pieces + 1, dtype=low.dtype)
         price = jnp.sort(slopes.ravel())
         filled = jnp.clip((price - slopes[:, :-1, None]) / jnp.diff(slopes)[..., None], 0, 1).mean(1)
         output = low + (high - low) * filled
-        return Supply(price, output, value(output))
+        return Supply(price, output, fleet.weighted(*terms, output, valves=False))
 
     return jax.vmap(one)(weights)
-
-
-def lookup(table: Array, *index: Array) -> Array:
-    """`table[index]` for broadcasting indices in range, as one flat gather."""
-    flat = index[0]
-    for size, own in zip(table.shape[1:], index[1:], strict=True):
-        flat = flat * size + own
-    return take_rows(table.ravel(), flat)
 
 
 def locate(total_at: Callable[[Array], Array], demand: Array, knots: int) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Unit commitment: the genes are an on/off matrix and an output for every unit and hour (Trivedi et al., III-B)."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +9,25 @@ from jax import Array
 
 from jaxdispatch.arrays import clip
 from jaxdispatch.models.commitment import Rules, balance_by_priority, score_batch
-from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.population import Genes, Population, scored
-from jaxdispatch.problems.base import as_one_batch, uniform_genes
+from jaxdispatch.operators.population import Genes
 from jaxdispatch.problems.commitment.counters import Counters
 from jaxdispatch.problems.commitment.exchange import anneal
 from jaxdispatch.problems.commitment.pricing import dispatch, supply_curves
 from jaxdispatch.problems.dispatch import exchange as dispatch_exchange
+from jaxdispatch.problems.fleet_problem import FleetProblem
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CommitmentProblem:
+class CommitmentProblem(FleetProblem):
     """Real genes and bits both run unit by unit: [units * periods]."""
 
-    fleet: Fleet
     rules: Rules
     counters: Counters
-    demand_mw: Array  # [periods]
-    demand_scale: Array
+    demand_mw: Any  # [periods]
     kind: ClassVar[str] = "commitment"
-
-    @property
-    def n_objectives(self) -> int:
-        return self.fleet.n_objectives
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -50,17 +43,18 @@ class CommitmentProblem:
         real_key, bit_key = draws.split(key)
         bits = draws.chance(bit_key, (count, *self.bit_shape), 0.5)
         if guided:
-            needed = self.demand_mw * self.demand_scale * (1 + self.rules.reserve_fraction)
+            needed = self.rules.needed(self.demand_mw * self.demand_scale)
             sizes = self.fleet.curves.p_max[self.rules.priority]
             ahead = jnp.take_along_axis(sizes.cumsum(1) - sizes, jnp.argsort(self.rules.priority), 1)
             listed = ahead[..., None] < needed - 1e-7
             bits = bits.at[0].set(listed[-1]).at[-1].set(listed[0])
-        return Genes(uniform_genes(real_key, count, *self.bounds), bits.reshape(count, -1))
+        return Genes(super().sample(real_key, count).real, bits.reshape(count, -1))
 
-    def evaluate(self, key: Array, genes: Genes) -> Population:
-        rows = genes, jnp.broadcast_to(self.demand_scale, len(genes.real))
-        real, objectives, violations = _repair_and_score(replace(self, demand_scale=None), rows)  # type: ignore[arg-type]
-        return scored(Genes(real, genes.bits), objectives, violations)
+    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> tuple[Array, Array, Array]:
+        on, power = self._matrices(genes._replace(real=clip(genes.real, *self.bounds)))
+        system = self.fleet, self.rules, demand_scale[:, None] * self.demand_mw
+        power = balance_by_priority(*system, on, power)
+        return power.reshape(genes.real.shape), *score_batch(*system, on, power)
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
@@ -75,8 +69,8 @@ class CommitmentProblem:
 
     def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
         (commit_key, valve_key), demand = draws.split(key), self.demand_mw * self.demand_scale
-        supply, needed = supply_curves(self.fleet, weights), demand * (1 + self.rules.reserve_fraction)
-        on = jnp.reshape(genes.bits, (-1, *self.bit_shape))  # type: ignore[arg-type]
+        supply, needed = supply_curves(self.fleet, weights), self.rules.needed(demand)
+        on = self._matrices(genes)[0]
         on = anneal(commit_key, self.counters, supply, demand, needed, weights[:, 0], heat, moves, on)
         power = dispatch(supply, on, demand)
         if self.fleet.curves.d is not None:  # valve points: the dispatch kind's moves, among the running units
@@ -87,18 +81,11 @@ class CommitmentProblem:
             ).T
         return Genes(power.reshape(genes.real.shape), on.reshape(genes.real.shape))
 
-    def combine(self, parents: list[Genes], weights: Array) -> Genes:
-        return parents[0]
-
     def schedules(self, genes: Genes) -> dict[str, Array]:
-        on, power = (jnp.reshape(x, (-1, *self.bit_shape)).mT for x in (genes.bits, genes.real))  # type: ignore[arg-type]
-        return {"power_mw": jnp.where(on, power, 0), "on": on}
+        on, power = self._matrices(genes)
+        return {"power_mw": jnp.where(on, power, 0).mT, "on": on.mT}
 
-
-@as_one_batch
-def _repair_and_score(problem: CommitmentProblem, rows: tuple[Genes, Array]) -> tuple[Array, Array, Array]:
-    (real, bits), demand = rows[0], rows[1][:, None] * problem.demand_mw
-    assert bits is not None
-    bits, power = (x.reshape(-1, *problem.bit_shape) for x in (bits, clip(real, *problem.bounds)))
-    power = balance_by_priority(problem.fleet, problem.rules, demand, bits, power)
-    return power.reshape(real.shape), *score_batch(problem.fleet, problem.rules, demand, bits, power)
+    def _matrices(self, genes: Genes) -> tuple[Array, Array]:
+        """States and outputs, [members, units, periods]."""
+        assert genes.bits is not None
+        return genes.bits.reshape(-1, *self.bit_shape), genes.real.reshape(-1, *self.bit_shape)

@@ -45,9 +45,8 @@ class _Relaxation(NamedTuple):
         paid = price[:, None] * (1 - self.linear - 2 * pull)
         values = self.cells.lowest(xp, period, bend * (edges - at[..., None]) ** 2 - paid[..., None] * edges)
         inside = (edges[:, 1:] >= self.low[period][:, None]) & (edges[:, :-1] <= self.high[period][:, None])
-        return xp.where(inside & self.usable, values, xp.inf), price * (
-            self.demand[period] + self.constant - (pull * at).sum(-1)
-        )
+        constant = price * (self.demand[period] + self.constant - (pull * at).sum(-1))
+        return xp.where(inside & self.usable, values, xp.inf), constant
 
 
 def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, most: tuple[int, int]) -> _Relaxation:
@@ -94,9 +93,8 @@ def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array
             return window_minimum(reach + values - lowest), (reach + values - lowest, constant + lowest.sum((1, 2)))
 
         def backward(window: tuple[Array, Array], totals: Array) -> tuple[tuple[Array, Array], Array]:
-            chosen = near_argmin(
-                jnp.where((cell >= window[0][..., None]) & (cell <= window[1][..., None]), totals, jnp.inf), 2
-            )[0]
+            inside = (cell >= window[0][..., None]) & (cell <= window[1][..., None])
+            chosen = near_argmin(jnp.where(inside, totals, jnp.inf), 2)[0]
             return (chosen - up, chosen + down), chosen
 
         start = jnp.zeros(relaxation.cells.left.shape[1:], price.dtype)
@@ -105,14 +103,9 @@ def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array
         path = lax.scan(backward, (anywhere, anywhere + count), totals, reverse=True)[1]
         power = edges[:, 0] + (path + 0.5) * (edges[:, -1] - edges[:, 0]) / count
         at = tangent_at.mT
-        loss = ((at @ relaxation.quadratic) * (2 * power - at) + relaxation.linear * power).sum(
-            -1
-        ) + relaxation.constant
-        return (
-            terms.sum(0),
-            relaxation.demand[:, None] + loss - power.sum(-1),
-            tangent_at + 0.03 * (power.mT - tangent_at),
-        )
+        loss = ((at @ relaxation.quadratic) * (2 * power - at) + relaxation.linear * power).sum(-1)
+        deficit = relaxation.demand[:, None] + (loss + relaxation.constant) - power.sum(-1)
+        return terms.sum(0), deficit, tangent_at + 0.03 * (power.mT - tangent_at)
 
     middle = (relaxation.low + relaxation.high)[..., None] / 2
     return ascend(evaluate, price, scale, jnp.broadcast_to(middle, (*middle.shape[:2], price.shape[1])))

@@ -11,12 +11,14 @@ Arrays have the batch on their last axis.
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import cast, clip, column_sums, materialise, matmul
+from jaxdispatch.arrays import cast, clip, column_sums, materialise, matmul, tag_of, with_tag
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits, Loss
 from jaxdispatch.operators import draws
+from jaxdispatch.problems.fleet_problem import cooled
 
 CANDIDATES = 16
 _BARRED, _UNBALANCED = 1e30, 1e12
@@ -30,26 +32,22 @@ def cheapest_path(values: Array, allowed: Callable[[Array, int], Array], steps: 
     through all the first candidates is always allowed. A path's last choice rides in the low bits of its value.
     """
     count = values.shape[1]
-    mask, first = (1 << (count - 1).bit_length()) - 1, jnp.arange(count)[:, None] == 0
+    place = jnp.arange(count, dtype=jnp.int32)[:, None]
 
     def tagged(totals: Array) -> Array:
-        word = lax.bitcast_convert_type(jnp.where(jnp.abs(totals) < 1e-30, 1e-30, totals), jnp.int32)
-        return lax.bitcast_convert_type(word & ~mask | jnp.arange(count, dtype=jnp.int32)[:, None], jnp.float32)
-
-    def tag(value: Array) -> Array:
-        return lax.bitcast_convert_type(value, jnp.int32) & mask
+        return with_tag(jnp.where(jnp.abs(totals) < 1e-30, 1e-30, totals), place, count)
 
     def forward(totals: Array, inputs: tuple) -> tuple[Array, Array]:
-        best = jnp.where(allowed(inputs[1], 0) | first, totals[0], _BARRED)
+        best = jnp.where(allowed(inputs[1], 0) | (place == 0), totals[0], _BARRED)
         for k in range(1, count):  # unrolled, because a reduction would not vectorise on a CPU
             best = jnp.where(allowed(inputs[1], k) & (totals[k] < best), totals[k], best)
         return tagged(best + inputs[0]), best
 
     def backward(choice: Array, best: Array) -> tuple[Array, Array]:
-        return tag(jnp.take_along_axis(best, choice[None], 0, mode="promise_in_bounds")[0]), choice
+        return tag_of(jnp.take_along_axis(best, choice[None], 0, mode="promise_in_bounds")[0], count), choice
 
     totals, bests = lax.scan(forward, tagged(values[0]), (values[1:], steps))
-    choice, later = lax.scan(backward, tag(totals.min(0)), bests, reverse=True)
+    choice, later = lax.scan(backward, tag_of(totals.min(0), count), bests, reverse=True)
     return jnp.concatenate([choice[None], later])
 
 
@@ -181,7 +179,7 @@ def anneal(
     """
     if power.shape[1] < 2:
         return power
-    fleet, limits, demand, weights, heat = single_precision(fleet, limits, demand, weights, heat)
+    fleet, limits, demand, weights, heat = _single_precision(fleet, limits, demand, weights, heat)
     # Ramps a hair tighter than the true ones leave the repair room to undo the rounding.
     up, down = (
         jnp.maximum(ramp - 3 * _SLACK * fleet.curves.p_max.max(), 0) for ramp in (limits.ramp_up, limits.ramp_down)
@@ -190,13 +188,12 @@ def anneal(
     keys = draws.split(key, moves)
 
     def move(count: Array, power: Array) -> Array:
-        cooled = jnp.maximum(heat[0] + (heat[1] - heat[0]) * count.astype(jnp.float32) / moves, 0)
-        return _exchange(keys[count], fleet, limits, demand, weights, cooled, power, on)
+        return _exchange(keys[count], fleet, limits, demand, weights, cooled(heat, count, moves), power, on)
 
     return lax.fori_loop(0, moves, move, power.astype(jnp.float32)).astype(power.dtype)
 
 
-def single_precision(fleet: Fleet, *rest: object) -> tuple:
+def _single_precision(fleet: Fleet, *rest: object) -> tuple:
     """Constant terms decide nothing, and would use up float32's digits."""
     constants = {name: 0 * value for name in ("a", "alpha") if (value := getattr(fleet.curves, name)) is not None}
     return cast((Fleet(fleet.curves._replace(**constants), table=fleet.table), *rest), jnp.float32)
@@ -204,9 +201,9 @@ def single_precision(fleet: Fleet, *rest: object) -> tuple:
 
 def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents: Array) -> Array:
     """The best schedule that takes each whole period from one of `parents` [periods, parents, units, batch]."""
-    small, limits, demand, weights, power = single_precision(fleet, limits, demand[:, None, None], weights, parents)
+    small, limits, demand, weights, power = _single_precision(fleet, limits, demand[:, None, None], weights, parents)
     period = jnp.arange(len(power))[:, None, None, None]
-    values = small.weighted(weights, (slice(None), None), period, power)
+    values = small.weighted(weights, np.s_[:, None], period, power)
     deficit = demand - power.sum(2) + (0 if limits.loss is None else limits.loss.total(power.mT))
     values = jnp.where(_unbalanced(deficit, demand), _UNBALANCED, (values - values[:, :1]).sum(2))
     change, slack = power[1:, None] - power[:-1, :, None], 2 * _SLACK * small.curves.p_max.max()

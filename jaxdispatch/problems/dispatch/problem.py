@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,43 +11,35 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import materialise
-from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.models.repair import repair_batch
-from jaxdispatch.operators import draws
-from jaxdispatch.operators.population import Genes, Population, scored
-from jaxdispatch.problems.base import as_one_batch, static, uniform_genes
+from jaxdispatch.operators.population import Genes
+from jaxdispatch.problems.base import static
 from jaxdispatch.problems.dispatch.exchange import CANDIDATES, anneal, splice
 from jaxdispatch.problems.dispatch.smooth import ROUNDS, smooth_optimum
+from jaxdispatch.problems.fleet_problem import FleetProblem
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DispatchProblem:
-    fleet: Fleet
+class DispatchProblem(FleetProblem):
     limits: Limits
-    demand_mw: Array  # [periods]
-    demand_scale: Array
-    repair_rounds: Array
+    demand_mw: Any  # [periods]
+    repair_rounds: Any
     repair: str = static(default="fast")
     kind: ClassVar[str] = "dispatch"
-
-    @property
-    def n_objectives(self) -> int:
-        return self.fleet.n_objectives
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         return self.limits.low.ravel(), self.limits.high.ravel()
 
-    def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
-        return Genes(uniform_genes(key, count, *self.bounds))
+    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> tuple[Array, Array, Array]:
+        power, demand = self._batch_last(materialise(genes.real)), self.demand_mw[:, None] * demand_scale
+        power, unmet = repair_batch(self.limits, demand, power, self.repair, self.repair_rounds, seeds)
+        return _batch_first(power), self.fleet.totals(power), unmet[:, None]
 
-    def evaluate(self, key: Array, genes: Genes) -> Population:
-        count = len(genes.real)
-        rows = genes.real, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,))
-        real, objectives, unmet = _repair_and_score(replace(self, demand_scale=None), rows)  # type: ignore[arg-type]
-        return scored(Genes(real), objectives, unmet[:, None])
+    def for_final_scoring(self) -> Self:
+        return replace(super().for_final_scoring(), repair="fast", repair_rounds=np.array(100, np.int32))
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
@@ -67,23 +59,19 @@ class DispatchProblem:
         return Genes(power.reshape(count, -1))
 
     def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
-        power, demand = genes.real.T.reshape(*self.limits.low.shape, -1), self.demand_mw * self.demand_scale
-        power = anneal(key, self.fleet, self.limits, demand, weights.T, heat, moves, power)
-        return Genes(power.reshape(genes.real.shape[::-1]).T)
+        power, demand = self._batch_last(genes.real), self.demand_mw * self.demand_scale
+        return Genes(_batch_first(anneal(key, self.fleet, self.limits, demand, weights.T, heat, moves, power)))
 
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
-        power = jnp.stack([genes.real.T.reshape(*self.limits.low.shape, -1) for genes in parents], 1)
-        demand = self.demand_mw * self.demand_scale
-        return Genes(splice(self.fleet, self.limits, demand, weights.T, power).reshape(-1, len(weights)).T)
+        power, demand = [self._batch_last(genes.real) for genes in parents], self.demand_mw * self.demand_scale
+        return Genes(_batch_first(splice(self.fleet, self.limits, demand, weights.T, jnp.stack(power, 1))))
 
     def schedules(self, genes: Genes) -> dict[str, Array]:
         return {"power_mw": genes.real.reshape(-1, *self.limits.low.shape)}
 
+    def _batch_last(self, real: Array) -> Array:
+        return real.T.reshape(*self.limits.low.shape, -1)
 
-@as_one_batch
-def _repair_and_score(problem: DispatchProblem, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-    real, scale, seeds = rows
-    power = materialise(real).T.reshape(*problem.limits.low.shape, -1)
-    demand = problem.demand_mw[:, None] * scale
-    power, unmet = repair_batch(problem.limits, demand, power, problem.repair, problem.repair_rounds, seeds)
-    return power.reshape(-1, len(real)).T, problem.fleet.totals(power), unmet
+
+def _batch_first(power: Array) -> Array:
+    return power.reshape(-1, power.shape[-1]).T

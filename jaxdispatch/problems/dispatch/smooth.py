@@ -4,6 +4,7 @@ Ramps couple only neighbouring periods, so a Newton step is one sweep of small C
 This settles a convex case, and starts the others near their optimum and within their ramps.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -62,12 +63,7 @@ def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) 
     precision = jnp.finfo(low.dtype).eps ** 0.5  # the smallest regularisation, and gap, that the dtype carries
     bounds = jnp.stack([high, -low, limits.ramp_up * ones, limits.ramp_down * ones]) + 1e-9
     size = (high - low).mean() + 1e-3
-
-    def derivatives(power: Array) -> tuple[Array, Array]:
-        def value(power: Array) -> Array:
-            return fleet.weighted(weights, slice(None), jnp.arange(len(low))[:, None], power, valves=False)
-
-        return jax.jvp(lambda power: jax.jvp(value, (power,), (ones,))[1], (power,), (ones,))
+    derivatives = partial(fleet.derivatives, weights, slice(None), jnp.arange(len(low))[:, None], valves=False)
 
     def iterate(point: _Iterate) -> _Iterate:
         power, price, slack, dual, centring, count = point
@@ -82,9 +78,7 @@ def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) 
         links = (stiffness[2] + stiffness[3]).at[0].set(0)
         diagonal = jnp.maximum(bend, 0) + stiffness[0] + stiffness[1] + links + jnp.roll(links, -1, 0)
         diagonal += 1e2 * precision**2 * (diagonal + penalty)
-        blocks = penalty * delivered[..., None] * delivered[:, None] + diagonal[..., None] * jnp.eye(
-            len(low.T), dtype=low.dtype
-        )
+        blocks = penalty * delivered[..., None] * delivered[:, None] + diagonal[..., None] * identity
         if loss is not None:
             blocks += 2 * jnp.maximum(price, 0)[:, None, None] * convex_loss
         step = _solve_chain(blocks, links, right)
@@ -92,13 +86,12 @@ def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) 
         dual_step = target - dual - stiffness * slack_step
         length = 1 / jnp.maximum(1, jnp.maximum(-slack_step / slack, -dual_step / dual).max() / 0.99)
         steps = step, penalty * (deficit - (delivered * step).sum(-1)), slack_step, dual_step
-        moved = [
-            jnp.where(jnp.isfinite(length), old + length * new, old) for old, new in zip(point, steps, strict=False)
-        ]
+        moved = point._make([old + length * new for old, new in zip(point, steps, strict=False)] + [centring, count])
+        moved = jax.tree.map(partial(jnp.where, jnp.isfinite(length)), moved, point)
         done = ~jnp.isfinite(length) | (((slack * dual).mean() < 0.1 * precision * size) & (length > 0.9))
-        return _Iterate(*moved, jnp.clip(1 - length, 0.1, 0.6), jnp.where(done, ROUNDS, count + 1))  # type: ignore[call-arg]
+        return moved._replace(centring=jnp.clip(1 - length, 0.1, 0.6), rounds=jnp.where(done, ROUNDS, count + 1))
 
-    middle = (low + high) / 2
+    middle, identity = (low + high) / 2, jnp.eye(low.shape[1], dtype=low.dtype)
     slope, bend = derivatives(middle)
     scale = (jnp.abs(slope) + jnp.abs(bend) * size).mean() + 1e-30
     if loss is not None:

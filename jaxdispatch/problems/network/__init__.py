@@ -1,1 +1,1 @@
-"""The network kind: its problem, its local moves."""
+"""The network kind: its problem and its local moves."""

@@ -4,7 +4,7 @@ The genes are the outputs of all units but the slack, then the voltage of each r
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,15 @@ from jaxdispatch.arrays import clip, materialise
 from jaxdispatch.cases.figures import output_limits
 from jaxdispatch.cases.network import Branch, angle_limits, live_network
 from jaxdispatch.cases.schema import Case
-from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.grid import Grid
 from jaxdispatch.models.limits import Ranges
 from jaxdispatch.models.powerflow import Flow, flow_batch, tolerance
-from jaxdispatch.operators.population import Genes, Population, scored
-from jaxdispatch.problems.base import as_one_batch, uniform_genes
+from jaxdispatch.operators.population import Genes
+from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.network.refine import refine
 
 _UNLIMITED = 1e9
+_REPORTED = ("q_mvar", "bus_voltage_pu", "loss_mw", "voltage_deviation_pu")
 
 
 class Controls(NamedTuple):
@@ -54,10 +54,12 @@ def controls_of(case: Case) -> Controls:
     units, buses = np.delete(np.arange(len(floor)), live.slack_unit), np.unique(live.unit_bus[live.regulates])
     power_gene = np.searchsorted(units, np.arange(len(floor)))
     voltage_gene = len(units) + np.minimum(np.searchsorted(buses, live.unit_bus), len(buses) - 1)
-    indices = (np.array(index, np.int32) for index in (units, power_gene, voltage_gene, [live.slack_unit]))
+    units, power_gene, voltage_gene, slack = (
+        np.array(index, np.int32) for index in (units, power_gene, voltage_gene, [live.slack_unit])
+    )
     low, high = np.r_[floor[units], live.v_min[buses]], np.r_[ceiling[units], np.minimum(live.v_max[buses], 2)]
     start = np.r_[live.unit_start[units, 0], [live.unit_start[live.unit_bus == bus][0, 2] for bus in buses]]
-    return Controls(low, high, *indices, floor, ceiling, np.clip(start, low, high))  # type: ignore[call-arg]
+    return Controls(low, high, units, power_gene, voltage_gene, slack, floor, ceiling, np.clip(start, low, high))
 
 
 def security_of(case: Case) -> Security:
@@ -81,31 +83,28 @@ def security_of(case: Case) -> Security:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NetworkProblem:
-    fleet: Fleet
+class NetworkProblem(FleetProblem):
     grid: Grid
     controls: Controls
     security: Security
     ranges: Ranges | None
-    demand_scale: Array
-    caution: Array  # the share of `doubt` kept clear of each limit, so that any other solver also finds it met
+    caution: Any  # the share of `doubt` kept clear of each limit, so that any other solver also finds it met
     kind: ClassVar[str] = "network"
-
-    @property
-    def n_objectives(self) -> int:
-        return self.fleet.n_objectives
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         return self.controls.low, self.controls.high
 
-    def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
-        return Genes(uniform_genes(key, count, *self.bounds))
+    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> tuple[Array, Array, Array]:
+        real = self.outside_zones(materialise(clip(genes.real, *self.bounds)).T)
+        flow = self.flow(real, demand_scale)
+        values, low, high = self.watched(flow)
+        excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
+        return real.T, self.fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T
 
-    def evaluate(self, key: Array, genes: Genes) -> Population:
-        rows = genes.real, jnp.broadcast_to(self.demand_scale, len(genes.real))
-        real, objectives, violations = _solve_and_score(replace(self, demand_scale=None), rows)  # type: ignore[arg-type]
-        return scored(Genes(real), objectives, violations)
+    def for_final_scoring(self) -> Self:
+        """Rounding must not tip a point that the search held to its margin."""
+        return replace(super().for_final_scoring(), caution=np.array(0.5))
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
@@ -117,9 +116,6 @@ class NetworkProblem:
 
     def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
         return Genes(refine(key, self, weights.T, heat[0], moves, genes.real.T).T)
-
-    def combine(self, parents: list[Genes], weights: Array) -> Genes:
-        return parents[0]
 
     def schedules(self, genes: Genes) -> dict[str, Array]:
         flow = self.flow(genes.real.T, jnp.broadcast_to(self.demand_scale, len(genes.real)))
@@ -167,15 +163,3 @@ class NetworkProblem:
         high = jnp.where(is_slack, ceiling, security.high[:, None])
         margin = (self.caution * tolerance(self.grid) * security.doubt)[:, None]
         return values, low + margin, high - margin
-
-
-_REPORTED = ("q_mvar", "bus_voltage_pu", "loss_mw", "voltage_deviation_pu")
-
-
-@as_one_batch
-def _solve_and_score(problem: NetworkProblem, rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    real = problem.outside_zones(materialise(clip(rows[0], *problem.bounds)).T)
-    flow = problem.flow(real, rows[1])
-    values, low, high = problem.watched(flow)
-    excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
-    return real.T, problem.fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.arrays import matmul
@@ -77,17 +78,13 @@ def _between_kinks(key: Array, problem: "NetworkProblem", weights: Array, power:
 
     A unit that sits on a valve point tries a random side.
     """
-    curves, ones = problem.fleet.curves.take((slice(None), None)), jnp.ones_like(power)
+    curves = problem.fleet.curves.take(np.s_[:, None])
     (floor, ceiling), spacing = problem.allowed_range(power), curves.valve_spacing()
     hair = 1e-5 * (curves.p_max - curves.p_min)
     rising = jnp.where(power < floor + hair, True, (power < ceiling - hair) & draws.chance(key, power.shape, 0.5))
     inside = power + jnp.where(rising, hair, -hair)
     cell = curves.p_min + spacing * jnp.floor((inside - curves.p_min) / spacing)
-
-    def value(power: Array) -> Array:
-        return problem.fleet.weighted(weights, (slice(None), None), jnp.int32(0), power)
-
-    slope, bend = jax.jvp(lambda power: jax.jvp(value, (power,), (ones,))[1], (inside,), (ones,))
+    slope, bend = problem.fleet.derivatives(weights, np.s_[:, None], jnp.int32(0), inside)
     floor = jnp.maximum(floor, jnp.minimum(cell, power))
     ceiling = jnp.minimum(ceiling, jnp.maximum(cell + spacing, power))
     return floor, ceiling, slope + bend * (power - inside), jnp.maximum(bend, 0)
@@ -117,9 +114,8 @@ def _step(key: Array, problem: "NetworkProblem", weights: Array, real: Array, li
     ends = (jnp.concatenate([own[units], common[len(units) :]]) for own, common in ((floor, low), (ceiling, high)))
     box = (jnp.clip((end - real) / jnp.maximum(high - low, 1e-12), -limit, limit).T for end in ends)
     room = (lowest + _MARGIN - values).T, (highest - _MARGIN - values).T
-    return jax.vmap(solve_qp)(
-        hessian / size[..., None] + 1e-5 * identity, gradient / size, d_values, *room, *box
-    ).T, converged
+    step = jax.vmap(solve_qp)(hessian / size[..., None] + 1e-5 * identity, gradient / size, d_values, *room, *box)
+    return step.T, converged
 
 
 def refine(key: Array, problem: "NetworkProblem", weights: Array, heat: Array, moves: int, real: Array) -> Array:
