@@ -23,6 +23,7 @@ class Ends(NamedTuple):
 class Grid(NamedTuple):
     base_mva: Any
     admittance: Any  # [2 * buses, 2 * buses]: [[G, -B], [B, G]]
+    linked: Any  # [links, buses]: different buses, among them all that each is joined to; None where dense is as fast
     load: Any  # [2 * buses]
     fixed_injection: Any  # [2 * buses]: reactive power of generators on load buses
     unknown: Any  # [2 * buses]: false for the slack's angle and for regulated magnitudes
@@ -64,13 +65,18 @@ def jacobian(xp: Any, admittance: Any, unknown: Any, polar: Any) -> Any:
     return xp.where(unknown[:, None], full, xp.eye(2 * buses, dtype=full.dtype))
 
 
+def turned(real: Any, imaginary: Any, angle: Any, growth: Any = 1) -> tuple[Any, Any]:
+    """Phasors times `growth`, turned back by about `angle`. A Cayley rotation is exact in length, and free of sines."""
+    half = angle / 2
+    scale = growth / (1 + half * half)
+    cosine, sine = scale * (1 - half * half), scale * angle
+    return real * cosine + imaginary * sine, imaginary * cosine - real * sine
+
+
 def stepped(xp: Any, polar: Any, step: Any) -> Any:
-    """Voltages less a step [2 * buses, ...]. The turn is a Cayley rotation: exact in length, and free of sines."""
-    half, (magnitude, cosine, sine) = step[: polar.shape[1]] / 2, polar
-    scale = 2 / (1 + half * half)
-    turn_cosine, turn_sine = scale - 1, scale * half
-    turned = cosine * turn_cosine + sine * turn_sine, sine * turn_cosine - cosine * turn_sine
-    return xp.stack([magnitude - step[polar.shape[1] :], *turned])
+    """Voltages less a step [2 * buses, ...]."""
+    angle, drop = xp.split(step, 2)
+    return xp.stack([polar[0] - drop, *turned(polar[1], polar[2], angle)])
 
 
 def grid_of(case: Case) -> Grid:
@@ -93,11 +99,23 @@ def grid_of(case: Case) -> Grid:
     )
     chord = np.linalg.pinv(jacobian(np, admittance, unknown, start)) * unknown * unknown[:, None]
     offset, share = _reactive_shares(case, live, incidence)
-    slack, unit_bus = np.arange(units) == live.slack_unit, live.unit_bus.astype(np.int32)
     return Grid(
-        np.array(base), admittance, load, fixed, unknown, incidence, regulator, unit_bus, slack, offset / base, share,
-        ends, start, chord,
-    )  # fmt: skip
+        base_mva=np.array(base),
+        admittance=admittance,
+        linked=_linked(ends, buses),
+        load=load,
+        fixed_injection=fixed,
+        unknown=unknown,
+        incidence=incidence,
+        regulator=regulator,
+        unit_bus=live.unit_bus.astype(np.int32),
+        slack=np.arange(units) == live.slack_unit,
+        q_offset=offset / base,
+        q_share=share,
+        ends=ends,
+        start=start,
+        chord=chord,
+    )
 
 
 def _admittances(live: LiveNetwork) -> tuple[Ends, np.ndarray]:
@@ -113,6 +131,15 @@ def _admittances(live: LiveNetwork) -> tuple[Ends, np.ndarray]:
     np.add.at(matrix, (near, far), mutual)
     ends = Ends(near, far, np.stack([own.real, own.imag]), np.stack([mutual.real, mutual.imag]))
     return ends, np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def _linked(ends: Ends, buses: int) -> np.ndarray | None:
+    joined = np.eye(buses, dtype=bool)
+    joined[ends.near, ends.far] = True
+    links = joined.sum(1).max()
+    if links > min(buses / 6, 32):  # the sparse product is unrolled over the links
+        return None
+    return np.argsort(~joined, 1, kind="stable")[:, :links].T.astype(np.int32)
 
 
 def _operating_point(admittance: np.ndarray, unknown: np.ndarray, start: np.ndarray, wanted: np.ndarray) -> np.ndarray:

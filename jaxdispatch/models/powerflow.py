@@ -3,14 +3,15 @@
 Inside, the batch is the last axis. Derivatives are implicit, so they never go through the loops.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdispatch.arrays import cast, column_sums, floating, matmul
-from jaxdispatch.models.grid import Grid, injections, jacobian, stepped
+from jaxdispatch.arrays import cast, column_sums, floating, lookup, materialise, matmul, take_rows
+from jaxdispatch.models.grid import Grid, injections, jacobian, stepped, turned
 from jaxdispatch.models.linear import solve
 
 _CHORD_ROUNDS, _NEWTON_ROUNDS, _DIVERGED = 40, 20, 1e8
@@ -38,22 +39,51 @@ def _mismatch(grid: Grid, wanted: Array, polar: Array) -> Array:
     return jnp.where(grid.unknown[:, None], injections(jnp, grid.admittance, polar) - wanted, 0)
 
 
-def _chord(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
-    """Newton's steps with one Jacobian, inverted beforehand: two matrix products a round for all points."""
-    limit = tolerance(grid) ** 2
+def _currents(grid: Grid) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The product with the admittance matrix, in real and imaginary parts; in a large network, over the links alone."""
+    buses = len(grid.regulator)
+    if grid.linked is None:
+        return lambda *voltage: tuple(jnp.split(matmul(grid.admittance, jnp.concatenate(voltage)), 2))
+    bus = jnp.arange(buses, dtype=jnp.int32)
+    g, b = (lookup(grid.admittance, bus + first, grid.linked)[..., None] for first in (0, buses))
 
-    def iterate(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        polar, _, _, count = carry
-        mismatch = _mismatch(grid, wanted, polar)
-        error = column_sums(mismatch * mismatch)
+    def product(real: Array, imaginary: Array) -> tuple[Array, Array]:
+        along = across = jnp.zeros_like(real)
+        for k, other in enumerate(grid.linked):
+            e, f = take_rows(real, other), take_rows(imaginary, other)
+            along, across = along + g[k] * e - b[k] * f, across + b[k] * e + g[k] * f
+        return along, across
+
+    return product
+
+
+def _chord(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
+    """Newton's steps with one Jacobian, inverted beforehand: one dense product a round for all points.
+
+    That product only proposes a step, so it is in float32; the mismatch that judges it is in the input's dtype.
+    """
+    limit, currents, chord = tolerance(grid) ** 2, _currents(grid), grid.chord.astype(jnp.float32)
+    unknown, wanted_parts = jnp.split(grid.unknown[:, None], 2), jnp.split(wanted, 2)
+    first_magnitude = grid.start[0][:, None].astype(jnp.float32)
+
+    def iterate(carry: tuple) -> tuple:
+        (magnitude, real, imaginary), _, _, count = carry
+        along, across = currents(real, imaginary)
+        given = real * along + imaginary * across, imaginary * along - real * across
+        parts = zip(unknown, given, wanted_parts, strict=True)
+        p, q = materialise([jnp.where(free, own - goal, 0).astype(jnp.float32) for free, own, goal in parts])
+        error = column_sums(p * p + q * q)
         active = (error > limit) & (error < _DIVERGED) & (count < _CHORD_ROUNDS)
         # A Jacobian's rows grow with their bus's voltage; allowing for that saves rounds.
-        level = jnp.where(active, grid.start[0][:, None] / polar[0], 0)
-        step = matmul(grid.chord, (mismatch.reshape(2, *level.shape) * level).reshape(mismatch.shape))
-        return stepped(jnp, polar, step), error <= limit, active.any(), count + 1
+        level = jnp.where(active, first_magnitude / magnitude.astype(jnp.float32), 0)
+        angle, drop = jnp.split(matmul(chord, jnp.concatenate([p * level, q * level])).astype(real.dtype), 2)
+        voltage = magnitude - drop, *turned(real, imaginary, angle, 1 - drop / magnitude)
+        return voltage, error <= limit, active.any(), count + 1
 
-    start = (polar, jnp.zeros(polar.shape[-1], bool), jnp.array(True), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[2], iterate, start)[:2]
+    voltage = polar[0], polar[0] * polar[1], polar[0] * polar[2]
+    start = voltage, jnp.zeros(polar.shape[-1], bool), jnp.array(True), jnp.int32(0)
+    (magnitude, real, imaginary), converged, _, _ = lax.while_loop(lambda carry: carry[2], iterate, start)
+    return jnp.stack([magnitude, real / magnitude, imaginary / magnitude]), converged
 
 
 def _newton(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:

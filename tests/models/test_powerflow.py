@@ -4,6 +4,7 @@ import pytest
 from pypower import api as pypower
 
 from jaxdispatch import load_case
+from jaxdispatch.models import powerflow
 from jaxdispatch.models.fleet import fleet_of, objectives
 from jaxdispatch.models.grid import grid_of
 from jaxdispatch.models.powerflow import power_flow
@@ -60,9 +61,8 @@ def test_published_point(point):
         "cost": cost,
         "emission": emission,
     }
-    printed = point["printed"] | (
-        {"emission": 0.5307} if point["id"] == "p3_t11_nsga2_compromise" else {}
-    )  # a misprint
+    misprints = {"p3_t11_nsga2_compromise": {"emission": 0.5307}}
+    printed = point["printed"] | misprints.get(point["id"], {})
     for name, tolerance in PUBLISHED["tolerances"].items():
         if printed[name] is not None:
             np.testing.assert_allclose(found[name], printed[name], atol=tolerance, rtol=0, err_msg=name)
@@ -78,6 +78,18 @@ def test_newton_catches_what_the_chord_misses_and_failures_disturb_no_other():
     expected = oracle.resolve(case.to_dict(), power[0], voltage[0])["bus"][:, 7]
     for flow in (good, flow_of(grid._replace(chord=-grid.chord), power, voltage)):
         np.testing.assert_allclose(flow.bus_voltage_pu[::3], [expected] * 2, atol=1e-8)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+def test_the_sparse_chord_converges_without_newton(dtype, error, tmp_path, monkeypatch):
+    monkeypatch.setattr(powerflow, "_NEWTON_ROUNDS", 0)
+    ppc = pypower.case118()
+    (tmp_path / "case.m").write_text(oracle.matpower_text(ppc))
+    grid = grid_of(load_case(tmp_path / "case.m"))
+    assert grid.linked is not None
+    ppc["gen"][:, 1] *= np.random.default_rng(0).uniform(0.9, 1.1, len(ppc["gen"]))
+    flow = jax.jit(lambda *given: power_flow(*given))(grid, *ppc["gen"][:, [1, 5]].T.astype(dtype))
+    np.testing.assert_allclose(flow.bus_angle_rad, np.radians(oracle.solved(ppc)["bus"][:, 8]), atol=error, rtol=0)
 
 
 def test_implicit_gradients_match_differences_and_survive_a_failed_point():
