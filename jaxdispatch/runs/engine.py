@@ -19,10 +19,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.arrays import cast
 from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.runs.devices import compiler_options
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("shards")
-# The loop gets the widest vectors that the processor has; what runs once gets a quicker compilation.
-_CPU_HOT, _CPU_ONCE = {"xla_cpu_prefer_vector_width": 512}, {"xla_backend_optimization_level": 1}
 
 
 class Lanes(NamedTuple):
@@ -44,9 +43,9 @@ def _start(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes) -> Any:
     return jax.vmap(one)(lanes)
 
 
-def _advance(algorithm: Algorithm, shared: tuple[FleetProblem, Array], batch: tuple[Lanes, Any]) -> tuple[Any, Array]:
+def _advance(algorithm: Algorithm, shared: tuple[FleetProblem, Array], lanes: Lanes, state: Any) -> tuple[Any, Array]:
     """Take the steps from `span[0]` to `span[1]`, which are traced, so that every segment is the same program."""
-    (problem, span), (lanes, state) = shared, batch
+    problem, span = shared
 
     def one(step: Array, lane: Lanes, state: Any) -> Any:
         return algorithm.step(lane.key(step + 1), replace(problem, demand_scale=lane.demand_scale), lane.params, state)
@@ -56,7 +55,7 @@ def _advance(algorithm: Algorithm, shared: tuple[FleetProblem, Array], batch: tu
     return state, feasible.reshape(len(feasible), -1, feasible.shape[-1]).min(1)
 
 
-def _finish(algorithm: Algorithm, problem: FleetProblem, batch: tuple[Lanes, Any]) -> dict[str, Array]:
+def _finish(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes, state: Any) -> dict[str, Array]:
     """Repair and score the final members once more, exactly and in float64."""
 
     def one(lane: Lanes, state: Any) -> dict[str, Array]:
@@ -64,7 +63,7 @@ def _finish(algorithm: Algorithm, problem: FleetProblem, batch: tuple[Lanes, Any
         final = own.evaluate(lane.key(0), cast(algorithm.result(state).genes, jnp.float64))
         return {"objectives": final.objectives, "violation": final.violations.sum(-1), **own.schedules(final.genes)}
 
-    return jax.vmap(one)(*batch)
+    return jax.vmap(one)(lanes, state)
 
 
 class _Shapes(NamedTuple):
@@ -82,33 +81,39 @@ class _Shapes(NamedTuple):
         return self.structure.unflatten(self.leaves)
 
 
-def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh) -> Any:
-    def on_device(shared: Any, batch: Any) -> Any:
-        return lax.map(partial(function, algorithm, shared), batch)
+def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, **jit_options: Any) -> Any:
+    """The program for `function(algorithm, shared, *batch)`, with each array of the batch split by shard."""
 
-    on_device.__name__ = function.__name__  # for profiles and logs
-    # No run speaks to another, so there is no replication to check.
-    return jax.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False),
-        out_shardings=NamedSharding(mesh, _SPLIT),
-    )
+    def on_device(shared: Any, batch: tuple) -> Any:
+        if len(batch[0].run) > 1:
+            return lax.map(lambda shard: function(algorithm, shared, *shard), batch)
+        # A loop over one shard would copy the state in and out.
+        return jax.tree.map(lambda x: x[None], function(algorithm, shared, *jax.tree.map(lambda x: x[0], batch)))
+
+    def program(shared: Any, *batch: Any) -> Any:
+        # No run speaks to another, so there is no replication to check.
+        split = jax.shard_map(on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False)
+        return split(shared, batch)
+
+    program.__name__ = function.__name__  # for profiles and logs
+    return jax.jit(program, out_shardings=NamedSharding(mesh, _SPLIT), **jit_options)
 
 
 @lru_cache(maxsize=16)
 def _compile(algorithm: Algorithm, mesh: Mesh, double: bool, shapes: _Shapes) -> tuple[Any, Any, Any, Any]:
     """The three programs and the state's shapes. Each compiles in a thread while the next is traced."""
     problem, exact, span, lanes, exact_lanes = shapes.tree()
-    on_cpu, split = mesh.devices.flat[0].platform == "cpu", NamedSharding(mesh, _SPLIT)
-    hot, once = (_CPU_HOT, _CPU_ONCE) if on_cpu else (None, None)
+    device, split = mesh.devices.flat[0], NamedSharding(mesh, _SPLIT)
+    hot, once = compiler_options(device, hot=True), compiler_options(device, hot=False)
     with ThreadPoolExecutor(3) as pool:
         with jax.enable_x64(double):
             traced = _sharded(_start, algorithm, mesh).trace(problem, lanes)
             start = pool.submit(traced.lower().compile, once)
             state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=split), traced.out_info)
-            lowered = _sharded(_advance, algorithm, mesh).lower((problem, span), (lanes, state))
+            lowered = _sharded(_advance, algorithm, mesh, donate_argnums=2).lower((problem, span), lanes, state)
             advance = pool.submit(lowered.compile, hot)
         with jax.enable_x64(True):
-            finish = pool.submit(_sharded(_finish, algorithm, mesh).lower(exact, (exact_lanes, state)).compile, once)
+            finish = pool.submit(_sharded(_finish, algorithm, mesh).lower(exact, exact_lanes, state).compile, once)
         return start.result(), advance.result(), finish.result(), state
 
 
@@ -122,10 +127,8 @@ class Engine:
         count = max(n for n in range(1, len(devices) + 1) if shards % n == 0)
         mesh, self._double = Mesh(np.array(devices[:count]), ("shards",)), precision == "float64"
         self._shared, self._split = NamedSharding(mesh, _SHARED), NamedSharding(mesh, _SPLIT)
-        self._problem, self._lanes = (
-            self._put(problem, self._shared, precision),
-            self._put(lanes, self._split, precision),
-        )
+        self._problem = self._put(problem, self._shared, precision)
+        self._lanes = self._put(lanes, self._split, precision)
         self._exact = self._put(problem.for_final_scoring(), self._shared, "float64")
         self._exact_lanes = self._put(lanes._replace(params={}), self._split, "float64")
         shapes = _Shapes.of((self._problem, self._exact, self._span(0, 0), self._lanes, self._exact_lanes))
@@ -142,14 +145,17 @@ class Engine:
             return jax.device_put(jax.tree.unflatten(jax.tree.structure(self.state_shapes), leaves), self._split)
 
     def advance(self, state: Any, first: int, last: int) -> tuple[Any, np.ndarray]:
-        """The state after step `last`, and each run's lowest feasible objectives [runs, objectives]."""
+        """The state after step `last`, and each run's lowest feasible objectives [runs, objectives].
+
+        The given state is used up.
+        """
         with jax.enable_x64(self._double):
-            state, lowest = self._advance((self._problem, self._span(first, last)), (self._lanes, state))
+            state, lowest = self._advance((self._problem, self._span(first, last)), self._lanes, state)
         return state, by_run(lowest).astype(float)
 
     def finish(self, state: Any) -> dict[str, np.ndarray]:
         with jax.enable_x64(True):
-            return jax.tree.map(by_run, self._finish(self._exact, (self._exact_lanes, state)))
+            return jax.tree.map(by_run, self._finish(self._exact, self._exact_lanes, state))
 
     def _span(self, first: int, last: int) -> Array:
         return jax.device_put(np.array([first, last], np.int32), self._shared)

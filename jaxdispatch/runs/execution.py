@@ -66,7 +66,7 @@ def run_chunk(
     first, each, steps = schedule(algorithm, problem, variant)
     devices = find_devices(job.device)
     engine = Engine(algorithm, problem, _lanes(job, chunk, steps), devices, job.precision)
-    # A segment ends at each point of the history, and costs a copy of the state, so short runs get fewer.
+    # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
     points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
     marks = np.unique(np.linspace(0, steps, points).round().astype(int))
     name = f"state-{chunk.number}"

@@ -26,7 +26,9 @@ def interrupted(folder, **options):
     return stopped.value.result
 
 
-@pytest.mark.parametrize("options", [{}, {"runs": 8, "memory_mb": 5}, {"algorithm": "memetic", "evaluations": 100_000}])
+@pytest.mark.parametrize(
+    "options", [{}, {"runs": 1}, {"runs": 8, "memory_mb": 5}, {"algorithm": "memetic", "evaluations": 100_000}]
+)
 def test_ctrl_c_leaves_the_fronts_so_far_and_the_same_call_goes_on(tmp_path, options):
     partial = interrupted(tmp_path, **options)
     assert "interrupted" in partial.summary["status"]
@@ -52,8 +54,14 @@ def test_an_interrupted_sweep_goes_on_with_its_first_plan(tmp_path):
 
 
 def test_the_command_survives_kill_9(tmp_path):
-    options = {"algorithm": "moead-dram", "runs": 2, "evaluations": 200_000}
-    arguments = ["solve", "deed5", *(f"--{key}={value}" for key, value in options.items()), "--out", str(tmp_path)]
+    options = {"algorithm": "moead-dram", "runs": 1, "evaluations": 200_000}
+    arguments = [
+        "solve",
+        "deed5",
+        *(f"--{key}={value}" for key, value in options.items()),
+        "--no-bounds",
+        f"--out={tmp_path}",
+    ]
     eager = "import jaxdispatch.runs.execution as e, jaxdispatch.cli as c; e._CHECKPOINT_SECONDS = 0; c.main()"
     with subprocess.Popen([sys.executable, "-c", eager, *arguments]) as process:
         while not (tmp_path / "checkpoint" / "state-0.npz").exists():
