@@ -24,14 +24,12 @@ def best_costs(study: Study, results: dict[str, jaxdispatch.Result]) -> None:
                 "lowest": own.min(),
                 "printed highest": highest,
                 "highest": own.max(),
+                "median": np.median(own),
+                "nsga2's mark": mark(costs["nsga2"], own),
+                "worst voltage deviation": deviation.max(),
+                "worst at a run's best cost": deviation[np.unique(results[name].run, return_index=True)[1]].max(),
             }
         )
-        rows[-1] |= {
-            "median": np.median(own),
-            "nsga2's mark": mark(costs["nsga2"], own),
-            "worst voltage deviation": deviation.max(),
-        }
-        rows[-1]["worst at a run's best cost"] = deviation[np.unique(results[name].run, return_index=True)[1]].max()
     table(study.out / "table7_best_costs.csv", rows)
 
 

@@ -93,18 +93,20 @@ def igd_studies(study: Study, results: dict) -> None:
                 label: [igd(f, references[case]) for f in own[label].fronts] for label in (*rivals, chosen, "memetic")
             }
             for label in (*rivals, chosen):
-                rows.append({"case": case, "variant": label, "runs": len(scores[label])})
-                rows[-1] |= {
-                    "printed IGD": VARIANTS[label][2][CASES.index(case)],
-                    "IGD": np.mean(scores[label]),
-                    "std": np.std(scores[label], ddof=1),
-                }
-                if label != chosen:
-                    rows[-1] |= {
-                        "printed mark": rivals[label][CASES.index(case)],
-                        "mark": mark(scores[chosen], scores[label]),
+                place, own_scores = CASES.index(case), scores[label]
+                rows.append(
+                    {
+                        "case": case,
+                        "variant": label,
+                        "runs": len(own_scores),
+                        "printed IGD": VARIANTS[label][2][place],
+                        "IGD": np.mean(own_scores),
+                        "std": np.std(own_scores, ddof=1),
+                        "printed mark": None if label == chosen else rivals[label][place],
+                        "mark": None if label == chosen else mark(scores[chosen], own_scores),
+                        "memetic IGD": np.mean(scores["memetic"]),
                     }
-                rows[-1]["memetic IGD"] = np.mean(scores["memetic"])
+                )
         table(study.out / f"{name}.csv", rows)
 
     def fronts(axes, case):
@@ -153,16 +155,12 @@ def literature(study: Study, results: dict, runs: int) -> None:
 
 
 def main() -> None:
-    study = Study(
-        __doc__,
-        lambda parser: parser.add_argument("--repair-runs", type=int, help="fewer runs for Table III, the slowest"),
-    )
+    study = Study(__doc__)
     cases, runs, budget = (CASES[:1], 4, 10_000) if study.quick else (CASES, 20, None)
     results = {case: {} for case in cases}
     for label, (algorithm, settings, _) in VARIANTS.items():
-        count = study.options.repair_runs or runs if "repair" in settings else runs
         for case in cases:
-            results[case][label] = study.run(case, label, algorithm, count, budget, **settings)
+            results[case][label] = study.run(case, label, algorithm, runs, budget, **settings)
     for case in cases:
         results[case]["memetic"] = study.default_solver(case)
     repair_success(study, cases)

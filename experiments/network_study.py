@@ -24,9 +24,8 @@ PRINTED_SOLUTIONS = {
 
 def searches(study: Study, algorithms: tuple[str, ...]) -> dict[str, jaxdispatch.Result]:
     runs, budget = (4, 10_000) if study.quick else (21, None)
-    return {name: study.run("ieee30", name, name, runs, budget) for name in algorithms} | {
-        "memetic": study.default_solver("ieee30")
-    }
+    results = {name: study.run("ieee30", name, name, runs, budget) for name in algorithms}
+    return results | {"memetic": study.default_solver("ieee30")}
 
 
 def available_power(study: Study) -> None:
@@ -50,23 +49,21 @@ def hypervolumes(study: Study, results: dict[str, jaxdispatch.Result]) -> dict[s
     for name, result in results.items():
         own = own_scale[name] = np.array([hypervolume(front, front, corner=1.0) for front in result.fronts])
         common = np.array([hypervolume_ratio(front, reference) for front in result.fronts])
-        printed = dict(
-            zip(("printed max", "printed min", "printed mean"), PRINTED_HYPERVOLUME.get(name, [None] * 3), strict=True)
-        )
+        highest, lowest, mean = PRINTED_HYPERVOLUME.get(name, [None] * 3)
         rows.append(
             {
                 "algorithm": name,
-                **printed,
+                "printed max": highest,
+                "printed min": lowest,
+                "printed mean": mean,
                 "own-scale max": own.max(),
                 "own-scale min": own.min(),
                 "own-scale mean": own.mean(),
+                "own-scale std": own.std(ddof=1),
+                "mean over the reference's": common.mean(),
+                "its std": common.std(ddof=1),
             }
         )
-        rows[-1] |= {
-            "own-scale std": own.std(ddof=1),
-            "mean over the reference's": common.mean(),
-            "its std": common.std(ddof=1),
-        }
     table(study.out / "table6_hypervolume.csv", rows)
 
     def best_and_worst(axes, name):

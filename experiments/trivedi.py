@@ -46,18 +46,12 @@ def cost_table(study: Study, results: dict) -> None:
     rows = []
     for case, own in results.items():
         for name in PRINTED[case] | own:
-            rows.append({"case": case, "algorithm": name})
-            rows[-1] |= dict(
-                zip(("printed best", "printed mean", "printed worst"), PRINTED[case].get(name, [None] * 3), strict=True)
-            )
+            best, mean, worst = PRINTED[case].get(name, [None] * 3)
+            row = {"case": case, "algorithm": name, "printed best": best, "printed mean": mean, "printed worst": worst}
             if name in own and (costs := [front[0, 0] for front in own[name].fronts if len(front)]):
-                rows[-1] |= {
-                    "best": min(costs),
-                    "mean": np.mean(costs),
-                    "worst": max(costs),
-                    "feasible runs": len(costs),
-                }
-                rows[-1] |= {"evaluations": own[name].summary["evaluations"], "lowest emission": own[name].front[-1, 1]}
+                row |= {"best": min(costs), "mean": np.mean(costs), "worst": max(costs), "feasible runs": len(costs)}
+                row |= {"evaluations": own[name].summary["evaluations"], "lowest emission": own[name].front[-1, 1]}
+            rows.append(row)
     table(study.out / "table6_costs.csv", rows)
 
 
@@ -69,16 +63,21 @@ def case_studies(study: Study, results: dict) -> None:
             name: [igd(front, reference) for front in result.fronts] for name, result in own.items()
         }
         for title, chosen, rival, found in STUDIES:
-            rows.append({"case": case, "study": title, "chosen": chosen, "rival": rival, "printed": found[case]})
-            rows[-1] |= {
-                "mark": mark(score[chosen], score[rival]),
-                "chosen IGD": np.median(score[chosen]),
-                "rival IGD": np.median(score[rival]),
-            }
-            rows[-1]["chosen hypervolume ratio"] = np.median(
-                [hypervolume_ratio(front, reference) for front in own[chosen].fronts]
+            ratios = [hypervolume_ratio(front, reference) for front in own[chosen].fronts]
+            rows.append(
+                {
+                    "case": case,
+                    "study": title,
+                    "chosen": chosen,
+                    "rival": rival,
+                    "printed": found[case],
+                    "mark": mark(score[chosen], score[rival]),
+                    "chosen IGD": np.median(score[chosen]),
+                    "rival IGD": np.median(score[rival]),
+                    "chosen hypervolume ratio": np.median(ratios),
+                    "memetic IGD": np.median(score["memetic"]),
+                }
             )
-            rows[-1]["memetic IGD"] = np.median(score["memetic"])
     table(study.out / "case_studies.csv", rows)
 
     def boxes(axes, case):

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from jaxdispatch.algorithms.settings import Context
 from jaxdispatch.errors import unknown
 
-_GUESS, _OFFERS = 41, 6  # the most evaluations of a memetic guess, and of a worker's step beside its moves
+# The most evaluations of a memetic guess, and of a worker's step beside its moves. A test holds them to the counts.
+_GUESS, _OFFERS = 41, 6
 
 
 class Preset(NamedTuple):

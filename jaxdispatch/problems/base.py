@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, scored
+
+STATIC = {"static": True}  # marks a dataclass field as part of the pytree's structure
 
 
 class Problem(Protocol):
@@ -29,11 +31,6 @@ class Problem(Protocol):
         """Repair and score a batch."""
 
 
-def static(**arguments: Any) -> Any:
-    """A dataclass field that is part of the pytree's structure."""
-    return field(metadata={"static": True}, **arguments)
-
-
 def uniform_genes(key: Array, count: int, low: Array, high: Array) -> Array:
     return low + (high - low) * draws.uniform(key, (count, len(low)), jnp.result_type(low))
 
@@ -46,10 +43,10 @@ class FunctionProblem:
     `function` maps one vector to its objectives. `constraints`, if given, maps it to values that must be <= 0.
     """
 
-    function: Callable[[Array], Array] = static()
-    low: Array  # type: ignore[misc]
-    high: Array  # type: ignore[misc]
-    constraints: Callable[[Array], Array] | None = static(default=None)
+    function: Callable[[Array], Array] = field(metadata=STATIC)
+    low: Array
+    high: Array
+    constraints: Callable[[Array], Array] | None = field(default=None, metadata=STATIC)
 
     @property
     def n_objectives(self) -> int:

@@ -75,7 +75,8 @@ def _as_one_batch(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], A
         if any(jax.tree.leaves(varies[0])):
             leaves, structure = jax.tree.flatten(shared)
             axes = [0 if own else None for own in jax.tree.leaves(varies[0])]
-            result = jax.vmap(lambda own, part: function(structure.unflatten(own), part), (axes, 0))(leaves, rows)
+            by_run = jax.vmap(lambda own, part: function(jax.tree.unflatten(structure, own), part), (axes, 0))
+            result = by_run(leaves, rows)
         else:
             result = batched(shared, jax.tree.map(lambda x: x.reshape(runs * x.shape[1], *x.shape[2:]), rows))
             result = jax.tree.map(lambda x: x.reshape(runs, len(x) // runs, *x.shape[1:]), result)

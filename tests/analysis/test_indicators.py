@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis.extra.numpy import arrays
 from hypothesis.strategies import booleans, integers
 
-from jaxdispatch.analysis.fronts import front_rows
+from jaxdispatch.analysis.fronts import compromise_row, front_rows
 from jaxdispatch.analysis.indicators import best_compromise, hypervolume, igd
-from jaxdispatch.reports.result import compromise_row
 
 pytestmark = pytest.mark.usefixtures("x64")
 # So coarse a grid is full of duplicates, ties and flat objectives.

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from scipy.stats import ranksums
 
-from jaxdispatch import InputError, compare, load_case, load_result, solve
-from jaxdispatch.runs.job import make_job
+from jaxdispatch import InputError, compare, load_result, solve
 from tests import plain
 
 
@@ -107,11 +106,3 @@ def test_compare(tmp_path):
     assert [row["igd_mark"] for row in compare([folders[1], folders[0], folders[1]])] == ["", "-", "="]
     with pytest.raises(InputError, match="results of different cases"):
         compare(folders[::2])
-
-
-@pytest.mark.parametrize("name", ["deed10", "uc100", "ieee30", "static40"])
-def test_asking_for_the_default_budget_is_the_default(name):
-    def variant(evaluations):
-        return make_job(load_case(name), "memetic", {}, {}, 1, evaluations, 0, "float64", None).variants[0]
-
-    assert variant(variant(None).evaluations) == variant(None)

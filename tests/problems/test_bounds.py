@@ -82,6 +82,7 @@ def test_commitment_bound_is_below_brute_force():
     assert np.median(gaps) < 0.1  # with three units the duality gap is wide
 
 
+@pytest.mark.filterwarnings("ignore:.*the demand is under 2%")
 def test_counters_give_the_cheapest_path_that_the_rules_allow(x64):
     rng, case = np.random.default_rng(0), plain.random_commitment(0, units=150)
     for unit in case["units"]:  # times of zero, and times beyond the horizon

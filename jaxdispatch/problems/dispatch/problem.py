@@ -1,7 +1,7 @@
 """Dynamic economic emission dispatch: the genes are every unit's output in every period."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -14,7 +14,7 @@ from jaxdispatch.arrays import materialise
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.models.repair import repair_batch
 from jaxdispatch.operators.population import Genes
-from jaxdispatch.problems.base import static
+from jaxdispatch.problems.base import STATIC
 from jaxdispatch.problems.dispatch.exchange import CANDIDATES, anneal, splice
 from jaxdispatch.problems.dispatch.smooth import ROUNDS, smooth_optimum
 from jaxdispatch.problems.fleet_problem import FleetProblem
@@ -26,7 +26,7 @@ class DispatchProblem(FleetProblem):
     limits: Limits
     demand_mw: Any  # [periods]
     repair_rounds: Any
-    repair: str = static(default="fast")
+    repair: str = field(default="fast", metadata=STATIC)
     kind: ClassVar[str] = "dispatch"
 
     @property

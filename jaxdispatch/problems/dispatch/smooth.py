@@ -7,7 +7,6 @@ This settles a convex case, and starts the others near their optimum and within 
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -86,10 +85,12 @@ def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) 
         dual_step = target - dual - stiffness * slack_step
         length = 1 / jnp.maximum(1, jnp.maximum(-slack_step / slack, -dual_step / dual).max() / 0.99)
         steps = step, penalty * (deficit - (delivered * step).sum(-1)), slack_step, dual_step
-        moved = point._make([old + length * new for old, new in zip(point, steps, strict=False)] + [centring, count])
-        moved = jax.tree.map(partial(jnp.where, jnp.isfinite(length)), moved, point)
+        power_now, price_now, slack_now, dual_now = (
+            jnp.where(jnp.isfinite(length), old + length * new, old) for old, new in zip(point, steps, strict=False)
+        )
         done = ~jnp.isfinite(length) | (((slack * dual).mean() < 0.1 * precision * size) & (length > 0.9))
-        return moved._replace(centring=jnp.clip(1 - length, 0.1, 0.6), rounds=jnp.where(done, ROUNDS, count + 1))
+        centring = jnp.clip(1 - length, 0.1, 0.6)
+        return _Iterate(power_now, price_now, slack_now, dual_now, centring, jnp.where(done, ROUNDS, count + 1))
 
     middle, identity = (low + high) / 2, jnp.eye(low.shape[1], dtype=low.dtype)
     slope, bend = derivatives(middle)

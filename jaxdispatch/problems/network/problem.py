@@ -54,12 +54,19 @@ def controls_of(case: Case) -> Controls:
     units, buses = np.delete(np.arange(len(floor)), live.slack_unit), np.unique(live.unit_bus[live.regulates])
     power_gene = np.searchsorted(units, np.arange(len(floor)))
     voltage_gene = len(units) + np.minimum(np.searchsorted(buses, live.unit_bus), len(buses) - 1)
-    units, power_gene, voltage_gene, slack = (
-        np.array(index, np.int32) for index in (units, power_gene, voltage_gene, [live.slack_unit])
-    )
     low, high = np.r_[floor[units], live.v_min[buses]], np.r_[ceiling[units], np.minimum(live.v_max[buses], 2)]
     start = np.r_[live.unit_start[units, 0], [live.unit_start[live.unit_bus == bus][0, 2] for bus in buses]]
-    return Controls(low, high, units, power_gene, voltage_gene, slack, floor, ceiling, np.clip(start, low, high))
+    return Controls(
+        low=low,
+        high=high,
+        units=units.astype(np.int32),
+        power_gene=power_gene.astype(np.int32),
+        voltage_gene=voltage_gene.astype(np.int32),
+        slack=np.array([live.slack_unit], np.int32),
+        floor=floor,
+        ceiling=ceiling,
+        start=np.clip(start, low, high),
+    )
 
 
 def security_of(case: Case) -> Security:

@@ -1,0 +1,26 @@
+"""The presets count evaluations without JAX, so these tests hold them to the algorithms' own counts."""
+
+import pytest
+
+from jaxdispatch import load_case
+from jaxdispatch.runs.execution import prepare, schedule
+from jaxdispatch.runs.job import make_job
+
+CASES = ["deed10", "uc100", "ieee30", "static40"]
+
+
+def job_of(name, evaluations=None):
+    return make_job(load_case(name), "memetic", {}, {}, 1, evaluations, 0, "float64", None)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_default_budget_is_one_whole_cycle(name):
+    job = job_of(name)
+    (variant,) = job.variants
+    assert schedule(*prepare(job, variant), variant)[2] == variant.settings["cycle"]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_asking_for_the_default_budget_is_the_default(name):
+    (variant,) = job_of(name).variants
+    assert job_of(name, variant.evaluations).variants == (variant,)
