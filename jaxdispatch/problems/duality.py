@@ -30,7 +30,7 @@ class Cells(NamedTuple):
 
     def lowest(self, xp: Any, period: Any, concave: Any) -> Any:
         """A bound on each cell of the objective plus a concave term, given at the edges: the least is at an end."""
-        period %= len(self.left)
+        period = period if len(self.left) > 1 else 0
         return xp.minimum(self.left[period] + concave[..., :-1], self.right[period] + concave[..., 1:])
 
 

@@ -4,6 +4,7 @@ A price times the losses lies above its tangent plus `bend` times the squared di
 eigenvalue of price * B if that is negative. So the bound holds for any B and either sign of the price.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.ndimage import minimum_filter1d
 
-from jaxdispatch.arrays import cast, near_argmin
+from jaxdispatch.arrays import cast, materialise, near_argmin
 from jaxdispatch.cases.figures import allowed_ranges, loss_terms, reachable_limits
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.plants import Group
@@ -77,20 +78,20 @@ def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array
 
     def window_minimum(values: Array) -> Array:
         """Each unit's window is covered by two runs whose length is a power of two."""
-
-        def double(k: Array, runs: Array) -> Array:
-            return jnp.where((k < level)[:, None], jnp.minimum(runs, jnp.roll(runs, -(1 << k), -1)), runs)
-
-        runs = jnp.pad(values, ((0, 0), (0, 0), (count, count)), constant_values=jnp.inf)
-        runs = lax.fori_loop(0, (2 * count + 1).bit_length() - 1, double, runs)
+        beyond = jnp.full_like(values, jnp.inf)
+        runs = jnp.concatenate([beyond, values, beyond], -1)
+        for k in range((2 * count + 1).bit_length() - 1):
+            later = jnp.pad(runs[..., 1 << k :], ((0, 0), (0, 0), (0, 1 << k)), constant_values=jnp.inf)
+            runs = materialise(jnp.where((k < level)[:, None] & (later < runs), later, runs))
         cut = jax.vmap(lambda own, start: lax.dynamic_slice_in_dim(own, start, count, -1), (1, 0), 1)
         return jnp.minimum(cut(runs, count - up), cut(runs, count + down + 1 - (1 << level)))
 
     def evaluate(price: Array, tangent_at: Array) -> tuple[Array, Array, Array]:
-        def forward(reach: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-            values, constant = relaxation.priced(jnp, t, price[t], tangent_at[t])
-            lowest = (reach + values).min(-1, keepdims=True)
-            return window_minimum(reach + values - lowest), (reach + values - lowest, constant + lowest.sum((1, 2)))
+        def forward(reach: Array, values: Array) -> tuple[Array, tuple[Array, Array]]:
+            totals = materialise(reach + values)
+            lowest = totals.min(-1, keepdims=True)
+            totals = materialise(totals - lowest)
+            return window_minimum(totals), (totals, lowest.sum((1, 2)))
 
         def backward(window: tuple[Array, Array], totals: Array) -> tuple[tuple[Array, Array], Array]:
             inside = (cell >= window[0][..., None]) & (cell <= window[1][..., None])
@@ -98,14 +99,15 @@ def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array
             return (chosen - up, chosen + down), chosen
 
         start = jnp.zeros(relaxation.cells.left.shape[1:], price.dtype)
-        totals, terms = lax.scan(forward, start, jnp.arange(len(price)))[1]
+        values, constant = jax.vmap(partial(relaxation.priced, jnp))(jnp.arange(len(price)), price, tangent_at)
+        totals, lowest = lax.scan(forward, start, values)[1]
         anywhere = jnp.zeros(start.shape[:2], jnp.int32)
         path = lax.scan(backward, (anywhere, anywhere + count), totals, reverse=True)[1]
         power = edges[:, 0] + (path + 0.5) * (edges[:, -1] - edges[:, 0]) / count
         at = tangent_at.mT
         loss = ((at @ relaxation.quadratic) * (2 * power - at) + relaxation.linear * power).sum(-1)
         deficit = relaxation.demand[:, None] + (loss + relaxation.constant) - power.sum(-1)
-        return terms.sum(0), deficit, tangent_at + 0.03 * (power.mT - tangent_at)
+        return (constant + lowest).sum(0), deficit, tangent_at + 0.03 * (power.mT - tangent_at)
 
     middle = (relaxation.low + relaxation.high)[..., None] / 2
     return ascend(evaluate, price, scale, jnp.broadcast_to(middle, (*middle.shape[:2], price.shape[1])))
