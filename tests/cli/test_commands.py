@@ -47,6 +47,7 @@ def test_bad_input_exits_2_before_jax(tmp_path):
 def test_importing_changes_no_jax_setting_and_starts_no_device():
     script = (
         "import jax; before = dict(jax.config.values)\n"
+        "import jaxdispatch; jaxdispatch.kernels.igd\n"
         "from jaxdispatch import *\nfrom jaxdispatch.kernels import *\n"
         "assert all(jax.config.values[key] == value for key, value in before.items())\n"
         "configure(cores=3, cache=False); assert jax.device_count() == 3"
