@@ -76,6 +76,7 @@ def figure(path: Path, panels: Sequence, draw: Callable, columns: int = 3) -> No
     whole = Figure(figsize=(5 * columns, 3.7 * rows), layout="constrained")
     for place, item in enumerate(panels, 1):
         axes = whole.add_subplot(rows, columns, place)
+        axes.locator_params(axis="x", nbins=5)
         draw(axes, item)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize=8)

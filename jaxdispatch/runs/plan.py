@@ -7,7 +7,8 @@ from jaxdispatch.errors import InputError
 from jaxdispatch.runs.devices import find_devices, free_bytes
 from jaxdispatch.runs.job import Job, Variant, case_context
 
-# A CPU core is fastest with a few hundred children in a step, while their genes fit its cache.
+# A CPU core is fastest with a few hundred children in a step, while their genes fit its cache. A dispatch is repaired
+# one period at a time, so more of its genes do.
 _CPU_CHILDREN, _CPU_GENES = 220, 250_000
 _REMOTE_GPU_MB = 4096
 
@@ -61,7 +62,8 @@ def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) ->
         shards = min(devices, runs, int(budget // need))
         widest = int(budget // (need * shards))
         if on_cpu:
-            rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), _CPU_GENES // genes)
+            cached = _CPU_GENES * (2 if job.case.kind == "dispatch" else 1)
+            rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), cached // genes)
             widest = min(widest, max(1, rows // children))
         chunks = math.ceil(runs / (shards * widest))
         plan.append(Group(numbers, shards, math.ceil(runs / (shards * chunks))))
