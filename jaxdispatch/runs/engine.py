@@ -1,6 +1,7 @@
 """Compiles an algorithm for a batch of runs, sharded over devices.
 
-A batch is [shards, width] runs. A device takes whole shards, and `vmap`s over the width of each.
+A batch is [shards, width] runs. A device takes one shard, and `vmap`s over its width. Where there are fewer devices
+than shards, as on a cluster's worker, they take them in turns.
 """
 
 import time
@@ -8,6 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -85,9 +87,6 @@ def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, **jit_options
     """The program for `function(algorithm, shared, *batch)`, with each array of the batch split by shard."""
 
     def on_device(shared: Any, batch: tuple) -> Any:
-        if len(batch[0].run) > 1:
-            return lax.map(lambda shard: function(algorithm, shared, *shard), batch)
-        # A loop over one shard would copy the state in and out.
         return jax.tree.map(lambda x: x[None], function(algorithm, shared, *jax.tree.map(lambda x: x[0], batch)))
 
     def program(shared: Any, *batch: Any) -> Any:
@@ -118,57 +117,70 @@ def _compile(algorithm: Algorithm, mesh: Mesh, double: bool, shapes: _Shapes) ->
 
 
 class Engine:
-    """One chunk's runs on their devices. The JAX settings that it needs are scoped to each call."""
+    """One chunk's runs on their devices. A state is a list, with one entry for each turn.
+
+    The JAX settings that it needs are scoped to each call.
+    """
 
     def __init__(
         self, algorithm: Algorithm, problem: FleetProblem, lanes: Lanes, devices: Sequence[Any], precision: str
     ) -> None:
         shards = len(lanes.run)
-        count = max(n for n in range(1, len(devices) + 1) if shards % n == 0)
-        mesh, self._double = Mesh(np.array(devices[:count]), ("shards",)), precision == "float64"
+        self.devices = max(n for n in range(1, len(devices) + 1) if shards % n == 0)
+        self._turns, self._double = shards // self.devices, precision == "float64"
+        mesh = Mesh(np.array(devices[: self.devices]), ("shards",))
         self._shared, self._split = NamedSharding(mesh, _SHARED), NamedSharding(mesh, _SPLIT)
-        self._problem = self._put(problem, self._shared, precision)
-        self._lanes = self._put(lanes, self._split, precision)
-        self._exact = self._put(problem.for_final_scoring(), self._shared, "float64")
-        self._exact_lanes = self._put(lanes._replace(params={}), self._split, "float64")
-        shapes = _Shapes.of((self._problem, self._exact, self._span(0, 0), self._lanes, self._exact_lanes))
+        self._problem = _put(_in_precision(problem, precision), self._shared)
+        self._exact = _put(_in_precision(problem.for_final_scoring(), "float64"), self._shared)
+        self._lanes = self.spread(_in_precision(lanes, precision))
+        self._exact_lanes = self.spread(_in_precision(lanes._replace(params={}), "float64"))
+        shapes = _Shapes.of((self._problem, self._exact, self._span(0, 0), self._lanes[0], self._exact_lanes[0]))
         began = time.perf_counter()
-        self._start, self._advance, self._finish, self.state_shapes = _compile(algorithm, mesh, self._double, shapes)
+        self._start, self._advance, self._finish, state = _compile(algorithm, mesh, self._double, shapes)
         self.compile_seconds = time.perf_counter() - began
+        self.state_shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((shards, *x.shape[1:]), x.dtype), state)
 
-    def start(self) -> Any:
+    def spread(self, tree: Any) -> list:
+        """Host arrays [shards, width, ...] on the devices, turn by turn. `gathered` undoes it."""
+        firsts = range(0, self._turns * self.devices, self.devices)
+        turns = [jax.tree.map(itemgetter(slice(first, first + self.devices)), tree) for first in firsts]
+        return _put(turns, self._split)
+
+    def start(self) -> list:
         with jax.enable_x64(self._double):
-            return self._start(self._problem, self._lanes)
+            return [self._start(self._problem, lanes) for lanes in self._lanes]
 
-    def restore(self, leaves: Sequence[np.ndarray]) -> Any:
-        with jax.enable_x64(True):
-            return jax.device_put(jax.tree.unflatten(jax.tree.structure(self.state_shapes), leaves), self._split)
-
-    def advance(self, state: Any, first: int, last: int) -> tuple[Any, np.ndarray]:
+    def advance(self, state: list, first: int, last: int) -> tuple[list, np.ndarray]:
         """The state after step `last`, and each run's lowest feasible objectives [runs, objectives].
 
         The given state is used up.
         """
         with jax.enable_x64(self._double):
-            state, lowest = self._advance((self._problem, self._span(first, last)), self._lanes, state)
-        return state, by_run(lowest).astype(float)
+            turns = list(map(partial(self._advance, (self._problem, self._span(first, last))), self._lanes, state))
+        return [own for own, _ in turns], by_run([lowest for _, lowest in turns]).astype(float)
 
-    def finish(self, state: Any) -> dict[str, np.ndarray]:
+    def finish(self, state: list) -> dict[str, np.ndarray]:
         with jax.enable_x64(True):
-            return jax.tree.map(by_run, self._finish(self._exact, self._exact_lanes, state))
+            return by_run(list(map(partial(self._finish, self._exact), self._exact_lanes, state)))
 
     def _span(self, first: int, last: int) -> Array:
-        return jax.device_put(np.array([first, last], np.int32), self._shared)
-
-    @staticmethod
-    def _put(tree: Any, sharding: NamedSharding, precision: str) -> Any:
-        def convert(leaf: np.ndarray) -> np.ndarray:
-            return np.asarray(leaf, precision if np.issubdtype(leaf.dtype, np.floating) else None)
-
-        with jax.enable_x64(True):
-            return jax.device_put(jax.tree.map(convert, tree), sharding)
+        return _put(np.array([first, last], np.int32), self._shared)
 
 
-def by_run(array: Array) -> np.ndarray:
-    """[shards, width, ...] on the devices as [runs, ...] on the host."""
-    return np.asarray(array).reshape(-1, *array.shape[2:])
+def _in_precision(tree: Any, precision: str) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x, precision if np.issubdtype(x.dtype, np.floating) else None), tree)
+
+
+def _put(tree: Any, sharding: NamedSharding) -> Any:
+    with jax.enable_x64(True):
+        return jax.device_put(tree, sharding)
+
+
+def gathered(turns: list) -> Any:
+    """The turns' arrays as [shards, width, ...] on the host."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *turns)
+
+
+def by_run(turns: list) -> Any:
+    """The turns' arrays as [runs, ...] on the host."""
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), gathered(turns))

@@ -19,7 +19,7 @@ from jaxdispatch.models.plants import plant_costs
 from jaxdispatch.problems.assembly import problem_of
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.devices import find_devices
-from jaxdispatch.runs.engine import Engine, Lanes, by_run
+from jaxdispatch.runs.engine import Engine, Lanes, by_run, gathered
 from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.plan import Chunk, Group
 from jaxdispatch.runs.storage import Checkpoints
@@ -65,7 +65,7 @@ def run_chunk(
     algorithm, problem = prepare(job, variant)
     first, each, steps = schedule(algorithm, problem, variant)
     devices = find_devices(job.device)
-    engine = Engine(algorithm, problem, _lanes(job, chunk, steps), devices, job.precision)
+    engine = Engine(algorithm, problem, _lanes(job, chunk), devices, job.precision)
     # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
     points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
     marks = np.unique(np.linspace(0, steps, points).round().astype(int))
@@ -105,10 +105,10 @@ def run_chunk(
     if not job.is_sweep:
         outcome["history_lowest"] = np.stack(history, 1)[: len(chunk.lanes)]
         outcome["history_evaluations"] = first + each * marks[: len(history)]
-        if hasattr(state, "effort"):
-            outcome["history_effort"] = by_run(state.effort)[: len(chunk.lanes)]
+        if hasattr(state[0], "effort"):
+            outcome["history_effort"] = by_run([turn.effort for turn in state])[: len(chunk.lanes)]
     facts = {"evaluations": first + each * step, "complete": step == steps, "seconds": seconds()}
-    facts["device"] = f"{min(len(devices), chunk.shards)} x {devices[0].device_kind}"
+    facts["device"] = f"{engine.devices} x {devices[0].device_kind}"
     return outcome | {name: np.array(value) for name, value in facts.items()}
 
 
@@ -157,7 +157,7 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, before)
 
 
-def _lanes(job: Job, chunk: Chunk, steps: int) -> Lanes:
+def _lanes(job: Job, chunk: Chunk) -> Lanes:
     """The chunk's runs as arrays. Its last run is repeated to fill the shape."""
     places = np.minimum(np.arange(chunk.shards * chunk.width), len(chunk.lanes) - 1).reshape(chunk.shards, -1)
     settings = [job.variants[variant].settings for variant, _ in chunk.lanes]
@@ -179,19 +179,20 @@ def _fronts(final: dict[str, np.ndarray], chunk: Chunk, keep_schedules: bool) ->
     return {"variant": variant, "run": run} | {f"row_{name}": final[name][lane, row] for name in names}
 
 
-def _save(checkpoints: Checkpoints, name: str, state: Any, step: int, history: list, seconds: np.ndarray) -> None:
-    leaves = {_leaf_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)}
+def _save(checkpoints: Checkpoints, name: str, state: list, step: int, history: list, seconds: np.ndarray) -> None:
+    leaves = {_leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(gathered(state))}
     checkpoints.save(name, {"step": step, "history": np.array(history), "seconds": seconds, **leaves})
 
 
-def _restore(checkpoints: Checkpoints, name: str, engine: Engine) -> tuple[Any, int, list, np.ndarray]:
+def _restore(checkpoints: Checkpoints, name: str, engine: Engine) -> tuple[list, int, list, np.ndarray]:
     saved, leaves = checkpoints.load(name), []
     with checkpoints.reading(name):
         for path, shape in jax.tree.leaves_with_path(engine.state_shapes):
             leaves.append(saved[_leaf_name(path)])
             if (leaves[-1].shape, leaves[-1].dtype) != (shape.shape, shape.dtype):
                 raise ValueError(f"{_leaf_name(path)} is not of this job's shape")
-        return engine.restore(leaves), int(saved["step"]), list(saved["history"]), saved["seconds"]
+        state = engine.spread(jax.tree.unflatten(jax.tree.structure(engine.state_shapes), leaves))
+        return state, int(saved["step"]), list(saved["history"]), saved["seconds"]
 
 
 def _leaf_name(path: Any) -> str:

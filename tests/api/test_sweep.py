@@ -1,4 +1,5 @@
 import csv
+import os
 import subprocess
 import sys
 import time
@@ -64,9 +65,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(tmp_path):
     with SpecCluster(scheduler=spec) as cluster, Client(cluster.scheduler_address) as client:
         start = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host", "127.0.0.1"]
         start += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        workers = [
-            subprocess.Popen([*start, "--local-directory", tmp_path], stderr=subprocess.DEVNULL) for _ in range(2)
-        ]
+        start += ["--local-directory", tmp_path]
+        one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # so a worker takes a chunk's two shards in turn
+        workers = [subprocess.Popen(start, stderr=subprocess.DEVNULL, env=one_device) for _ in range(2)]
         try:
             client.wait_for_workers(2, timeout=120)
             options["progress"] = lambda done: done > 0.2 and workers[0].kill()

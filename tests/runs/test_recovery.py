@@ -6,10 +6,12 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 
 from jaxdispatch import InputError, Interrupted, load_result, solve, sweep
+from jaxdispatch.runs import execution
 from jaxdispatch.runs.storage import locked
 from tests import plain
 
@@ -42,6 +44,18 @@ def test_ctrl_c_leaves_the_fronts_so_far_and_the_same_call_goes_on(tmp_path, opt
     assert np.array_equal(resumed.solutions["power_mw"], whole.solutions["power_mw"])
     assert np.array_equal(resumed.history["lowest"], whole.history["lowest"])
     assert not (tmp_path / "checkpoint").exists()
+
+
+def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path, monkeypatch):
+    whole = solve("deed5", **SMALL)
+    interrupted(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(Interrupted) as stopped:
+        patch.setattr(execution, "find_devices", lambda device: jax.devices()[:1])
+        solve("deed5", out=tmp_path, progress=ctrl_c_after(0.7), **SMALL)
+    resumed = solve("deed5", out=tmp_path, **SMALL)
+    assert (stopped.value.result.summary["device"], resumed.summary["device"]) == ("1 x cpu", "2 x cpu")
+    np.testing.assert_allclose(resumed.objectives, whole.objectives, rtol=1e-9)
+    assert np.array_equal(resumed.history["effort"], whole.history["effort"])
 
 
 def test_an_interrupted_sweep_goes_on_with_its_first_plan(tmp_path):
