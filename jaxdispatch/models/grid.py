@@ -38,13 +38,17 @@ class Grid(NamedTuple):
     chord: Any  # [2 * buses, 2 * buses]: the inverse Jacobian there
 
 
+def powers(real: Any, imaginary: Any, along: Any, across: Any) -> tuple[Any, Any]:
+    """Active and reactive power, from the real and imaginary parts of a voltage and then of its current."""
+    return real * along + imaginary * across, imaginary * along - real * across
+
+
 def injections(xp: Any, admittance: Any, polar: Any) -> Any:
     """Power into the network, [2 * buses, ...], at voltages `polar` [3, buses, ...]. `xp` is numpy or jax.numpy."""
     real, imaginary = polar[0] * polar[1], polar[0] * polar[2]
     exact = {} if xp is np else {"precision": "highest"}
     current = xp.matmul(admittance, xp.concatenate([real, imaginary]), **exact)
-    along, across = current[: len(real)], current[len(real) :]
-    return xp.concatenate([real * along + imaginary * across, imaginary * along - real * across])
+    return xp.concatenate(powers(real, imaginary, current[: len(real)], current[len(real) :]))
 
 
 def jacobian(xp: Any, admittance: Any, unknown: Any, polar: Any) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.arrays import cast, column_sums, floating, lookup, materialise, matmul, take_rows
-from jaxdispatch.models.grid import Grid, injections, jacobian, stepped, turned
+from jaxdispatch.models.grid import Grid, injections, jacobian, powers, stepped, turned
 from jaxdispatch.models.linear import solve
 
 _CHORD_ROUNDS, _NEWTON_ROUNDS, _DIVERGED = 40, 20, 1e8
@@ -68,8 +68,7 @@ def _chord(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
 
     def iterate(carry: tuple) -> tuple:
         (magnitude, real, imaginary), _, _, count = carry
-        along, across = currents(real, imaginary)
-        given = real * along + imaginary * across, imaginary * along - real * across
+        given = powers(real, imaginary, *currents(real, imaginary))
         parts = zip(unknown, given, wanted_parts, strict=True)
         p, q = materialise([jnp.where(free, own - goal, 0).astype(jnp.float32) for free, own, goal in parts])
         error = column_sums(p * p + q * q)

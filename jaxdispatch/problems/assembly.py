@@ -27,10 +27,11 @@ def sampling_of(settings: Mapping[str, Any]) -> Sampling | None:
 def problem_of(case: Case, settings: Mapping[str, Any]) -> FleetProblem:
     """The problem to search, with float64 NumPy leaves, under resolved settings."""
     fleet = fleet_of(case, sampling_of(settings), table=True)
-    scale, demand = np.array(settings["demand_scale"]), np.array(case.demand_mw)
+    scale = np.array(settings["demand_scale"])
     if case.kind == "network":
         parts = grid_of(case), controls_of(case), security_of(case), ranges_of(case)
         return NetworkProblem(fleet, scale, *parts, caution=np.array(1.0))
+    demand = np.array(case.demand_mw)
     if case.kind == "commitment":
         rules = rules_of(case)
         return CommitmentProblem(fleet, scale, rules, counters_of(rules, case.periods), demand)

@@ -127,7 +127,7 @@ class Engine:
     ) -> None:
         shards = len(lanes.run)
         self.devices = max(n for n in range(1, len(devices) + 1) if shards % n == 0)
-        self._turns, self._double = shards // self.devices, precision == "float64"
+        self._double = precision == "float64"
         mesh = Mesh(np.array(devices[: self.devices]), ("shards",))
         self._shared, self._split = NamedSharding(mesh, _SHARED), NamedSharding(mesh, _SPLIT)
         self._problem = _put(_in_precision(problem, precision), self._shared)
@@ -142,7 +142,7 @@ class Engine:
 
     def spread(self, tree: Any) -> list:
         """Host arrays [shards, width, ...] on the devices, turn by turn. `gathered` undoes it."""
-        firsts = range(0, self._turns * self.devices, self.devices)
+        firsts = range(0, len(jax.tree.leaves(tree)[0]), self.devices)
         turns = [jax.tree.map(itemgetter(slice(first, first + self.devices)), tree) for first in firsts]
         return _put(turns, self._split)
 

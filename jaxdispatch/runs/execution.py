@@ -67,6 +67,7 @@ def run_chunk(
     devices = find_devices(job.device)
     engine = Engine(algorithm, problem, _lanes(job, chunk), devices, job.precision)
     # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
+    # A checkpoint holds the history without these marks, so changing them changes its format.
     points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
     marks = np.unique(np.linspace(0, steps, points).round().astype(int))
     name = f"state-{chunk.number}"
