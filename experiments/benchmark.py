@@ -11,24 +11,29 @@ import numpy as np
 from benchmarks.measure import CORES, ours
 
 SECTIONS = {
+    "device": "device.speed",
     "dispatch": "dispatch.speed",
     "scaling": "dispatch.scaling",
     "network": "network.speed",
     "power-flow": "network.power_flow",
     "commitment": "commitment.speed",
     "default": "default.speed",
+    "first-answer": "first_answer.speed",
     "sweeps": "sweeps.memory",
+    "stragglers": "stragglers.rounds",
+    "census": "census.census",
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="sections to run")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, help="sections to run")
     parser.add_argument("--quick", action="store_true", help="tiny budgets: shows that it runs, and measures little")
-    parser.add_argument("--device", choices=("cpu", "gpu"))
+    parser.add_argument("--device", choices=("cpu", "gpu"), help="first checks its answers, and times it")
     parser.add_argument("--fronts", type=Path, help="reference fronts as JSON; without it, the default solver's")
     parser.add_argument("--scalar-loop", type=Path, help="a script that runs MOEA/D-DRAM as a compiled scalar loop")
+    parser.add_argument("--beside", type=Path, help="another checkout, whose first answer is timed in turn with ours")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     # This process only scores fronts. It must not hold the memory of a GPU that the measured ones need.
@@ -45,7 +50,9 @@ def main() -> None:
 
     options.reference = reference
     print(platform.platform(), f"{CORES} cores", f"Python {platform.python_version()}", sep=", ")
-    for name in options.only:
+    # A device that was asked for is checked before anything is timed on it.
+    chosen = {*(options.only or set(SECTIONS) - {"device"}), *(["device"] if options.device else [])}
+    for name in filter(chosen.__contains__, SECTIONS):
         module, function = SECTIONS[name].split(".")
         getattr(importlib.import_module(f"benchmarks.{module}"), function)(options)
 

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -56,6 +57,15 @@ def clip(value: Array, low: Array, high: Array) -> Array:
     return jnp.where(value > high, high, value)
 
 
+def places_among(mask: Array, block: int = 20) -> tuple[Array, Array]:
+    """How many true entries precede each in its row, and the row's count. Two small products beat `cumsum` on a CPU."""
+    rows, size = mask.shape
+    blocks = jnp.pad(mask.astype(jnp.float32), ((0, 0), (0, -size % block))).reshape(rows, -1, block)
+    within = blocks @ np.triu(np.ones((block, block), np.float32))
+    across = within[..., -1] @ np.triu(np.ones((blocks.shape[1],) * 2, np.float32))
+    return (within + (across - within[..., -1])[..., None]).reshape(rows, -1)[:, :size] - 1, across[:, -1:]
+
+
 def _word(values: Array, count: int) -> tuple[Array, int]:
     """The bits of each float, and a mask for as many of the low ones as hold a number below `count`."""
     words = lax.bitcast_convert_type(values, jnp.int64 if values.dtype == jnp.float64 else jnp.int32)
@@ -83,26 +93,3 @@ def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
     single = jnp.where(values < jnp.inf, jnp.where(jnp.abs(single) < 1e-37, 1e-37, single), 3e38)
     lowest = with_tag(single, lax.broadcasted_iota(jnp.int32, values.shape, axis), count).min(axis)
     return tag_of(lowest, count), lowest < 2e38
-
-
-@jax.custom_jvp
-def materialise(tree: Any) -> Any:
-    """The same values, computed before whatever reads them.
-
-    On a CPU, XLA fuses arithmetic into a transpose, a gather or a reduction and then runs it unvectorised,
-    several times slower. JAX 0.10 drops an optimisation barrier before it fuses; a conditional stays.
-    """
-    return _materialised(tree)
-
-
-@jax.custom_batching.custom_vmap
-def _materialised(tree: Any) -> Any:
-    def through_conditional(tree: Any) -> Any:
-        always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(always, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)
-
-    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)
-
-
-materialise.defjvp(lambda primals, tangents: (materialise(*primals), tangents[0]))
-_materialised.def_vmap(lambda size, varies, tree: (_materialised(tree), varies[0]))

@@ -49,6 +49,12 @@ def in_processes(function: Callable, jobs: Iterable[tuple], one_thread: bool = F
         os.environ.update(before)
 
 
+def in_turns(function: Callable, jobs: Iterable[tuple]) -> list:
+    """For jobs that are not timed: a new process each, and a few at a time."""
+    with ProcessPoolExecutor(min(CORES, 4), multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
+
+
 def _solve(case: Any, algorithm: str, options: dict[str, Any]) -> Measured:
     began = time.perf_counter()
     jaxdispatch.configure(cache=False)

@@ -1,7 +1,7 @@
 """The interface of an algorithm: two pure functions, with sizes in the object and numbers in `params`."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -25,3 +25,19 @@ class Algorithm(Protocol):
 
     def evaluations(self, problem: Problem) -> tuple[int, int]:
         """The evaluations that `init` spends, and those of each `step`."""
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    """An algorithm whose step is mostly separate work for each member, so that several cores can share one run.
+
+    Its `step` is `collect` of the `work` of all members.
+    """
+
+    @property
+    def population(self) -> int: ...
+
+    def work(self, key: Array, problem: Any, params: Params, state: Any, members: Array) -> Any:
+        """A pytree with a row for each of `members`, which does not depend on who the others are."""
+
+    def collect(self, key: Array, problem: Any, params: Params, state: Any, work: Any) -> Any: ...

@@ -11,6 +11,7 @@ from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, largest_violations, take, total_violation
 from jaxdispatch.operators.real import differential_evolution, polynomial_mutation, simulated_binary_crossover
 from jaxdispatch.operators.windows import swap_window_mutation, window_crossover, window_mutation
+from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Problem
 
 
@@ -33,6 +34,7 @@ class Breeding:
     def vary(self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]) -> Genes:
         """`parents` indexes the target, DE's base, and the two ends of its difference. The first end is the mate."""
         cross_key, mutate_key, window_key, swap_key, flip_key = draws.split(key, 5)
+        parents, params = materialise((parents, dict(params)))
         (low, high), (target, mate) = problem.bounds, (take(genes, parents[i]) for i in (0, 2))
         if self.variation == "de":
             base, minus = take(genes.real, parents[1]), take(genes.real, parents[3])

@@ -18,7 +18,8 @@ from jaxdispatch.operators import draws
 from jaxdispatch.operators.archive import archive_of, pick_gaps
 from jaxdispatch.operators.population import Genes, Population, choose, join, spread, take
 from jaxdispatch.operators.real import differential_evolution
-from jaxdispatch.problems.base import Problem
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.base import Episodes, Problem
 
 _TIE_BREAK = 1e-7
 
@@ -33,8 +34,8 @@ class LocalProblem(Problem, Protocol):
     def guesses(self, count: int) -> Genes:
         """Good starting points, spread along the front."""
 
-    def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
-        """Make `moves` moves while the noise falls from `heat[0]` to `heat[1]`, each [members]; 1 is a usual ridge."""
+    def move(self, episodes: Episodes, genes: Genes) -> Genes:
+        """Make the episodes' moves, each worker from its own genes."""
 
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
         """The best that can be pieced together from the parents; the first, where a problem has no way to."""
@@ -47,6 +48,15 @@ class MemeticState(NamedTuple):
     weights: Array  # [workers, objectives]
     peak: Array  # [workers]: the heat at which each episode began
     clock: Array
+
+
+class _Moved(NamedTuple):
+    """Each has a row for a worker."""
+
+    genes: Genes
+    weights: Array
+    peak: Array
+    best: Array  # the archive's best row for the weights
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,12 @@ class Memetic:
         return MemeticState(members, count, workers, weights, weights[:, 0], jnp.int32(0))
 
     def step(self, key: Array, problem: LocalProblem, params: Params, state: MemeticState) -> MemeticState:
-        aim_key, heat_key, move_key, mate_key, blend_key, repair_key = draws.split(key, 6)
+        moved = self.work(key, problem, params, state, jnp.arange(self.population))
+        return self.collect(key, problem, params, state, moved)
+
+    def work(self, key: Array, problem: LocalProblem, params: Params, state: MemeticState, members: Array) -> _Moved:
+        """One step of these workers' episodes."""
+        aim_key, heat_key, move_key = draws.split(key, 6)[:3]
         archive, (share, end) = state.members, self._roles(problem.n_objectives)
         length = jnp.maximum(params["cycle"] // share, 1)
         age = state.clock % length
@@ -84,9 +99,17 @@ class Memetic:
         peak = jnp.where(age == 0, params["heat"] * jnp.where(length > 2, (1 + 2 * drawn) / 3, drawn**2), state.peak)
         # The last fifth of an episode is a plain descent.
         heat = peak * (1 - 1.25 * (age + jnp.arange(2)[:, None]) / length).astype(peak.dtype)
-        workers = choose(age == 0, take(archive.genes, best), state.workers)
-        workers = problem.move(move_key, workers, weights, heat, self._moves(problem))
+        before = _Moved(choose(age == 0, take(archive.genes, best), state.workers), weights, peak, best)
+        before, heat = take(materialise((before, heat.T)), members)
+        episodes = Episodes(move_key, members, before.weights, heat, self._moves(problem))
+        return before._replace(genes=problem.move(episodes, before.genes))
 
+    def collect(
+        self, key: Array, problem: LocalProblem, params: Params, state: MemeticState, work: _Moved
+    ) -> MemeticState:
+        """Offer the archive what all the workers reached."""
+        mate_key, blend_key, repair_key = draws.split(key, 6)[3:]
+        archive, (workers, weights, peak, best) = state.members, work
         near = jnp.clip(best + draws.below(mate_key, best.shape, 9) - 4, 0, state.size - 1)
         mates = take(archive.genes, best), take(archive.genes, near), take(workers, jnp.roll(jnp.arange(len(best)), 1))
         children = problem.combine([workers, *mates], weights)

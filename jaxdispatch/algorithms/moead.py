@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxdispatch.algorithms.base import Params
 from jaxdispatch.algorithms.breeding import Breeding
 from jaxdispatch.arrays import near_argmin
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.decomposition import Decomposition, decompose, replace_capped, tchebycheff
+from jaxdispatch.operators.decomposition import Decomposition, decompose, distances, replace_capped, tchebycheff
 from jaxdispatch.operators.population import (
     Population,
     extremes,
@@ -24,6 +25,7 @@ from jaxdispatch.operators.population import (
     take,
 )
 from jaxdispatch.operators.ranking import best_by_rank
+from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Problem
 
 _TOURNAMENT, _PROGRESS = 10, 0.001
@@ -82,14 +84,14 @@ class Moead(Breeding):
         self, parts: Decomposition, key: Array, problem: Problem, params: Params, state: MoeadState
     ) -> MoeadState:
         subproblem_key, pool_key, parent_key, strategy_key, breed_key, replace_key = draws.split(key, 6)
-        members, weights = state.members, jnp.asarray(parts.weights, state.utility.dtype)
+        members, weights = state.members, jnp.asarray(parts.weights.T, jnp.float32)
         ideal, nadir = extremes(members.objectives, members.feasible)
         span = spread(ideal, nadir) if self.objective_scale == "range" else jnp.ones_like(ideal)
 
         target = self._subproblems(subproblem_key, params, state)
         local = draws.chance(pool_key, (self.batch,), params["neighbour_chance"])
         pool = jnp.where(local, params["neighbours"], self.population).astype(jnp.int32)
-        closeness, own_weights = take(jnp.asarray(parts.closeness), target), take(weights, target)
+        closeness, own_weights = materialise((take(jnp.asarray(parts.closeness), target), take(weights.T, target).T))
         skip = int(self.strategy == "current1" or self.variation == "sbx")  # the target is nearest to itself
         picks = draws.three_distinct(parent_key, self.batch, pool - skip)
         base, plus, minus = (jnp.asarray(parts.nearest)[target, pick + skip] for pick in picks)
@@ -97,9 +99,8 @@ class Moead(Breeding):
             base = target
         use_best = self._use_best(strategy_key, params, state)
         if use_best is not None:
-            rivals = merit(
-                tchebycheff(members.objectives, own_weights[:, None], ideal, span), members.violations.sum(-1)
-            )
+            values = tchebycheff(distances(members.objectives, ideal, span), own_weights[..., None])
+            rivals = merit(values, members.violations.sum(-1))
             reach = pool[:, None] if self.best_from == "pool" else self.population
             best = near_argmin(jnp.where((closeness > 0) & (closeness < reach), rivals, jnp.inf), 1)[0]
             base = jnp.where(use_best, best, base)
@@ -113,8 +114,9 @@ class Moead(Breeding):
             found = jnp.where(children.feasible[:, None], children.objectives, jnp.inf).min(0)
             ideal = jnp.minimum(ideal, found)
         largest, held_violation, violation = self.weigh(state.largest, members, children)
-        held = tchebycheff(members.objectives, weights, ideal, span)
-        offers = merit(tchebycheff(children.objectives[:, None], weights, ideal, span), violation[:, None])
+        scaled = partial(distances, ideal=ideal, span=span)
+        held, offered = tchebycheff(scaled(members.objectives), weights), scaled(children.objectives)
+        offers = merit(tchebycheff(offered[..., None], weights), violation[:, None])
         allowed = closeness < (pool[:, None] if self.replace_in == "pool" else params["neighbours"])
         winner, replaced = replace_capped(
             replace_key, offers, merit(held, held_violation), allowed, params["replacements"]
@@ -126,10 +128,10 @@ class Moead(Breeding):
             effort=state.effort + (closeness == 0).sum(0, dtype=jnp.int32),
         )
         if self.strategy == "adaptive":
-            gain = _gain(take(held, target), tchebycheff(children.objectives, own_weights, ideal, span))
-            state = self._credit(params, state, jnp.where(violation > 0, 0, gain), use_best)
+            gain = _gain(take(held, target), tchebycheff(offered, own_weights))
+            state = self._credit(params, state, jnp.where(violation > 0, 0, gain).astype(span.dtype), use_best)
         if self.allocation == "utility":
-            now, earlier = (tchebycheff(x, weights, ideal, span) for x in (state.members.objectives, state.earlier))
+            now, earlier = (tchebycheff(scaled(x), weights) for x in (state.members.objectives, state.earlier))
             state = self._update_utility(params, state, _gain(earlier, now))
         return state
 
@@ -141,7 +143,7 @@ class Moead(Breeding):
             stride = next(s for s in range(stride, 2 * self.population + 2) if math.gcd(s, self.population) == 1)
             return turn % self.population * stride % self.population
         rivals = draws.below(key, (_TOURNAMENT, self.batch), self.population)
-        winner = jnp.take_along_axis(rivals, jnp.argmax(take(state.utility, rivals), 0)[None], 0)[0]
+        winner = jnp.take_along_axis(rivals, jnp.argmax(materialise(take(state.utility, rivals)), 0)[None], 0)[0]
         cycle = jnp.round(2 / jnp.maximum(params["end_share"], 1e-9)).astype(jnp.int32)
         at_end = (turn % cycle < 2) & (params["end_share"] > 0)
         return jnp.where(at_end, turn % cycle * (self.population - 1), winner)
@@ -200,10 +202,10 @@ class Islands:
         return take(merged, best_by_rank(merged.objectives, violation, self.island.population))
 
     def init(self, key: Array, problem: Problem, params: Params) -> MoeadState:
-        return jax.vmap(lambda key: self.island.init(key, problem, params))(draws.split(key))
+        return jax.vmap(lambda key: self.island.init(key, problem, params))(jnp.stack(draws.split(key)))
 
     def step(self, key: Array, problem: Problem, params: Params, state: MoeadState) -> MoeadState:
         both = (decompose(self.island.population, problem.n_objectives, cosine) for cosine in (False, True))
         parts = jax.tree.map(lambda *tables: np.stack(tables), *both)
         step = jax.vmap(self.island.step_with, (0, 0, None, None, 0))
-        return step(parts, draws.split(key), problem, params, state)
+        return step(parts, jnp.stack(draws.split(key)), problem, params, state)

@@ -40,8 +40,9 @@ def execute(
     gather: Callable[[Job, Outcomes, dict[str, Any]], Answer],
     write: Callable[[Answer, Path], None],
     load: Callable[[Path], Answer],
+    begin: Callable[[], object] = lambda: None,
 ) -> Answer:
-    """Make the runs not yet saved, `gather` their outcomes, and `write` the answer; or `load` a finished one."""
+    """`begin`, make the runs not yet saved, `gather` their outcomes and `write` the answer; or `load` a whole one."""
     from jaxdispatch.runs.cluster import connected, run_on_cluster
     from jaxdispatch.runs.execution import check_budgets, chunk_name, run_here, stop_on_interrupt
     from jaxdispatch.runs.plan import chunks_of, make_plan
@@ -55,6 +56,7 @@ def execute(
         checkpoints, unfinished = Checkpoints(folder), None
         chunks = chunks_of(job, checkpoints.plan(plan))
         with stop_on_interrupt() as stop:
+            begin()
             if scheduler is None:
                 unfinished = run_here(job, chunks, checkpoints, progress, stop)
             else:

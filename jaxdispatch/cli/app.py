@@ -1,5 +1,6 @@
 """The commands and their exit status: 0 done, 1 nothing feasible, 2 bad input, 130 interrupted."""
 
+import gc
 import sys
 import warnings
 
@@ -25,6 +26,7 @@ for command in (
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -39,3 +41,5 @@ def main() -> None:
             raise
         tell("error: out of memory. Choose another --out, and a lower --memory or population")
         sys.exit(2)
+    finally:
+        gc.freeze()  # or Python would search all of JAX's objects for garbage as it exits

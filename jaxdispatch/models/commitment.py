@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import cast, clip, column_sums, floating, materialise, take_rows
+from jaxdispatch.arrays import cast, clip, column_sums, floating, take_rows
 from jaxdispatch.cases.schema import Case
+from jaxdispatch.models.balance import accepted_imbalance
 from jaxdispatch.models.fleet import Fleet, batch_last
-from jaxdispatch.models.repair import accepted_imbalance
+from jaxdispatch.platforms import by_platform, materialise
 
 
 class Rules(NamedTuple):
@@ -49,6 +50,23 @@ def rules_of(case: Case) -> Rules:
     return Rules(min_up, min_down, hot_hours, initial, hot, cold, reserve, priority)
 
 
+def _ended_hour_by_hour(initial: Array, sign: Array) -> Array:
+    def one_hour(hours: Array, hour: Array) -> tuple[Array, Array]:
+        now = _of(sign, hour)
+        return jnp.where(hours * now > 0, hours + now, now), jnp.where(hours * now > 0, 0, hours)
+
+    return lax.scan(one_hour, jnp.broadcast_to(initial, sign[:, 0].shape), jnp.arange(sign.shape[1]))[1]
+
+
+def _ended_at_once(initial: Array, sign: Array) -> Array:
+    now = jnp.swapaxes(sign, 0, 1)
+    before = jnp.concatenate([jnp.broadcast_to(jnp.sign(initial), now[:1].shape), now[:-1]])
+    hour = jnp.arange(len(now), dtype=now.dtype)[:, None, None]
+    began = lax.cummax(jnp.where(now != before, hour, -jnp.abs(initial)))
+    began_before = jnp.concatenate([jnp.broadcast_to(-jnp.abs(initial), now[:1].shape), began[:-1]])
+    return jnp.where(now != before, before * (hour - began_before), 0)
+
+
 def history(rules: Rules, on: Array) -> tuple[Array, Array]:
     """The cost of all starts, and the summed shares by which minimum times are cut short.
 
@@ -56,13 +74,8 @@ def history(rules: Rules, on: Array) -> tuple[Array, Array]:
     """
     min_up, min_down, hot_hours, initial = (column[:, None].astype(jnp.float32) for column in rules[:4])
     sign = materialise(jnp.where(on, jnp.float32(1), -1).reshape(len(on), -1)).T.reshape(*on.shape[1:], -1)
-
-    def one_hour(hours: Array, hour: Array) -> tuple[Array, Array]:  # hours on if positive, off if negative
-        now = _of(sign, hour)
-        return jnp.where(hours * now > 0, hours + now, now), jnp.where(hours * now > 0, 0, hours)
-
-    # The run that each switch ends, [periods, units, batch].
-    ended = lax.scan(one_hour, jnp.broadcast_to(initial, on.shape[1::-1]), jnp.arange(on.shape[2]))[1]
+    # The run that each switch ends, [periods, units, batch]: hours on if positive, and off if negative.
+    ended = by_platform(initial, sign, cpu=_ended_hour_by_hour, gpu=_ended_at_once)
     hot, cold = rules.hot_start_cost[:, None], rules.cold_start_cost[:, None]
     paid = jnp.where(ended < 0, jnp.where(-ended <= hot_hours, hot, cold), 0)
     up, down = 1 / jnp.maximum(min_up, 1), -1 / jnp.maximum(min_down, 1)
@@ -73,9 +86,16 @@ def history(rules: Rules, on: Array) -> tuple[Array, Array]:
 
 
 def _over_units(terms: Callable[[Array], tuple[Array, ...]], units: int) -> tuple[Array, ...]:
-    """The sums over units of `terms(unit)`. Unit by unit, the arrays stay in a CPU's cache."""
-    zeros = tuple(jnp.zeros(term.shape, term.dtype) for term in jax.eval_shape(terms, jnp.int32(0)))
-    return lax.fori_loop(0, units, lambda unit, sums: tuple(map(jnp.add, sums, terms(unit))), zeros)
+    """The sums over units of `terms(unit)`."""
+
+    def unit_by_unit() -> tuple[Array, ...]:  # the arrays stay in a CPU's cache
+        zeros = tuple(jnp.zeros(term.shape, term.dtype) for term in jax.eval_shape(terms, jnp.int32(0)))
+        return lax.fori_loop(0, units, lambda unit, sums: tuple(map(jnp.add, sums, terms(unit))), zeros)
+
+    def at_once() -> tuple[Array, ...]:
+        return tuple(term.sum(0) for term in jax.vmap(terms)(jnp.arange(units)))
+
+    return by_platform(cpu=unit_by_unit, gpu=at_once)
 
 
 def _of(array: Array, unit: Array) -> Array:
@@ -91,14 +111,25 @@ def balance_by_priority(fleet: Fleet, rules: Rules, demand: Array, on: Array, po
     total, least = _over_units(lambda i: tuple(jnp.where(_of(on, i), x, 0) for x in (_of(power, i), low[i])), len(low))
     rising = demand > total
 
-    # Cutting from the end of the list is the same as keeping from its start, so one pass serves both.
-    def one_unit(left: Array, i: Array) -> tuple[Array, Array]:
+    def window(i: Array) -> tuple[Array, Array]:
         running, now = _of(on, i), _of(power, i)
-        floor, ceiling = jnp.where(rising, now, low[i]), jnp.where(rising, high[i], now)
-        output = jnp.where(running, clip(floor + left, floor, ceiling), now)
-        return left - jnp.where(running, output - floor, 0), output
+        return jnp.where(running & ~rising, low[i], now), jnp.where(running & rising, high[i], now)
 
-    outputs = lax.scan(one_unit, demand - jnp.where(rising, total, least), rules.priority[0])[1]
+    # Cutting from the end of the list is the same as keeping from its start, so one pass serves both.
+    def unit_by_unit(needed: Array) -> Array:
+        def one_unit(left: Array, i: Array) -> tuple[Array, Array]:
+            floor, ceiling = window(i)
+            output = clip(floor + left, floor, ceiling)
+            return left - (output - floor), output
+
+        return lax.scan(one_unit, needed, rules.priority[0])[1]
+
+    def at_once(needed: Array) -> Array:
+        floor, ceiling = jax.vmap(window)(rules.priority[0])
+        taken_before = jnp.cumsum(ceiling - floor, 0) - (ceiling - floor)
+        return clip(floor + (needed - taken_before), floor, ceiling)
+
+    outputs = by_platform(demand - jnp.where(rising, total, least), cpu=unit_by_unit, gpu=at_once)
     place = jnp.argsort(rules.priority[0]).astype(jnp.int32) * len(on) + jnp.arange(len(on), dtype=jnp.int32)[:, None]
     return take_rows(outputs.reshape(-1, on.shape[-1]), place)
 

@@ -1,5 +1,6 @@
 """What a dispatch must respect: output limits, ramps, prohibited zones and Kron's losses."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -30,13 +31,30 @@ class Ranges(NamedTuple):
     low: Any
     high: Any
 
-    def nearest(self, power: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    def nearest(self, power: Array, low: Any, high: Any) -> tuple[Array, Array]:
         """The part of [low, high] in the range nearest to `power`, all [units, batch]; crossed if there is none."""
-        floors, ceilings = jnp.maximum(self.low[..., None], low), jnp.minimum(self.high[..., None], high)
-        distance = jnp.where(floors <= ceilings, jnp.maximum(floors - power, power - ceilings), jnp.inf)
-        chosen = jnp.argmin(distance, 0)[None]
-        floors, ceilings = jnp.broadcast_arrays(floors, ceilings, power)[:2]
-        return jnp.take_along_axis(floors, chosen, 0)[0], jnp.take_along_axis(ceilings, chosen, 0)[0]
+        floor, ceiling = next(self._parts(low, high))
+        least = jnp.full_like(power, jnp.inf)
+        for own_floor, own_ceiling in self._parts(low, high):
+            distance = jnp.maximum(own_floor - power, power - own_ceiling)
+            nearer = (own_floor <= own_ceiling) & (distance < least)
+            floor, ceiling = jnp.where(nearer, own_floor, floor), jnp.where(nearer, own_ceiling, ceiling)
+            least = jnp.where(nearer, distance, least)
+        return floor, ceiling
+
+    def beyond(self, edge: Array, rising: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The near and far ends, within [low, high], of the next range above or below `edge`; NaN if there is none."""
+        near = far = jnp.full_like(edge, jnp.nan)
+        for floor, ceiling in self._parts(low, high):
+            taken = (floor <= ceiling) & jnp.where(rising, (floor > edge) & jnp.isnan(near), ceiling < edge)
+            near = jnp.where(taken, jnp.where(rising, floor, ceiling), near)
+            far = jnp.where(taken, jnp.where(rising, ceiling, floor), far)
+        return near, far
+
+    def _parts(self, low: Any, high: Any) -> Iterator[tuple[Array, Array]]:
+        """Each range's part of [low, high], from the lowest up."""
+        for floor, ceiling in zip(self.low, self.high, strict=True):
+            yield jnp.maximum(floor[:, None], low), jnp.minimum(ceiling[:, None], high)
 
 
 class Limits(NamedTuple):

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxdispatch.arrays import matmul
+from jaxdispatch.platforms import by_platform
 
 
 def _one_at_a_time(solve_one: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
@@ -19,8 +20,8 @@ def _one_at_a_time(solve_one: Callable[[Array, Array], Array]) -> Callable[[Arra
 
     @jax.custom_batching.custom_vmap
     def batched(matrices: Array, right: Array) -> Array:
-        return lax.platform_dependent(
-            matrices, right, cpu=lambda *both: lax.map(lambda one: solve_one(*one), both), default=jax.vmap(solve_one)
+        return by_platform(
+            matrices, right, cpu=lambda *both: lax.map(lambda one: solve_one(*one), both), gpu=jax.vmap(solve_one)
         )
 
     @batched.def_vmap

@@ -4,17 +4,21 @@ Inside, the batch is the last axis. Derivatives are implicit, so they never go t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdispatch.arrays import cast, column_sums, floating, lookup, materialise, matmul, take_rows
+from jaxdispatch.arrays import cast, column_sums, floating, lookup, matmul, take_rows
 from jaxdispatch.models.grid import Grid, injections, jacobian, powers, stepped, turned
 from jaxdispatch.models.linear import solve
+from jaxdispatch.platforms import by_platform, materialise
 
-_CHORD_ROUNDS, _NEWTON_ROUNDS, _DIVERGED = 40, 20, 1e8
+_CHORD_ROUNDS, _FIXED_CHORD_ROUNDS, _NEWTON_ROUNDS = 40, 24, 20
+_NEARLY, _DIVERGED = 1e-2, 1e8  # a mismatch's norm, and its square
+_JACOBIAN_ENTRIES = 2**22  # those that a GPU factorises at one time
 
 
 class Flow(NamedTuple):
@@ -57,50 +61,93 @@ def _currents(grid: Grid) -> Callable[[Array, Array], tuple[Array, Array]]:
     return product
 
 
+class _Phasors(NamedTuple):
+    """Bus voltages, each [buses, batch]."""
+
+    magnitude: Array
+    real: Array
+    imaginary: Array
+
+
+class _Chord(NamedTuple):
+    voltage: _Phasors
+    error: Array  # [batch]: the squared norm of the mismatch
+    active: Array
+    rounds: Array
+
+
 def _chord(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
     """Newton's steps with one Jacobian, inverted beforehand: one dense product a round for all points.
 
     That product only proposes a step, so it is in float32; the mismatch that judges it is in the input's dtype.
+    Returns the voltages and the squared norm of their mismatch.
     """
     limit, currents, chord = tolerance(grid) ** 2, _currents(grid), grid.chord.astype(jnp.float32)
     unknown, wanted_parts = jnp.split(grid.unknown[:, None], 2), jnp.split(wanted, 2)
     first_magnitude = grid.start[0][:, None].astype(jnp.float32)
 
-    def iterate(carry: tuple) -> tuple:
-        (magnitude, real, imaginary), _, _, count = carry
-        given = powers(real, imaginary, *currents(real, imaginary))
+    def mismatch(voltage: _Phasors) -> tuple[Array, Array, Array]:
+        given = powers(voltage.real, voltage.imaginary, *currents(voltage.real, voltage.imaginary))
         parts = zip(unknown, given, wanted_parts, strict=True)
         p, q = materialise([jnp.where(free, own - goal, 0).astype(jnp.float32) for free, own, goal in parts])
-        error = column_sums(p * p + q * q)
-        active = (error > limit) & (error < _DIVERGED) & (count < _CHORD_ROUNDS)
+        return p, q, column_sums(p * p + q * q)
+
+    def corrected(voltage: _Phasors, p: Array, q: Array, active: Array | bool) -> _Phasors:
+        magnitude, real, imaginary = voltage
         # A Jacobian's rows grow with their bus's voltage; allowing for that saves rounds.
         level = jnp.where(active, first_magnitude / magnitude.astype(jnp.float32), 0)
         angle, drop = jnp.split(matmul(chord, jnp.concatenate([p * level, q * level])).astype(real.dtype), 2)
-        voltage = magnitude - drop, *turned(real, imaginary, angle, 1 - drop / magnitude)
-        return voltage, error <= limit, active.any(), count + 1
+        return _Phasors(magnitude - drop, *turned(real, imaginary, angle, 1 - drop / magnitude))
 
-    voltage = polar[0], polar[0] * polar[1], polar[0] * polar[2]
-    start = voltage, jnp.zeros(polar.shape[-1], bool), jnp.array(True), jnp.int32(0)
-    (magnitude, real, imaginary), converged, _, _ = lax.while_loop(lambda carry: carry[2], iterate, start)
-    return jnp.stack([magnitude, real / magnitude, imaginary / magnitude]), converged
+    def while_any_is_active(voltage: _Phasors) -> tuple[_Phasors, Array]:
+        def iterate(now: _Chord) -> _Chord:
+            p, q, error = mismatch(now.voltage)
+            active = (error > limit) & (error < _DIVERGED) & (now.rounds < _CHORD_ROUNDS)
+            return _Chord(corrected(now.voltage, p, q, active), error, active.any(), now.rounds + 1)
+
+        start = _Chord(voltage, jnp.zeros(polar.shape[-1], jnp.float32), jnp.array(True), jnp.int32(0))
+        return lax.while_loop(lambda now: now.active, iterate, start)[:2]
+
+    def for_fixed_rounds(voltage: _Phasors) -> tuple[_Phasors, Array]:
+        def iterate(voltage: _Phasors, _: None) -> tuple[_Phasors, None]:
+            return corrected(voltage, *mismatch(voltage)[:2], active=True), None
+
+        voltage = lax.scan(iterate, voltage, length=_FIXED_CHORD_ROUNDS, unroll=True)[0]
+        return voltage, mismatch(voltage)[2]
+
+    start = _Phasors(polar[0], polar[0] * polar[1], polar[0] * polar[2])
+    (magnitude, real, imaginary), error = by_platform(start, cpu=while_any_is_active, gpu=for_fixed_rounds)
+    return jnp.stack([magnitude, real / magnitude, imaginary / magnitude]), error
 
 
-def _newton(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
-    """One point: `wanted` is [2 * buses, 1] and `polar` is [3, buses, 1]."""
+class _Newton(NamedTuple):
+    polar: Array
+    converged: Array  # [batch]
+    steps_left: Array  # [batch]: zero once a point has converged or failed
 
-    def error(polar: Array) -> Array:
-        return (_mismatch(grid, wanted, polar) ** 2).sum()
 
-    def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix = jacobian(jnp, grid.admittance, grid.unknown, carry[0][..., 0])
-        step = solve(matrix[None], _mismatch(grid, wanted, carry[0]).T).T * grid.unknown[:, None]
-        return stepped(jnp, carry[0], step), carry[1] + 1
+def _newton(grid: Grid, wanted: Array, start: _Newton, at_once: int) -> _Newton:
+    """Newton's method for the points that have steps left. A round takes one step for each of the first `at_once`.
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return (error(carry[0]) > tolerance(grid) ** 2) & (carry[0][0].min() > 0) & (carry[1] < _NEWTON_ROUNDS)
+    So a batch in which all have converged pays nothing, and memory holds few Jacobians.
+    """
 
-    polar = lax.while_loop(unfinished, iterate, (polar, jnp.int32(0)))[0]
-    return polar, error(polar) <= tolerance(grid) ** 2
+    def iterate(now: _Newton) -> _Newton:
+        points = lax.top_k((now.steps_left > 0).astype(jnp.float32), at_once)[1]
+        polar, own, left = now.polar[..., points], wanted[:, points], now.steps_left[points]
+        step = solve(_jacobians(grid, polar), _mismatch(grid, own, polar).T).T * grid.unknown[:, None]
+        polar = jnp.where(left > 0, stepped(jnp, polar, step), polar)
+        error = (_mismatch(grid, own, polar) ** 2).sum(0)
+        going_on = (left > 0) & (error > tolerance(grid) ** 2) & (polar[0].min(0) > 0)
+        converged = jnp.where(left > 0, error <= tolerance(grid) ** 2, now.converged[points])
+        updates = polar, converged, jnp.where(going_on, left - 1, 0)
+        return _Newton(*(old.at[..., points].set(new) for old, new in zip(now, updates, strict=True)))
+
+    return lax.while_loop(lambda now: now.steps_left.any(), iterate, start)
+
+
+def _jacobians(grid: Grid, polar: Array) -> Array:
+    return jax.vmap(lambda own: jacobian(jnp, grid.admittance, grid.unknown, own), -1)(polar)
 
 
 @jax.custom_jvp
@@ -109,16 +156,14 @@ def _voltages(grid: Grid, wanted: Array, setpoint: Array) -> tuple[Array, Array]
     buses, batch = setpoint.shape
     flat = jnp.broadcast_to(grid.start[..., None], (3, buses, batch))
     start = flat.at[0].set(jnp.where(grid.unknown[buses:, None], flat[0], setpoint))
-    polar, converged = _chord(grid, wanted, start)
-
-    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        polar, converged, waiting = carry
-        i = jnp.argmax(waiting)
-        own, solved = _newton(grid, wanted[:, i, None], start[..., i, None])
-        return polar.at[..., i].set(own[..., 0]), converged.at[i].set(solved), waiting.at[i].set(False)
-
-    # One at a time, so that a batch in which all converge pays nothing, and memory holds one Jacobian.
-    polar, converged, _ = lax.while_loop(lambda carry: carry[2].any(), retry, (polar, converged, ~converged))
+    polar, error = _chord(grid, wanted, start)
+    converged = error <= tolerance(grid) ** 2
+    # Newton's method goes on from a point that is nearly there, and starts the others again.
+    polar = jnp.where(error <= jnp.maximum(_NEARLY, tolerance(grid)) ** 2, polar, start)
+    steps_left = jnp.where(converged, 0, jnp.int32(_NEWTON_ROUNDS))
+    newton = partial(_newton, grid, wanted, _Newton(polar, converged, steps_left))
+    at_once = min(batch, max(1, _JACOBIAN_ENTRIES // (2 * buses) ** 2))
+    polar, converged, _ = by_platform(cpu=partial(newton, 1), gpu=partial(newton, at_once))
     converged &= (polar[0] > 0).all(0)
     return jnp.where(converged, polar, flat), converged.astype(polar.dtype)
 
@@ -133,8 +178,7 @@ def _voltage_tangent(primals: tuple[Grid, Array, Array], tangents: tuple[Grid, A
         (tangents[0].admittance, tangents[1]),
     )[1]
     known = jnp.concatenate([jnp.zeros_like(tangents[2]), tangents[2]])
-    matrices = jax.vmap(lambda own: jacobian(jnp, grid.admittance, grid.unknown, own), -1)(polar)
-    change = solve(matrices, jnp.where(grid.unknown[:, None], -drift, known).T).T
+    change = solve(_jacobians(grid, polar), jnp.where(grid.unknown[:, None], -drift, known).T).T
     turn, rise = jnp.split(change * converged, 2)
     return (polar, converged), (jnp.stack([rise, -polar[2] * turn, polar[1] * turn]), jnp.zeros_like(converged))
 

@@ -3,7 +3,6 @@
 Arrays here have the batch on their last axis. Every loop is bounded, and what is left unmet is returned.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,161 +10,140 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdispatch.arrays import cast, clip, column_sums, floating, matmul
+from jaxdispatch.arrays import cast, clip, floating
+from jaxdispatch.models.balance import Period, accepted_imbalance, balance, deficit_of, next_seeds
 from jaxdispatch.models.fleet import batch_last
-from jaxdispatch.models.limits import Limits, Loss, Ranges
+from jaxdispatch.models.limits import Limits, Ranges
+from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan
 
 METHODS = ("fast", "pdad", "all", "single")
-# A little inside the promised 1e-5 MW, so that a sum taken in another order agrees.
-_ACCEPTED_MW, _AIMED_MW = 9e-6, 1e-7
-_ZONE_CROSSINGS = 8
+_MOST_SWEEPS = 8
 
 
-class Period(NamedTuple):
-    start: Array  # [units, batch], inside the window
-    low: Array  # [units, batch]
-    high: Array
-    demand: Array  # [batch]
-    share: Array  # [units]
-    loss: Loss | None
+class _Task(NamedTuple):
+    limits: Limits
+    demand: Array  # [periods, batch]
+    wanted: Array  # [periods, units, batch]
+    rounds: Array
+    seeds: Array  # [batch]
 
 
-def accepted_imbalance(demand: Array, floor: float = _ACCEPTED_MW) -> Array:
-    """The MW by which a balance may be off: `floor`, or the rounding error of the dtype where that is more."""
-    return jnp.maximum(floor, 6 * jnp.finfo(demand.dtype).eps * demand)
+def _within(ranges: Ranges, period: Period, landing: Array) -> Period:
+    """The period with each unit held to the allowed range nearest to its landing, or if that is NaN to its start."""
+    guide = jnp.where(jnp.isnan(landing), period.start, landing)
+    low, high = (clip(end, period.low, period.high) for end in ranges.nearest(guide, period.low, period.high))
+    return period._replace(start=clip(period.start, low, high), low=low, high=high)
 
 
-def _deficit(period: Period, power: Array) -> tuple[Array, Array | float]:
-    """demand + loss - sum(P), and the MW that one more MW of each unit delivers."""
-    if period.loss is None:
-        return period.demand - column_sums(power), 1.0
-    coupling = matmul(period.loss.quadratic, power)
-    kept = 1 - period.loss.linear[:, None] - coupling
-    return period.demand + period.loss.constant - column_sums(power * kept), kept - coupling
+def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
+    """Where units land if `held` to their ranges they cannot balance the period; NaN for those that stay.
+
+    The narrowest zones are crossed, until the ranges beyond them have room for the deficit.
+    """
+    short, surplus = deficit_of(held.loss, held.demand, held.high), -deficit_of(held.loss, held.demand, held.low)
+    needed = jnp.maximum(short, surplus) - accepted_imbalance(period.demand)
+
+    def choose_zones() -> Array:
+        rising = short > surplus
+        edge = jnp.where(rising, held.high, held.low)
+        near, far = ranges.beyond(edge, rising, period.low, period.high)
+        width, room, unit = jnp.abs(near - edge), jnp.abs(far - edge), jnp.arange(len(edge))[:, None]
+        sooner = (width[:, None] < width) | ((width[:, None] == width) & (unit[:, None] < unit))
+        return jnp.where(jnp.where(sooner, room[:, None], 0).sum(0) < needed, near, jnp.nan)
+
+    def only_if_needed() -> Array:  # the choice is quadratic in the units
+        return lax.cond(most_in_batch(needed > 0), choose_zones, lambda: jnp.full_like(held.low, jnp.nan))
+
+    return by_platform(cpu=only_if_needed, gpu=choose_zones)
 
 
-def _shifted(period: Period, shift: Array) -> Array:
-    return clip(period.start + shift * period.share[:, None], period.low, period.high)
+def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False) -> tuple[Array, Array | None]:
+    """Repair each period in turn. Returns the schedules, and `landings` with the zones newly crossed if `cross`.
+
+    `landings` [periods, units, batch] say where units have crossed zones; a case without zones has None.
+    """
+    limits = task.limits
+
+    def one_period(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
+        (before, seeds), (number, wanted, demand, low, high, landing) = carry, inputs
+        down, up = (jnp.where(number == 0, jnp.inf, ramp)[:, None] for ramp in (limits.ramp_down, limits.ramp_up))
+        low, high = (clip(end, low[:, None], high[:, None]) for end in (before - down, before + up))
+        period = Period(clip(wanted, low, high), low, high, demand, limits.share, limits.loss)
+        if limits.ranges is not None:
+            if cross:
+                crossed = _crossings(limits.ranges, period, _within(limits.ranges, period, landing))
+                landing = jnp.where(jnp.isnan(crossed), landing, crossed)
+            period = _within(limits.ranges, period, landing)
+        output = balance(method, period, task.rounds, seeds)
+        return (output, next_seeds(seeds ^ (seeds >> 15))), (output, landing)
+
+    inputs = jnp.arange(len(task.wanted)), task.wanted, task.demand, limits.low, limits.high, landings
+    return scan(one_period, (jnp.zeros_like(task.wanted[0]), task.seeds), inputs)[1]
 
 
-@jax.custom_jvp
-def _balancing_shift(period: Period, rounds: Array) -> tuple[Array, Array]:
-    """PDAD ends at clip(start + shift * share) for one number; Newton's method finds it in a few rounds."""
-    aim = accepted_imbalance(period.demand, 2 * _AIMED_MW) / 2
-
-    def newton(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        shift, _, _, count = carry
-        power = _shifted(period, shift)
-        deficit, delivered = _deficit(period, power)
-        unclipped = period.start + shift * period.share[:, None]
-        free = jnp.where(deficit > 0, unclipped < period.high, unclipped > period.low)
-        free &= (unclipped >= period.low) & (unclipped <= period.high)
-        slope = column_sums(jnp.where(free, delivered * period.share[:, None], 0))
-        # With no unit free the period cannot be balanced, unless the losses made the last step overshoot.
-        # Where incremental losses above 1 turn the slope, the step keeps going PDAD's way.
-        stuck = jnp.where(slope < 0, 20 * deficit, jnp.where(deficit * shift < 0, -shift / 4, 0))
-        step = jnp.where(slope > 0, deficit / slope, stuck)
-        step = jnp.where((jnp.abs(deficit) > aim) & (count < rounds), step, 0)
-        return shift + step, deficit, (step != 0).any(), count + 1
-
-    zeros = jnp.zeros_like(period.demand)
-    return lax.while_loop(lambda carry: carry[2], newton, (zeros, zeros, jnp.array(True), jnp.int32(0)))[:2]
+def _imbalance(task: _Task, power: Array) -> Array:
+    """The MW by which each period misses its balance, [periods, batch]; zero within the tolerance."""
+    missed = jnp.abs(materialise(jax.vmap(partial(deficit_of, task.limits.loss))(task.demand, power)))
+    return jnp.where(missed <= accepted_imbalance(task.demand), 0, missed)
 
 
-@_balancing_shift.defjvp
-def _shift_tangent(primals: tuple[Period, Array], tangents: tuple[Period, Array]) -> tuple[tuple, tuple]:
-    """Implicit: the shift moves so that the deficit stays zero. Where no unit is free, the deficit moves."""
-    shift, deficit = _balancing_shift(*primals)
-
-    def residual(period: Period, shift: Array) -> Array:
-        return _deficit(period, _shifted(period, shift))[0]
-
-    slope = jax.jvp(partial(residual, primals[0]), (shift,), (jnp.ones_like(shift),))[1]
-    drift = jax.jvp(lambda period: residual(period, shift), primals[:1], tangents[:1])[1]
-    free = jnp.abs(slope) > 1e-9
-    return (shift, deficit), (drift * jnp.where(free, -1 / jnp.where(free, slope, 1), 0), drift * ~free)
+class _Sweeps(NamedTuple):
+    power: Array
+    landings: Array
+    again: Array
+    number: Array
 
 
-def _fast(period: Period, rounds: Array, seeds: Array) -> tuple[Array, Array]:
-    shift, deficit = _balancing_shift(period, rounds)
-    return _shifted(period, shift), deficit
+def _sweep_until_settled(method: str, task: _Task) -> _Sweeps:
+    """One sweep nearly always does. Another follows while a period has crossed a zone and still fails."""
+
+    def once_more(last: _Sweeps) -> _Sweeps:
+        power, landings = _sweep(method, task, last.landings, cross=True)
+        assert landings is not None
+        crossed = (~jnp.isnan(landings) & (landings != last.landings)).any(1)
+        return _Sweeps(power, landings, (crossed & (_imbalance(task, power) > 0)).any(), last.number + 1)
+
+    start = _Sweeps(task.wanted, jnp.full_like(task.wanted, jnp.nan), jnp.array(True), jnp.int32(0))
+    return lax.while_loop(lambda last: last.again & (last.number < _MOST_SWEEPS), once_more, start)
 
 
-def _printed(method: str, period: Period, rounds: Array, seeds: Array) -> tuple[Array, Array]:
-    """Add the deficit to one random unit, to all units evenly, or by PDAD's shares; clip; repeat."""
-    units, accepted = len(period.share), accepted_imbalance(period.demand)
-
-    def adjust(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        power, deficit, seeds, count = carry
-        seeds = _advance(seeds)
-        shares: dict[str, Array | float] = {
-            "pdad": period.share[:, None],
-            "all": 1 / units,
-            "single": jnp.arange(units, dtype=jnp.uint32)[:, None] == ((seeds >> 16) * units) >> 16,
-        }
-        step = jnp.where(jnp.abs(deficit) > accepted, deficit, 0) * shares[method]
-        power = clip(power + step, period.low, period.high)
-        return power, _deficit(period, power)[0], seeds, count + 1
-
-    start = (period.start, _deficit(period, period.start)[0], seeds, jnp.int32(0))
-    return lax.while_loop(lambda c: (jnp.abs(c[1]) > accepted).any() & (c[3] < rounds), adjust, start)[:2]
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _outside_zones(method: str, task: _Task) -> Array:
+    return _sweep_until_settled(method, task).power
 
 
-def _advance(seeds: Array) -> Array:
-    return seeds * jnp.uint32(1664525) + jnp.uint32(1013904223)
+@_outside_zones.defjvp
+def _tangent_outside_zones(method: str, primals: tuple[_Task], tangents: tuple[_Task]) -> tuple[Array, Array]:
+    """The loop only picks the ranges, so the derivative is that of one sweep within them."""
+    landings = _sweep_until_settled(method, lax.stop_gradient(primals[0])).landings
+    return jax.jvp(lambda task: _sweep(method, task, landings)[0], primals, tangents)
 
 
-def _outside_zones(
-    balance: Callable[[Period], tuple[Array, Array]], ranges: Ranges, period: Period, power: Array
-) -> tuple[Array, Array]:
-    """Hold each unit to its nearest allowed range and balance again; while that fails, cross the narrowest zone."""
+def _balanced_without_ramps(method: str, task: _Task) -> Array:
+    """All periods as one batch, so that a deficit is shared out before each unit is held to a range."""
+    (periods, units, batch), limits = task.wanted.shape, task.limits
 
-    def within_ranges(ranges: Ranges, period: Period, power: Array, guide: Array) -> tuple[Array, Array, Array]:
-        low, high = ranges.nearest(guide, period.low, period.high)
-        unreachable = jnp.maximum(low - high, 0).sum(0)
-        low, high = clip(low, period.low, period.high), clip(high, period.low, period.high)
-        return *balance(period._replace(start=clip(power, low, high), low=low, high=high)), unreachable
+    def merged(outputs: Array) -> Array:
+        return jnp.swapaxes(jnp.broadcast_to(outputs, task.wanted.shape), 0, 1).reshape(units, -1)
 
-    # The loop only picks the ranges, so no gradient goes through it.
-    edges, window, wanted = lax.stop_gradient((ranges, period, power))
-
-    def cross(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        output, deficit, _ = within_ranges(edges, window, wanted, carry[0])
-        landing = jnp.where(deficit > 0, edges.low[..., None], edges.high[..., None])
-        jump = (landing - output) * jnp.sign(deficit)
-        jump = jnp.where((jump > 0) & (landing >= window.low) & (landing <= window.high), jump, jnp.inf).min(0)
-        # Zones that together are narrower than the deficit cannot overshoot, so they are crossed at once.
-        narrow = jump * (jump < jnp.inf).sum(0) < jnp.abs(deficit)
-        chosen = narrow | (jnp.arange(len(output))[:, None] == jnp.argmin(jump, 0))
-        chosen &= (jump < jnp.inf) & (jnp.abs(deficit) > accepted_imbalance(window.demand))
-        return jnp.where(chosen, output + jump * jnp.sign(deficit), carry[0]), chosen.any(), carry[2] + 1
-
-    start = (wanted, jnp.array(True), jnp.int32(0))
-    guide = lax.while_loop(lambda carry: carry[1] & (carry[2] < _ZONE_CROSSINGS), cross, start)[0]
-    power, deficit, unreachable = within_ranges(ranges, period, power, guide)
-    return power, jnp.abs(deficit) + jnp.where(unreachable > 0, 1 + unreachable, 0)
+    wanted, low, high = map(merged, (task.wanted, limits.low[..., None], limits.high[..., None]))
+    period = Period(clip(wanted, low, high), low, high, task.demand.ravel(), limits.share, limits.loss)
+    power = balance(method, period, task.rounds, jnp.tile(task.seeds, periods))
+    return jnp.swapaxes(power.reshape(units, periods, batch), 0, 1)
 
 
 def repair_batch(
     limits: Limits, demand: Array, power: Array, method: str, rounds: Array, seeds: Array
 ) -> tuple[Array, Array]:
     """Repair `power` [periods, units, batch] for `demand` [periods, batch]. Also returns the MW unmet, [batch]."""
-    solve = _fast if method == "fast" else partial(_printed, method)
-
-    def one_period(carry: tuple[Array, Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (floor, ceiling, seeds), (wanted, load, low, high) = carry, inputs
-        low, high = low[:, None], high[:, None]
-        low, high = clip(floor, low, high), clip(ceiling, low, high)
-        period = Period(clip(wanted, low, high), low, high, load, limits.share, limits.loss)
-        output, deficit = solve(period, rounds, seeds)
-        if limits.ranges is not None:
-            output, deficit = _outside_zones(lambda p: solve(p, rounds, seeds), limits.ranges, period, output)
-        window = output - limits.ramp_down[:, None], output + limits.ramp_up[:, None]
-        return (*window, _advance(seeds ^ (seeds >> 15))), (output, deficit)
-
-    anywhere = jnp.full_like(power[0], jnp.inf)
-    power, deficit = lax.scan(one_period, (-anywhere, anywhere, seeds), (power, demand, limits.low, limits.high))[1]
-    return power, jnp.where(jnp.abs(deficit) <= accepted_imbalance(demand), 0, jnp.abs(deficit)).sum(0)
+    task = _Task(limits, demand, power, rounds, seeds)
+    if limits.ranges is None:
+        power = _sweep(method, task, None)[0]
+        return power, _imbalance(task, power).sum(0)
+    power = _outside_zones(method, task._replace(wanted=_balanced_without_ramps(method, task)))
+    # The ramps can leave a unit nowhere to be but in a zone.
+    depth = jnp.abs(clip(power, *limits.ranges.nearest(power, -jnp.inf, jnp.inf)) - power).sum(1)
+    return power, (_imbalance(task, power) + jnp.where(depth > 0, 1 + depth, 0)).sum(0)
 
 
 def repair_dispatch(

@@ -1,9 +1,21 @@
 """A bounded archive of everything non-dominated, for one or two objectives."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.operators.population import Population, take
+from jaxdispatch.platforms import scan
+
+
+class _Front(NamedTuple):
+    """Members in order of their first objective; only the first `size` are on the front."""
+
+    rows: Array
+    first: Array
+    second: Array
+    size: Array
 
 
 def archive_of(members: Population, size: int) -> tuple[Population, Array]:
@@ -18,15 +30,18 @@ def archive_of(members: Population, size: int) -> tuple[Population, Array]:
     beaten = ((place < place[:, None]) & (second <= second[:, None])).any(1) | (violation > 0)
     kept = ~beaten | (place == 0)
 
-    def drop_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, count = carry
-        own = (jnp.roll(first[rows], -1) - first[rows]) * (jnp.roll(second[rows], 1) - second[rows])
-        least = jnp.argmin(jnp.where((place > 0) & (place < count - 1), own, jnp.inf))
-        return jnp.where(place < least, rows, jnp.roll(rows, -1)), count - 1
+    def drop_one(front: _Front, _: Array) -> tuple[_Front, None]:
+        own = (jnp.roll(front.first, -1) - front.first) * (jnp.roll(front.second, 1) - front.second)
+        least = jnp.argmin(jnp.where((place > 0) & (place < front.size - 1), own, jnp.inf))
+        stays = (place < least) | (front.size <= size)
+        rows, first, second = (jnp.where(stays, column, jnp.roll(column, -1)) for column in front[:3])
+        return _Front(rows, first, second, front.size - (front.size > size)), None
 
-    start = lax.sort((~kept, place), num_keys=2)[1], kept.sum(dtype=jnp.int32)
-    rows, count = lax.while_loop(lambda carry: carry[1] > size, drop_one, start)
-    return take(members, order[rows[jnp.minimum(jnp.arange(size), count - 1)]]), count
+    _, _, order, first, second = lax.sort((~kept, place, order, first, second), num_keys=2)
+    front = _Front(order, first, second, kept.sum(dtype=jnp.int32))
+    if members.objectives.shape[1] > 1 and len(place) > size:
+        front = scan(drop_one, front, place[size:])[0]
+    return take(members, front.rows[jnp.minimum(jnp.arange(size), front.size - 1)]), front.size
 
 
 def pick_gaps(objectives: Array, drawn: Array) -> Array:

@@ -1,13 +1,15 @@
 """Subproblems: their weights and neighbours, the Tchebycheff function, and batched replacement."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.arrays import near_argmin
+from jaxdispatch.arrays import near_argmin, places_among
 from jaxdispatch.operators import draws
+from jaxdispatch.platforms import materialise
 
 
 class Decomposition(NamedTuple):
@@ -39,22 +41,14 @@ def _spread_on_simplex(count: int, dimensions: int) -> np.ndarray:
     return np.array(taken)
 
 
-def tchebycheff(objectives: Array, weights: Array, ideal: Array, span: Array) -> Array:
-    """max over the last axis of weight * |objective - ideal| / span (Ko et al., equation 15)."""
-    scaled = jnp.abs(objectives - ideal) / span
-    value = scaled[..., 0] * weights[..., 0]
-    for m in range(1, objectives.shape[-1]):  # a reduction over so short an axis would not vectorise
-        value = jnp.maximum(value, scaled[..., m] * weights[..., m])
-    return value
+def distances(objectives: Array, ideal: Array, span: Array) -> Array:
+    """|objective - ideal| / span, as [objectives, members]. With the ideal taken off, float32 has digits enough."""
+    return materialise((jnp.abs(objectives - ideal) / span).astype(jnp.float32).T)
 
 
-def _places(mask: Array, block: int = 20) -> tuple[Array, Array]:
-    """How many true entries precede each in its row, and the row's count. Two small products beat `cumsum` on a CPU."""
-    rows, size = mask.shape
-    blocks = jnp.pad(mask.astype(jnp.float32), ((0, 0), (0, -size % block))).reshape(rows, -1, block)
-    within = blocks @ np.triu(np.ones((block, block), np.float32))
-    across = within[..., -1] @ np.triu(np.ones((blocks.shape[1],) * 2, np.float32))
-    return (within + (across - within[..., -1])[..., None]).reshape(rows, -1)[:, :size] - 1, across[:, -1:]
+def tchebycheff(distance: Array, weights: Array) -> Array:
+    """max of weight * distance over the objectives, which are the first axis of both (Ko et al., equation 15)."""
+    return reduce(jnp.maximum, map(jnp.multiply, distance, weights))  # a reduction would not vectorise on a CPU
 
 
 def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: Array) -> tuple[Array, Array]:
@@ -63,8 +57,9 @@ def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: 
     `offers` and `allowed` are [children, subproblems] and `held` is [subproblems]; lower is better.
     Returns, for each subproblem, the child and whether it replaces.
     """
+    offers, held = materialise((offers, held))
     beats = allowed & (offers <= held)
-    place, count = _places(beats)
+    place, count = places_among(beats)
     # Systematic sampling: exactly `cap` claims, each as likely as any other, with no sort for each child.
     cap, count = jnp.minimum(cap, count), jnp.maximum(count, 1)
     turn = place * cap + jnp.floor(draws.uniform(key, count.shape) * count) + 0.5

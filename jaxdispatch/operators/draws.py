@@ -1,7 +1,7 @@
 """Cheap random draws from a JAX key.
 
 On a CPU, threefry for every gene costs a quarter of a whole child, and each call is a loop to compile.
-These draws hash a counter under the key's words instead: two rounds of MurmurHash3's finaliser.
+These draws hash a counter under the key's words instead, by MurmurHash3's finaliser, as SplitMix does.
 They are for search, not for statistics or secrets.
 """
 
@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -19,16 +20,31 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
+def _words(key: Array) -> Array:
+    return jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+
+
 def bits(key: Array, shape: tuple[int, ...]) -> Array:
-    """uint32 words. `key` is a typed or a raw JAX key."""
-    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) * jnp.uint32(0x9E3779B9)
-    return _mix(_mix(counter + words[-1] + jnp.uint32(0x7F4A7C15)) ^ words[0])
+    """uint32 words. `key` is a typed or a raw JAX key.
+
+    With raw keys [batch, 2], each place on the shape's last axis draws from its own, whatever the others are.
+    """
+    words = _words(key)
+    own = shape if words.ndim == 1 else (*shape[:-1], 1)
+    counter = lax.iota(jnp.uint32, math.prod(own)).reshape(own) * jnp.uint32(0x9E3779B9)
+    return _mix((counter + (words[..., -1] + jnp.uint32(0x7F4A7C15))) ^ words[..., 0])
 
 
-def split(key: Array, count: int = 2) -> Array:
-    """`count` raw keys. The barrier stops XLA from hashing them again inside every consumer."""
-    return lax.optimization_barrier(bits(key, (count, 2)))
+def split(key: Array, count: int = 2) -> list[Array]:
+    """A few raw keys. Each is an affine map of the key's words, which XLA may repeat in every consumer at no cost."""
+    words = _words(key)
+    factors, offsets = np.random.default_rng(count).integers(2**32, size=(2, count, words.shape[-1]), dtype=np.uint32)
+    return [words * (factor | 1) + offset for factor, offset in zip(factors, offsets, strict=True)]
+
+
+def fold(key: Array, number: Array) -> Array:
+    """A raw key for each value of `number`, with the key's words on a last axis."""
+    return _mix(_words(key) + number[..., None].astype(jnp.uint32) * jnp.uint32(0x9E3779B9))
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Array:

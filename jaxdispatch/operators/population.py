@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdispatch.arrays import Tree, take_rows
+from jaxdispatch.arrays import Tree, places_among, take_rows
+from jaxdispatch.platforms import by_platform, materialise, most_in_batch
 
 _WORST = 1e30
 
@@ -46,11 +47,23 @@ def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def overwrite(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:
-    """Members with `source[index]` in the places that are `replaced`. Only those rows are touched."""
-    place = jnp.arange(len(index)) + jnp.where(replaced, 0, len(index))
-    return jax.tree.map(
-        lambda old, new: old.at[place].set(new, mode="drop", unique_indices=True), members, take(source, index)
-    )
+    """Members with `source[index]` in the places that are `replaced`."""
+    places, chunk = len(index), -(-len(jax.tree.leaves(source)[0]) // 2)
+
+    def in_chunks() -> Tree:
+        """Few places are replaced, so a CPU lists them, and touches no other row."""
+        (rank,), ((count,),) = (own.astype(jnp.int32) for own in places_among(replaced[None]))
+        listed = jnp.full(places + chunk, places, jnp.int32)
+        listed = listed.at[jnp.where(replaced, rank, len(listed))].set(jnp.arange(places, dtype=jnp.int32), mode="drop")
+
+        def write(number: Array, members: Tree) -> Tree:
+            rows = lax.dynamic_slice_in_dim(listed, number * chunk, chunk)
+            new = take(source, materialise(index.at[rows].get(mode="clip")))
+            return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), members, new)
+
+        return lax.fori_loop(0, -(-most_in_batch(count) // chunk), write, members)
+
+    return by_platform(cpu=in_chunks, gpu=lambda: choose(replaced, take(source, index), members))
 
 
 def largest_violations(violations: Array) -> Array:
@@ -68,6 +81,7 @@ def total_violation(violations: Array, largest: Array | None = None) -> Array:
 
 def merit(value: Array, violation: Array) -> Array:
     """One number, lower is better, for the rules: feasible first, by `value` >= 0; then by violation."""
+    violation = materialise(jnp.where(violation > 0, jnp.maximum(violation, 1e-30), 0).astype(value.dtype))
     return jnp.where(violation > 0, violation, -1 / (value + 1e-30))
 
 

@@ -6,8 +6,9 @@ Each operator acts on a child with the chance `rate`.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdispatch.arrays import materialise, take_rows
+from jaxdispatch.arrays import take_rows
 from jaxdispatch.operators import draws
+from jaxdispatch.platforms import materialise
 
 
 def _window(key: Array, children: int, length: int, rate: Array | float = 1.0) -> Array:

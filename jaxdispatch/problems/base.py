@@ -31,6 +31,27 @@ class Problem(Protocol):
         """Repair and score a batch."""
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Episodes:
+    """What a batch of workers is to do by local moves. A worker's draws do not depend on who else is in the batch."""
+
+    key: Array  # the same for all
+    worker: Array  # [workers]: their numbers
+    weights: Array  # [workers, objectives], in the objectives' own units
+    heat: Array  # [workers, 2]: the noise before the first move and after the last; 1 is a usual ridge
+    moves: int = field(metadata=STATIC)
+
+    def keys_at(self, move: Array) -> Array:
+        """Each worker's key for a move, or for each of an array of moves: [..., workers, 2]."""
+        return draws.fold(draws.fold(self.key, self.worker), move[..., None])
+
+    def heat_at(self, move: Array) -> Array:
+        """[..., workers]; never below zero."""
+        first, last = self.heat.T
+        return jnp.maximum(first + (last - first) * (move[..., None] / self.moves).astype(first.dtype), 0)
+
+
 def uniform_genes(key: Array, count: int, low: Array, high: Array) -> Array:
     return low + (high - low) * draws.uniform(key, (count, len(low)), jnp.result_type(low))
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxdispatch.cases.figures import BALANCE_TOLERANCE_MW, output_limits
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.plants import Group
+from jaxdispatch.platforms import Target
 
 STEPS = 500
 _ROUNDING, _QUADRATURE = 1e-10, 1e-5
@@ -87,6 +88,12 @@ def first_prices(cells: Cells, demand: np.ndarray) -> tuple[np.ndarray, np.ndarr
         prices.append(np.interp(demand, cells.edges[:, 0].sum() + width.ravel()[order].cumsum(), own.ravel()[order]))
     price = np.transpose(prices)
     return price, np.abs(price) + 0.3 * np.abs(price).mean(0) + np.median(np.abs(slopes), (1, 2)) + 1e-20
+
+
+def run_compiled(function: Callable, *arguments: Any) -> Any:
+    """`function`, compiled for JAX's default device in that platform's forms alone."""
+    with (target := Target(jax.default_backend())).tracing():
+        return jax.jit(function, compiler_options=target.compiler_options)(*arguments)
 
 
 def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, scale: Array, extra: Any) -> tuple:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, scored
+from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.base import uniform_genes
 
 
@@ -22,6 +23,7 @@ class FleetProblem(ABC):
     fleet: Fleet
     demand_scale: Any  # []
     kind: ClassVar[str]
+    move_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the local moves repay
 
     @property
     @abstractmethod
@@ -32,8 +34,8 @@ class FleetProblem(ABC):
         """Repaired real genes, objectives and violations. Each member has a demand scale and a random word."""
 
     @abstractmethod
-    def schedules(self, genes: Genes) -> dict[str, Array]:
-        """The arrays of solutions.npz, with the members first."""
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        """What `evaluate` gives, and the arrays of solutions.npz with the members first."""
 
     @property
     def n_objectives(self) -> int:
@@ -54,11 +56,6 @@ class FleetProblem(ABC):
     def for_final_scoring(self) -> Self:
         """Without the plants' table, since the host adds their exact costs."""
         return replace(self, fleet=Fleet(self.fleet.curves))
-
-
-def cooled(heat: Array, count: Array, moves: int) -> Array:
-    """The noise at move `count`, on its way from `heat[0]` to `heat[1]`; never below zero."""
-    return jnp.maximum(heat[0] + (heat[1] - heat[0]) * count.astype(heat.dtype) / moves, 0)
 
 
 def _as_one_batch(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

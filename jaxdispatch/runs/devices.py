@@ -52,16 +52,6 @@ def find_devices(device: str | None) -> list[Any]:
         ) from None
 
 
-def compiler_options(device: Any, hot: bool) -> dict[str, Any]:
-    """On a CPU, the loop gets the widest vectors that the processor has, and what runs once a quicker compilation."""
-    if device.platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if hot else {"xla_backend_optimization_level": 1}
-    if jax.__version_info__ < (0, 11):  # the older emitters compile in half the time, and their code is slower
-        options["xla_cpu_use_fusion_emitters"] = hot
-    return options
-
-
 def free_bytes(device: Any = None) -> int:
     """Memory still free on a GPU, or on the host."""
     stats = device.memory_stats() if device is not None and device.platform != "cpu" else None

@@ -19,9 +19,10 @@ from jaxdispatch.models.plants import plant_costs
 from jaxdispatch.problems.assembly import problem_of
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.devices import find_devices
-from jaxdispatch.runs.engine import Engine, Lanes, by_run, gathered
+from jaxdispatch.runs.engine import Engine, by_run, gathered
 from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.plan import Chunk, Group
+from jaxdispatch.runs.programs import Lanes
 from jaxdispatch.runs.storage import Checkpoints
 
 Progress = Callable[[float], None]
@@ -75,7 +76,7 @@ def run_chunk(
     if checkpoints and checkpoints.has(name):
         state, step, history, earlier = _restore(checkpoints, name, engine)
     else:
-        state, lowest = engine.advance(engine.start(), 0, 0)
+        state, lowest = engine.start()
         step, history, earlier = 0, [lowest], np.zeros(2)
 
     def seconds() -> np.ndarray:
@@ -109,7 +110,7 @@ def run_chunk(
         if hasattr(state[0], "effort"):
             outcome["history_effort"] = by_run([turn.effort for turn in state])[: len(chunk.lanes)]
     facts = {"evaluations": first + each * step, "complete": step == steps, "seconds": seconds()}
-    facts["device"] = f"{engine.devices} x {devices[0].device_kind}"
+    facts["device"] = f"{engine.teams.size} x {devices[0].device_kind}"
     return outcome | {name: np.array(value) for name, value in facts.items()}
 
 

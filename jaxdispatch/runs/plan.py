@@ -47,7 +47,7 @@ def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) ->
     for numbers in by_program.values():
         variant, runs = job.variants[numbers[0]], len(numbers) * job.runs
         members, children = _sizes(variant)
-        need = _bytes_a_run(job, genes, members, children) + _bytes_of_local_moves(job, variant, genes)
+        need = _bytes_a_run(job, genes, members, children, on_cpu) + _bytes_of_local_moves(job, variant, genes)
         if need > budget:
             raise InputError(
                 f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {budget / 2**20:,.0f} MB: "
@@ -87,12 +87,16 @@ def _sizes(variant: Variant) -> tuple[int, int]:
     return islands * population, islands * int(variant.settings.get("batch", population))
 
 
-def _bytes_a_run(job: Job, genes: int, members: int, children: int) -> int:
+def _bytes_a_run(job: Job, genes: int, members: int, children: int, on_cpu: bool) -> int:
     """A generous estimate: copies of the genes, the tables over pairs of members, and each kind's working arrays."""
     case, floats = job.case, 10 * (members + children) * genes + 8 * members**2
     if case.network:
         buses = len(case.network.bus)
         floats += 10 * (members + children) * (3 * buses + 2 * len(case.network.branch)) + 40 * buses**2
+    if case.kind == "dispatch":  # tables over pairs of units: to cross zones, and for a GPU's closed form
+        zones = any(unit.prohibited_zones for unit in case.units)
+        tables = zones if on_cpu else 2 * (case.periods if zones else 1)
+        floats += tables * (members + children) * len(case.units) ** 2
     floats += 80 * members * case.periods * sum(unit.kind == "solar_hydro" for unit in case.units)
     return 8 * floats
 
@@ -110,4 +114,4 @@ def _bytes_of_local_moves(job: Job, variant: Variant, genes: int) -> int:
         )
         knots = units * (9 if case.column("emission.eta").any() else 2)
         return int(8 * workers * ((case.periods + 10) * states**2 + 4 * knots * (units + case.periods)))
-    return 8 * case.periods * (4 * int(variant.settings["guesses"]) * units**2 + 200 * workers)
+    return 8 * case.periods * (4 * int(variant.settings["guesses"]) * units**2 + 800 * workers)

@@ -66,7 +66,7 @@ def test_one_trace_serves_other_seeds_settings_and_figures(name, dtype, x64):
         def run(key, params):
             first = algorithm.init(key, problem, params)
             last = jax.lax.scan(
-                lambda s, k: (algorithm.step(k, problem, params, s), None), first, jax.random.split(key, 40)
+                lambda s, k: (algorithm.step(k, problem, params, s), None), first, jax.random.split(key, 600)
             )[0]
             return [
                 jnp.where(m.feasible, m.objectives[:, 0], jnp.inf).min() for m in map(algorithm.result, (first, last))

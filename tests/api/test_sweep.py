@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, Scheduler, SpecCluster
 
 from jaxdispatch import InputError, load_sweep, solve, sweep
-from jaxdispatch.runs import engine
+from jaxdispatch.runs import programs
 from tests import plain
 
 SMALL = {"algorithm": "moead", "evaluations": 1000, "runs": 3}
@@ -35,10 +35,10 @@ def test_table_fronts_and_ranking(tmp_path):
 
 
 def test_numeric_settings_and_all_chunks_share_one_compilation():
-    engine._compile.cache_clear()
+    programs.programs_for.cache_clear()
     grid = {"scale": np.linspace(0.1, 1, 5), "neighbours": [5, 20], "replacements": [1, 3]}
     swept = sweep("deed5", grid=grid, memory_mb=16, **SMALL)
-    assert engine._compile.cache_info().misses == 1 < engine._compile.cache_info().hits
+    assert programs.programs_for.cache_info().misses == 1 < programs.programs_for.cache_info().hits
     assert len(set(swept.table["min_cost"])) > 50
 
 

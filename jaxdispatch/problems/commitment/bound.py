@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.commitment import rules_of
 from jaxdispatch.problems.commitment.counters import BARRED, Counters, advance, counters_of
-from jaxdispatch.problems.duality import ascend, cells_of, first_prices, proven
+from jaxdispatch.problems.duality import ascend, cells_of, first_prices, proven, run_compiled
 
 _COARSE, _FINE = 32, 4096
 
@@ -26,7 +26,6 @@ def _best_paths(counters: Counters, hourly: Array) -> Array:
     return jax.vmap(one_objective, (1, 0))(hourly, jnp.arange(hourly.shape[1]) == 0)
 
 
-@jax.jit
 def _propose(counters: Counters, edges: Array, values: Array, needs: Array, price: Array, scale: Array) -> Array:
     """Prices [2, periods, objectives] of energy and of reserve; the latter counts as its absolute value."""
 
@@ -56,9 +55,9 @@ def commitment_bound(case: Case, demand: np.ndarray) -> np.ndarray:
         price, scale = first_prices(coarse, demand)
         # A unit must also earn its cost of running at all, so the price may have far to go.
         scale += np.median(np.abs(values[..., -1]) / np.maximum(coarse.edges[:, -1], 1e-9), -1) / 2
-        energy, reserve = np.nan_to_num(_propose(counters, coarse.edges, values, needs, price, scale))
+        energy, reserve = np.nan_to_num(run_compiled(_propose, counters, coarse.edges, values, needs, price, scale))
         fine, reserve = cells_of(case, (), _FINE), np.abs(reserve)
         hourly = np.array([fine.lowest(np, 0, -price[:, None, None] * fine.edges).min(-1) for price in energy])
-        paths = jax.jit(_best_paths)(counters, hourly - reserve[..., None] * case.column("p_max"))
+        paths = run_compiled(_best_paths, counters, hourly - reserve[..., None] * case.column("p_max"))
     terms = np.r_[needs[0][:, None] * energy, needs[1][:, None] * reserve, np.asarray(paths).T]
     return proven(terms, np.r_[energy, reserve], fine)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import materialise
 from jaxdispatch.models.commitment import Rules
+from jaxdispatch.platforms import by_platform, materialise
 
 BARRED = 1e30
 
@@ -51,25 +51,34 @@ def advance(values: Array, counters: Counters, start_cost: Array, axis: int, add
 
     Each result is one of `values`, or for a start `add(value, cost)` with `start_cost` [2, units].
     """
-    on, off = jnp.split(values, [counters.on_states], axis)
+    state, first_off = np.arange(values.shape[axis])[:, None], counters.on_states
 
-    def spread(table: Array) -> Array:
-        return jnp.expand_dims(table, [other for other in range(values.ndim - 1) if other != axis])
+    def at(number: int) -> Array:
+        return lax.slice_in_dim(values, number, number + 1, axis=axis)
+
+    def only(states: Any, value: Array) -> Array:
+        others = [other for other in range(values.ndim - 1) if other != axis]
+        return jnp.where(jnp.expand_dims(states, others), value, BARRED)
 
     def lower(a: Array, b: Array) -> Array:
         return jnp.where(a < b, a, b)
 
-    def count_down(states: Array, entry: Array, entering: Array) -> Array:
-        free, rest = jnp.split(states, [1], axis)
-        later = jnp.concatenate([rest, jnp.full_like(free, BARRED)], axis)
-        staying = jnp.where(spread(jnp.arange(len(entry))[:, None] == 0), free, BARRED)
-        return lower(lower(later, staying), jnp.where(spread(entry), entering, BARRED))
+    started = jnp.pad(counters.started, ((0, len(counters.stopped)), (0, 0)))
 
-    # Unrolled and materialised, so that it vectorises on a CPU.
-    cold, *warm = (lax.slice_in_dim(off, r, r + 1, axis=axis) for r in range(len(counters.hot) + 1))
-    hot = materialise(reduce(lower, map(jnp.add, warm, counters.hot)))
-    starting = materialise(lower(add(cold, start_cost[0]), add(hot, start_cost[1])))
-    stopping = lax.slice_in_dim(on, 0, 1, axis=axis)
-    return jnp.concatenate(
-        [count_down(on, counters.started, starting), count_down(off, counters.stopped, stopping)], axis
+    def cheapest_start(read: Callable[[int], Array]) -> Array:  # unrolled, since a reduction would not vectorise
+        warm = [read(first_off + 1 + hours) + hot for hours, hot in enumerate(counters.hot)]
+        return lower(add(read(first_off), start_cost[0]), add(materialise(reduce(lower, warm)), start_cost[1]))
+
+    # A CPU works it out once. On a GPU that would be a kernel of its own, so each state does.
+    starting = by_platform(
+        cpu=lambda: only(started, materialise(cheapest_start(at))),
+        gpu=lambda: cheapest_start(lambda number: only(started, at(number))),
     )
+    one_down = [(-1, 1, 0) if other == axis else (0, 0, 0) for other in range(values.ndim)]
+    ways = [
+        only(state != first_off - 1, lax.pad(values, jnp.asarray(BARRED, values.dtype), one_down)),
+        only((state == 0) | (state == first_off), values),
+        starting,
+        only(jnp.pad(counters.stopped, ((first_off, 0), (0, 0))), at(0)),
+    ]
+    return reduce(lower, ways)

@@ -4,16 +4,17 @@ Between two knots every unit's output is linear in the price, so a total output 
 Valve points are left out. Arrays have the batch first.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import lookup, matmul
+from jaxdispatch.arrays import matmul, take_rows
 from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.platforms import by_platform
 
 _PIECES = 8  # for a unit whose incremental cost is not linear
 
@@ -42,25 +43,46 @@ def supply_curves(fleet: Fleet, weights: Array) -> Supply:
     return jax.vmap(one)(weights)
 
 
-def locate(total_at: Callable[[Array], Array], demand: Array, knots: int) -> tuple[Array, Array]:
-    """The knot at which the rising `total_at` last lies below the demand, and the share of the way to the next."""
+def at_knot(table: Array, knot: Array) -> Array:
+    """The entries of `table` [..., knots] at `knot`, which broadcasts against its other axes."""
+    rows = jnp.arange(table.size, step=table.shape[-1], dtype=jnp.int32).reshape(table.shape[:-1])
+    return take_rows(table.ravel(), rows + knot)
 
-    def halve(level: Array, knot: Array) -> Array:
-        trial = jnp.minimum(knot + (jnp.int32(1 << levels - 1) >> level.astype(jnp.int32)), knots - 2)
-        return jnp.where(total_at(trial) <= demand, trial, knot)
 
-    levels = max((knots - 2).bit_length(), 1)
-    knot = lax.fori_loop(0, levels, halve, jnp.zeros(demand.shape, jnp.int32))
-    below, above = total_at(knot), total_at(knot + 1)
+class Total(NamedTuple):
+    """A sum of tables [..., knots], each times a factor [...]. It is only ever read in a few places."""
+
+    factors: tuple[Any, ...]
+    tables: tuple[Array, ...]
+
+    def at(self, knot: Array) -> Array:
+        return reduce(jnp.add, (factor * at_knot(table, knot) for factor, table in zip(*self, strict=True)))
+
+
+def locate(total: Total, demand: Array) -> tuple[Array, Array]:
+    """The knot at which the rising `total` last lies below the demand, and the share of the way to the next."""
+    last = total.tables[0].shape[-1] - 2
+
+    def halve(knot: Array, stride: Array) -> tuple[Array, None]:
+        trial = jnp.minimum(knot + stride, last)
+        return jnp.where(total.at(trial) <= demand, trial, knot), None
+
+    def by_halving() -> Array:
+        strides = 1 << jnp.arange(max(last.bit_length(), 1), dtype=jnp.int32)
+        return lax.scan(halve, jnp.zeros(demand.shape, jnp.int32), strides, reverse=True)[0]
+
+    def by_trying_all() -> Array:
+        whole = sum(jnp.asarray(factor)[..., None] * table for factor, table in zip(*total, strict=True))
+        return jnp.where(whole <= demand[..., None], jnp.arange(last + 2, dtype=jnp.int32).clip(max=last), 0).max(-1)
+
+    knot = by_platform(cpu=by_halving, gpu=by_trying_all)
+    below, above = total.at(knot), total.at(knot + 1)
     return knot, jnp.clip((demand - below) / jnp.maximum(above - below, 1e-20), 0, 1)
 
 
 def dispatch(supply: Supply, on: Array, demand: Array) -> Array:
     """Outputs [batch, units, periods] for `on` of the same shape. A unit that is off gets what it would give."""
-    batch, units, periods = on.shape
-    totals, member = matmul(on.mT.astype(demand.dtype), supply.output), jnp.arange(batch, dtype=jnp.int32)[:, None]
-    hours, wanted = jnp.arange(periods, dtype=jnp.int32), jnp.broadcast_to(demand, (batch, periods))
-    knot, share = locate(lambda knot: lookup(totals, member, hours, knot), wanted, totals.shape[-1])
-    unit = jnp.arange(units, dtype=jnp.int32)[:, None]
-    below, above = (lookup(supply.output, member[..., None], unit, knot[:, None] + step) for step in (0, 1))
+    totals = matmul(on.mT.astype(demand.dtype), supply.output)
+    knot, share = locate(Total((1,), (totals,)), jnp.broadcast_to(demand, totals.shape[:-1]))
+    below, above = (at_knot(supply.output[:, :, None], knot[:, None] + step) for step in (0, 1))
     return below + share[:, None] * (above - below)

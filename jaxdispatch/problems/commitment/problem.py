@@ -1,6 +1,6 @@
 """Unit commitment: the genes are an on/off matrix and an output for every unit and hour (Trivedi et al., III-B)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -11,7 +11,9 @@ from jaxdispatch.arrays import clip
 from jaxdispatch.models.commitment import Rules, balance_by_priority, score_batch
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.population import Genes
+from jaxdispatch.operators.population import Genes, Population
+from jaxdispatch.platforms import Tuning
+from jaxdispatch.problems.base import Episodes
 from jaxdispatch.problems.commitment.counters import Counters
 from jaxdispatch.problems.commitment.exchange import anneal
 from jaxdispatch.problems.commitment.pricing import dispatch, supply_curves
@@ -28,6 +30,7 @@ class CommitmentProblem(FleetProblem):
     counters: Counters
     demand_mw: Any  # [periods]
     kind: ClassVar[str] = "commitment"
+    move_tuning: ClassVar[Tuning] = Tuning.FULL
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -67,23 +70,21 @@ class CommitmentProblem(FleetProblem):
         on = jnp.arange(len(self.demand_mw)) >= waiting[:, None]
         return Genes(jnp.tile(self.bounds[0], (count, 1)), jnp.tile(on.ravel(), (count, 1)))
 
-    def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
-        (commit_key, valve_key), demand = draws.split(key), self.demand_mw * self.demand_scale
-        supply, needed = supply_curves(self.fleet, weights), self.rules.needed(demand)
-        on = self._matrices(genes)[0]
-        on = anneal(commit_key, self.counters, supply, demand, needed, weights[:, 0], heat, moves, on)
+    def move(self, episodes: Episodes, genes: Genes) -> Genes:
+        demand, supply = self.demand_mw * self.demand_scale, supply_curves(self.fleet, episodes.weights)
+        on = anneal(self.counters, supply, demand, self.rules.needed(demand), episodes, self._matrices(genes)[0])
         power = dispatch(supply, on, demand)
         if self.fleet.curves.d is not None:  # valve points: the dispatch kind's moves, among the running units
             low, high = (jnp.tile(end, (len(demand), 1)) for end in (self.fleet.curves.p_min, self.fleet.curves.p_max))
-            limits, warm = Limits(low, high, 2 * high[0], 2 * high[0], high[0]), jnp.array([[1.0], [-0.25]])
-            power = dispatch_exchange.anneal(
-                valve_key, self.fleet, limits, demand, weights.T, warm, moves, (on * power).T, on.T
-            ).T
+            limits, warm = Limits(low, high, 2 * high[0], 2 * high[0], high[0]), jnp.array([1.0, -0.25])
+            episodes = replace(episodes, key=draws.split(episodes.key)[0], heat=jnp.tile(warm, (len(on), 1)))
+            power = dispatch_exchange.anneal(self.fleet, limits, demand, episodes, (on * power).mT, on.mT).mT
         return Genes(power.reshape(genes.real.shape), on.reshape(genes.real.shape))
 
-    def schedules(self, genes: Genes) -> dict[str, Array]:
-        on, power = self._matrices(genes)
-        return {"power_mw": jnp.where(on, power, 0).mT, "on": on.mT}
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        members = self.evaluate(key, genes)
+        on, power = self._matrices(members.genes)
+        return members, {"power_mw": jnp.where(on, power, 0).mT, "on": on.mT}
 
     def _matrices(self, genes: Genes) -> tuple[Array, Array]:
         """States and outputs, [members, units, periods]."""

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 from scipy.ndimage import minimum_filter1d
 
-from jaxdispatch.arrays import cast, materialise, near_argmin
+from jaxdispatch.arrays import near_argmin
 from jaxdispatch.cases.figures import allowed_ranges, loss_terms, reachable_limits
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.plants import Group
-from jaxdispatch.problems.duality import Cells, ascend, cells_of, first_prices, proven
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.duality import Cells, ascend, cells_of, first_prices, proven, run_compiled
 
 _COARSE, _FINE = (256, 1_000_000), (8192, 10_000_000)  # the most cells for a unit, and for all units and periods
 
@@ -69,7 +70,6 @@ def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, most: tupl
     return _Relaxation(cells, demand, low - 1e-8, high + 1e-8, usable, up, down, *loss, eigenvalues)
 
 
-@jax.jit
 def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array, Array]:
     """Prices [periods, objectives], and the outputs [periods, units, objectives] for the losses' tangent."""
     edges, up, down = relaxation.cells.edges, relaxation.up, relaxation.down
@@ -127,6 +127,6 @@ def _lagrangian(relaxation: _Relaxation, price: np.ndarray, tangent_at: np.ndarr
 
 def dispatch_bound(case: Case, plants: tuple[Group, ...], demand: np.ndarray) -> np.ndarray:
     coarse = _relax(case, plants, demand, _COARSE)
-    with jax.enable_x64(False):
-        proposal = _propose(*cast((coarse, *first_prices(coarse.cells, demand)), jnp.float32))
+    with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
+        proposal = run_compiled(_propose, coarse, *first_prices(coarse.cells, demand))
     return _lagrangian(_relax(case, plants, demand, _FINE), *(np.nan_to_num(np.asarray(x, float)) for x in proposal))

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.arrays import materialise
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.models.repair import repair_batch
-from jaxdispatch.operators.population import Genes
-from jaxdispatch.problems.base import STATIC
+from jaxdispatch.operators.population import Genes, Population
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.base import STATIC, Episodes
 from jaxdispatch.problems.dispatch.exchange import CANDIDATES, anneal, splice
 from jaxdispatch.problems.dispatch.smooth import ROUNDS, smooth_optimum
 from jaxdispatch.problems.fleet_problem import FleetProblem
@@ -58,16 +58,17 @@ class DispatchProblem(FleetProblem):
         power = jax.vmap(partial(smooth_optimum, self.fleet, self.limits, demand))(shares / scales)
         return Genes(power.reshape(count, -1))
 
-    def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
-        power, demand = self._batch_last(genes.real), self.demand_mw * self.demand_scale
-        return Genes(_batch_first(anneal(key, self.fleet, self.limits, demand, weights.T, heat, moves, power)))
+    def move(self, episodes: Episodes, genes: Genes) -> Genes:
+        power, demand = genes.real.reshape(-1, *self.limits.low.shape), self.demand_mw * self.demand_scale
+        return Genes(anneal(self.fleet, self.limits, demand, episodes, power, None).reshape(genes.real.shape))
 
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
         power, demand = [self._batch_last(genes.real) for genes in parents], self.demand_mw * self.demand_scale
         return Genes(_batch_first(splice(self.fleet, self.limits, demand, weights.T, jnp.stack(power, 1))))
 
-    def schedules(self, genes: Genes) -> dict[str, Array]:
-        return {"power_mw": genes.real.reshape(-1, *self.limits.low.shape)}
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        members = self.evaluate(key, genes)
+        return members, {"power_mw": members.genes.real.reshape(-1, *self.limits.low.shape)}
 
     def _batch_last(self, real: Array) -> Array:
         return real.T.reshape(*self.limits.low.shape, -1)

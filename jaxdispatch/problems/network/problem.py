@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.arrays import clip, materialise
+from jaxdispatch.arrays import clip
 from jaxdispatch.cases.figures import output_limits
 from jaxdispatch.cases.network import Branch, angle_limits, live_network
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.grid import Grid
 from jaxdispatch.models.limits import Ranges
 from jaxdispatch.models.powerflow import Flow, flow_batch, tolerance
-from jaxdispatch.operators.population import Genes
+from jaxdispatch.operators.population import Genes, Population, scored
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.base import Episodes
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.network.refine import refine
 
@@ -103,11 +105,14 @@ class NetworkProblem(FleetProblem):
         return self.controls.low, self.controls.high
 
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> tuple[Array, Array, Array]:
+        return self._flow_and_score(genes, demand_scale)[1:]
+
+    def _flow_and_score(self, genes: Genes, demand_scale: Array) -> tuple[Flow, Array, Array, Array]:
         real = self.outside_zones(materialise(clip(genes.real, *self.bounds)).T)
         flow = self.flow(real, demand_scale)
         values, low, high = self.watched(flow)
         excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
-        return real.T, self.fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T
+        return flow, real.T, self.fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T
 
     def for_final_scoring(self) -> Self:
         """Rounding must not tip a point that the search held to its margin."""
@@ -121,16 +126,14 @@ class NetworkProblem(FleetProblem):
     def guesses(self, count: int) -> Genes:
         return Genes(jnp.tile(self.controls.start, (count, 1)))
 
-    def move(self, key: Array, genes: Genes, weights: Array, heat: Array, moves: int) -> Genes:
-        return Genes(refine(key, self, weights.T, heat[0], moves, genes.real.T).T)
+    def move(self, episodes: Episodes, genes: Genes) -> Genes:
+        return Genes(refine(self, episodes, genes.real.T).T)
 
-    def schedules(self, genes: Genes) -> dict[str, Array]:
-        flow = self.flow(genes.real.T, jnp.broadcast_to(self.demand_scale, len(genes.real)))
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        flow, real, *scores = self._flow_and_score(genes, jnp.broadcast_to(self.demand_scale, len(genes.real)))
         fields = {name: jnp.where(flow.converged, getattr(flow, name), jnp.nan).T for name in _REPORTED}
-        voltage = jnp.where(
-            flow.converged, flow.bus_voltage_pu[self.grid.unit_bus], genes.real.T[self.controls.voltage_gene]
-        )
-        return fields | {"power_mw": flow.power_mw.T[:, None], "voltage_pu": voltage.T}
+        voltage = jnp.where(flow.converged, flow.bus_voltage_pu[self.grid.unit_bus], real.T[self.controls.voltage_gene])
+        return scored(Genes(real), *scores), fields | {"power_mw": flow.power_mw.T[:, None], "voltage_pu": voltage.T}
 
     def flow(self, real: Array, demand_scale: Array) -> Flow:
         """For genes [genes, batch]."""

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxdispatch.arrays import matmul
 from jaxdispatch.models.linear import solve_positive
 from jaxdispatch.operators import draws
+from jaxdispatch.problems.base import Episodes
 
 if TYPE_CHECKING:
     from jaxdispatch.problems.network.problem import NetworkProblem
@@ -118,20 +119,20 @@ def _step(key: Array, problem: "NetworkProblem", weights: Array, real: Array, li
     return step.T, converged
 
 
-def refine(key: Array, problem: "NetworkProblem", weights: Array, heat: Array, moves: int, real: Array) -> Array:
-    """`moves` steps from genes [genes, batch]. First, `heat` [batch] is the chance that one output is drawn anew."""
+def refine(problem: "NetworkProblem", episodes: Episodes, real: Array) -> Array:
+    """The episodes' steps from genes [genes, batch]. First, the heat is the chance that one output is drawn anew."""
     (low, high), batch = (end[:, None] for end in problem.bounds), real.shape[1:]
-    kick_key, gene_key, place_key, move_key = draws.split(key, 4)
+    kick_key, gene_key, place_key = draws.split(episodes.keys_at(jnp.int32(0)), 3)
     kicked = jnp.arange(len(real))[:, None] == draws.below(gene_key, batch, max(len(problem.controls.units), 1))
     anew = low + (high - low) * draws.uniform(place_key, batch, real.dtype)
-    real, keys = jnp.where(kicked & draws.chance(kick_key, batch, heat), anew, real), draws.split(move_key, moves)
+    real = jnp.where(kicked & draws.chance(kick_key, batch, episodes.heat[:, 0]), anew, real)
 
     def one_move(count: Array, walk: _Walk) -> _Walk:
         real = problem.outside_zones(walk.real)
-        step, converged = _step(keys[count], problem, weights, real, walk.limit)
+        step, converged = _step(episodes.keys_at(count), problem, episodes.weights.T, real, walk.limit)
         limit = jnp.where(step * walk.step < -0.1 * walk.step**2, jnp.abs(step) / 2 + walk.limit / 8, walk.limit)
         moved = jnp.where(converged, jnp.clip(real + step * (high - low), low, high), (real + walk.safe) / 2)
         return _Walk(moved, jnp.where(converged, real, walk.safe), step, jnp.where(converged, limit, walk.limit / 2))
 
     start = _Walk(real, problem.controls.start[:, None] + 0 * real, 0 * real, jnp.full_like(real, _FIRST_LIMIT))
-    return lax.fori_loop(0, moves, one_move, start).real
+    return lax.fori_loop(0, episodes.moves, one_move, start).real

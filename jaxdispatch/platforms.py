@@ -1,0 +1,133 @@
+"""One computation in two forms: a CPU wants little work, and a GPU few launches and no loop that depends on data.
+
+Both forms give the same answer, to rounding. The compilers' workarounds live here too, away from the physics.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Answer = TypeVar("Answer")
+_UNROLLED = 24
+_DROPS_BARRIERS = jax.__version_info__ < (0, 12)
+
+
+class Tuning(IntEnum):
+    """How hard a CPU's compiler works, as LLVM's level. Each takes about twice as long to compile as the one before."""
+
+    NONE = 0  # runs some ten times slower
+    LIGHT = 1
+    FULL = 3
+
+
+class Target(NamedTuple):
+    """What one of our own programs is compiled for."""
+
+    platform: str
+    tuning: Tuning = Tuning.FULL
+
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Trace this platform's forms alone, which is quicker than both. The tests run a GPU's on a CPU this way."""
+        token = _target.set(self)
+        try:
+            yield
+        finally:
+            _target.reset(token)
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        if self.platform != "cpu":
+            return {}
+        options: dict[str, Any] = {
+            "xla_backend_optimization_level": int(self.tuning),
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_cpu_parallel_codegen_split_count": 2,  # several programs compile at once, and each part costs time
+        }
+        if _DROPS_BARRIERS:
+            options["xla_disable_hlo_passes"] = "cse_barrier_expander"
+        if jax.__version_info__ < (0, 11):  # the older emitters compile in half the time
+            options["xla_cpu_use_fusion_emitters"] = self.tuning == Tuning.FULL
+        return options
+
+
+_target: ContextVar[Target | None] = ContextVar("target", default=None)  # None in a user's own program
+
+
+def is_hot() -> bool:
+    """Whether the program that is being traced repays a form that is faster to run and slower to compile."""
+    target = _target.get()
+    return target is None or target.tuning == Tuning.FULL
+
+
+def by_platform(*arguments: Any, cpu: Callable[..., Answer], gpu: Callable[..., Answer]) -> Answer:
+    """`cpu(*arguments)` in a program that is compiled for a CPU, and `gpu(*arguments)` in any other."""
+    target = _target.get()
+    if target is None:
+        return lax.platform_dependent(*arguments, cpu=cpu, default=gpu)
+    return (cpu if target.platform == "cpu" else gpu)(*arguments)
+
+
+def scan(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan`. A GPU launches kernels to count and to store in each round, so its rounds hold many steps."""
+    return by_platform(
+        start,
+        inputs,
+        cpu=lambda start, inputs: lax.scan(step, start, inputs, reverse=reverse),
+        gpu=lambda start, inputs: lax.scan(step, start, inputs, reverse=reverse, unroll=_UNROLLED),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def most_in_batch(counts: Array) -> Array:
+    """The highest count in any lane of a `vmap`. A loop of this length does not copy its state to hold lanes back."""
+    return counts.max()
+
+
+most_in_batch.def_vmap(lambda size, varies, counts: (most_in_batch(counts), False))
+
+
+def materialise(tree: Any) -> Any:
+    """The same values, computed before whatever reads them.
+
+    On a CPU, XLA fuses arithmetic into a transpose, a gather or a reduction and then runs it unvectorised,
+    several times slower. A barrier stops that, but an older JAX drops barriers unless a `Target`'s options say not to.
+    In a user's own program, a conditional then stands in.
+    """
+    fence = _differentiable_fence if _DROPS_BARRIERS and _target.get() is None else lax.optimization_barrier
+    return by_platform(tree, cpu=fence, gpu=lambda tree: tree)
+
+
+@jax.custom_batching.custom_vmap
+def _fence(tree: Any) -> Any:
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)
+
+
+_fence.def_vmap(lambda size, varies, tree: (_fence(tree), varies[0]))
+_differentiable_fence: Any = jax.custom_jvp(lambda tree: _fence(tree))
+_differentiable_fence.defjvp(lambda primals, tangents: (_differentiable_fence(*primals), tangents[0]))
+
+
+def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
+    """The sums, then the maxima, over the last axis, as one kernel. Not differentiable."""
+    terms = jnp.broadcast_arrays(*sums, *maxima)
+    operations = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
+    neutral = [jnp.array(0 if each is jnp.add else -jnp.inf, terms[0].dtype) for each in operations]
+
+    def combine(ones: Sequence[Array], others: Sequence[Array]) -> list[Array]:
+        return [each(one, other) for each, one, other in zip(operations, ones, others, strict=True)]
+
+    return lax.reduce(list(terms), neutral, combine, [terms[0].ndim - 1])
+
+
+def filled_to_warps(values: Array) -> Array:
+    """With zeros that bring the last axis to 16, or to at least 32: a GPU then sums it in fewer kernels."""
+    size = values.shape[-1]
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, max(16 if size <= 16 else 32, size) - size)])

@@ -1,0 +1,50 @@
+"""The cheapest way through a few candidates for each period, by dynamic programming. The batch is the last axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdispatch.arrays import tag_of, with_tag
+from jaxdispatch.platforms import by_platform, materialise, scan
+
+BARRED = 1e30
+
+
+def cheapest_path(values: Array, candidates: tuple[Array, ...], allowed: Callable[[Any, Any], Array]) -> Array:
+    """The candidate for each period, [periods, batch], on the path with the lowest sum of `values` [periods, K, batch].
+
+    `candidates` is a tuple of arrays [periods, K, ...]. `allowed(one, following)` says which of a period's candidates
+    may follow one of the period before; any may follow itself. The path through all the first candidates is always
+    allowed. A path's last choice rides in the low bits of its value.
+    """
+    count = values.shape[1]
+    place = jnp.arange(count, dtype=jnp.int32)[:, None]
+
+    def tagged(totals: Array) -> Array:
+        return with_tag(jnp.where(jnp.abs(totals) < 1e-30, 1e-30, totals), place, count)
+
+    def one_by_one(totals: Array, earlier: tuple, following: tuple) -> Array:  # a reduction would not vectorise
+        ones = zip(*map(jnp.unstack, earlier), strict=True)
+        best = jnp.where(allowed(next(ones), following) | (place == 0), totals[0], BARRED)
+        for total, one in zip(jnp.unstack(totals)[1:], ones, strict=True):
+            best = jnp.where(allowed(one, following) & (total < best), total, best)
+        return best
+
+    def at_once(totals: Array, earlier: tuple, following: tuple) -> Array:
+        linked = jax.vmap(allowed, (0, None))(earlier, following) | (place[:, None] + place == 0)
+        return jnp.where(linked, totals[:, None], BARRED).min(0)
+
+    def forward(carry: tuple[Array, Any], period: tuple[Array, Any]) -> tuple[tuple[Array, Any], Array]:
+        own_values, following = materialise(period)
+        best = materialise(by_platform(*carry, following, cpu=one_by_one, gpu=at_once))
+        return (tagged(best + own_values), following), best
+
+    def backward(choice: Array, best: Array) -> tuple[Array, Array]:
+        return tag_of(jnp.take_along_axis(best, choice[None], 0, mode="promise_in_bounds")[0], count), choice
+
+    start = jnp.zeros_like(values[0]), tuple(own[0] for own in candidates)
+    (totals, _), bests = scan(forward, start, (values, candidates))
+    return scan(backward, tag_of(totals.min(0), count), bests, reverse=True)[1]

@@ -1,0 +1,184 @@
+"""Compiles an algorithm for a batch of runs, sharded over devices.
+
+A batch is [shards, width] runs. A device takes one shard, and `vmap`s over its width. It may lead a team, which shares
+out the work of a `Divisible` algorithm. No device speaks to another: XLA ends the process if one
+CPU device keeps another waiting for 40 s, so the host passes the work round.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
+
+from jaxdispatch.algorithms.base import Algorithm, Divisible
+from jaxdispatch.arrays import cast
+from jaxdispatch.operators import draws
+from jaxdispatch.platforms import Target, Tuning
+from jaxdispatch.problems.fleet_problem import FleetProblem
+
+AXES = "shards", "team"
+SHARED, SPLIT, _BY_MEMBER = PartitionSpec(), PartitionSpec("shards"), PartitionSpec("shards", None, "team")
+
+
+class Lanes(NamedTuple):
+    """What differs from run to run; each leaf is [shards, width]."""
+
+    seed: Any
+    run: Any
+    demand_scale: Any
+    params: dict[str, Any]
+
+    def arguments(self, problem: FleetProblem, step: Array | int) -> tuple[Array, FleetProblem, dict[str, Any]]:
+        """The key, the problem and the params of one lane in a step; `init` is step 0."""
+        key = draws.fold(draws.fold(jnp.stack([jnp.zeros_like(self.seed), self.seed]), self.run), jnp.asarray(step))
+        return key, replace(problem, demand_scale=self.demand_scale), self.params
+
+
+class Segment(NamedTuple):
+    """The steps after `span[0]`, up to `span[1]`. They are traced, so that every segment is the same program."""
+
+    problem: FleetProblem
+    span: Array
+
+
+def _each_run(function: Callable) -> Callable:
+    """`vmap` over a shard's runs. A single run goes without, which spares a third of the tracing."""
+
+    def mapped(*batch: Any) -> Any:
+        if len(jax.tree.leaves(batch)[0]) > 1:
+            return jax.vmap(function)(*batch)
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batch)))
+
+    return mapped
+
+
+def _start(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes) -> tuple[Any, Array]:
+    return _with_lowest(_each_run(lambda lane: algorithm.init(*lane.arguments(problem, 0)))(lanes))
+
+
+def _advance(algorithm: Algorithm, segment: Segment, lanes: Lanes, state: Any) -> tuple[Any, Array]:
+    def all_runs(step: Array, state: Any) -> Any:
+        def one(lane: Lanes, state: Any) -> Any:
+            return algorithm.step(*lane.arguments(segment.problem, step + 1), state)
+
+        return _each_run(one)(lanes, state)
+
+    return _with_lowest(lax.fori_loop(segment.span[0], segment.span[1], all_runs, state))
+
+
+def _work(algorithm: Divisible, segment: Segment, lanes: Lanes, state: Any) -> Any:
+    """This device's share of a segment of one step. The last member is repeated to fill the last share."""
+    share = -(-algorithm.population // lax.axis_size("team"))
+    members = jnp.minimum(lax.axis_index("team") * share + jnp.arange(share), algorithm.population - 1)
+
+    def one(lane: Lanes, state: Any) -> Any:
+        return algorithm.work(*lane.arguments(segment.problem, segment.span[1]), state, members)
+
+    return _each_run(one)(lanes, state)
+
+
+def _collect(algorithm: Divisible, segment: Segment, lanes: Lanes, state: Any, work: Any) -> tuple[Any, Array]:
+    def one(lane: Lanes, state: Any, work: Any) -> Any:
+        work = jax.tree.map(lambda rows: rows[: algorithm.population], work)
+        return algorithm.collect(*lane.arguments(segment.problem, segment.span[1]), state, work)
+
+    return _with_lowest(_each_run(one)(lanes, state, work))
+
+
+def _with_lowest(state: Any) -> tuple[Any, Array]:
+    """The runs' state, and the lowest feasible objectives of each."""
+    feasible = jnp.where(state.members.feasible[..., None], state.members.objectives, jnp.inf)
+    return state, feasible.reshape(len(feasible), -1, feasible.shape[-1]).min(1)
+
+
+def _finish(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes, state: Any) -> dict[str, Array]:
+    """Repair and score the final members once more, exactly and in float64."""
+
+    def one(lane: Lanes, state: Any) -> dict[str, Array]:
+        key, own, _ = lane.arguments(problem, 0)
+        final, schedules = own.report(key, cast(algorithm.result(state).genes, jnp.float64))
+        return {"objectives": final.objectives, "violation": final.violations.sum(-1), **schedules}
+
+    return _each_run(one)(lanes, state)
+
+
+class Shapes(NamedTuple):
+    """The structure and shapes of a pytree, as a cache key."""
+
+    structure: Any
+    leaves: tuple
+
+    @classmethod
+    def of(cls, tree: Any) -> "Shapes":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+
+    def tree(self) -> Any:
+        return self.structure.unflatten(self.leaves)
+
+
+def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, out: PartitionSpec, **jit_options: Any) -> Any:
+    """The program for `function(algorithm, shared, *batch)`, with each array of the batch split by shard."""
+
+    def on_device(shared: Any, batch: tuple) -> Any:
+        return jax.tree.map(lambda x: x[None], function(algorithm, shared, *jax.tree.map(lambda x: x[0], batch)))
+
+    def program(shared: Any, *batch: Any) -> Any:
+        split = jax.shard_map(on_device, mesh=mesh, in_specs=(SHARED, SPLIT), out_specs=out, check_vma=False)
+        return split(shared, batch)
+
+    program.__name__ = function.__name__  # for profiles and logs
+    return jax.jit(program, out_shardings=NamedSharding(mesh, out), **jit_options)
+
+
+class Programs(NamedTuple):
+    start: Future
+    work: Future | None  # of a Divisible algorithm
+    advance: Future  # which for a Divisible algorithm collects the work
+    finish: Future
+    state: Any  # its shapes
+    libraries: ThreadpoolController  # those with threads of their own, which lowering has loaded
+
+
+def leaders_of(teams: Mesh) -> Mesh:
+    return Mesh(teams.devices[:, :1], AXES)
+
+
+def _on(mesh: Mesh, place: PartitionSpec, tree: Any) -> Any:
+    sharding = NamedSharding(mesh, place)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
+
+
+@lru_cache(maxsize=16)
+def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, shapes: Shapes) -> Programs:
+    """Each program compiles in a thread, while the next is traced and the earlier ones run."""
+    segment, exact, lanes, exact_lanes = shapes.tree()
+    platform, pool = teams.devices.flat[0].platform, ThreadPoolExecutor(4)
+
+    def build(function: Callable, tuning: Tuning, shared: Any, *batch: Any, **options: Any) -> tuple[Future, Any]:
+        mesh, out = (teams, _BY_MEMBER) if function is _work else (leaders_of(teams), SPLIT)
+        with (target := Target(platform, tuning)).tracing():
+            program = _sharded(function, algorithm, mesh, out, **options)
+            traced = program.trace(_on(mesh, SHARED, shared), *_on(mesh, SPLIT, batch))
+        return pool.submit(traced.lower().compile, target.compiler_options), traced.out_info
+
+    # A Divisible algorithm's runs are long, so their two ends count for little.
+    at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT
+    with jax.enable_x64(double):
+        start, (state, _) = build(_start, at_ends, segment.problem, lanes)
+        if isinstance(algorithm, Divisible):
+            work, rows = build(_work, segment.problem.move_tuning, segment, lanes, state)
+            advance, _ = build(_collect, Tuning.LIGHT, segment, lanes, state, rows, donate_argnums=2)
+        else:
+            work, (advance, _) = None, build(_advance, Tuning.FULL, segment, lanes, state, donate_argnums=2)
+    with jax.enable_x64(True):
+        finish, _ = build(_finish, at_ends, exact, exact_lanes, state)
+    pool.shutdown(wait=False)
+    return Programs(start, work, advance, finish, state, ThreadpoolController())
