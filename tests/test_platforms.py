@@ -37,7 +37,7 @@ def with_ties():
     case["units"][1:4] = [case["units"][0] | {"name": f"copy{i}"} for i in range(3)]
     case["units"][4] = case["units"][4] | {"p_min": 30, "p_max": 30, "p_initial": 30}
     middle = sum(unit["p_initial"] for unit in case["units"])
-    return case | {"demand_mw": [middle + change for change in (-20, 30, 0, -40)]}
+    return case | {"demand_mw": [middle + change for change in (-20, 0, -15, -40)]}
 
 
 DISPATCHES = {

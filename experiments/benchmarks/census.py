@@ -45,16 +45,16 @@ class Limit(NamedTuple):
 # Each family of algorithm on each kind, in both precisions.
 FAMILIES = [
     Limit("deed10", "moead-dram", 10_000, 0),
-    Limit("deed10", "nsga2", 99_000, 2),
-    Limit("deed10", "smode-sf", 99_000, 0),
+    Limit("deed10", "nsga2", 2_200, 2),
+    Limit("deed10", "smode-sf", 1_100, 0),
     Limit("deed10", "memetic", 560, 0),
     Limit("ieee30", "moead-sf", 5_000, 2),
-    Limit("ieee30", "nsga2", 99_000, 4),
-    Limit("ieee30", "smode-sf", 99_000, 2),
-    Limit("ieee30", "memetic", 99_000, 18),
+    Limit("ieee30", "nsga2", 1_300, 4),
+    Limit("ieee30", "smode-sf", 1_200, 2),
+    Limit("ieee30", "memetic", 2_100, 18),
     Limit("uc10", "enh-moead", 1_600, 0),
-    Limit("uc10", "nsga2", 99_000, 2),
-    Limit("uc10", "smode-sf", 99_000, 0),
+    Limit("uc10", "nsga2", 350, 2),
+    Limit("uc10", "smode-sf", 270, 0),
     Limit("uc100", "memetic", 670, 0),
 ]
 # Other cases of those kinds, in float64.
@@ -62,7 +62,7 @@ OTHER_CASES = [
     Limit("deed15", "moead-dram", 10_000, 0),
     Limit("deed30", "moead-dram", 10_000, 0),
     Limit("gaing6", "moead-dram", 10_000, 2),
-    Limit("deed10 with zones", "moead-dram", 99_000, 2),
+    Limit("deed10 with zones", "moead-dram", 19_000, 2),
     Limit("deed40", "memetic", 560, 0),
     Limit("uc100", "enh-moead", 1_600, 0),
     Limit("uc10", "memetic", 670, 0),

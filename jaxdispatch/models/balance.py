@@ -66,7 +66,14 @@ def _deficit(loss: Loss | None, demand: Array, power: list[Array]) -> tuple[Arra
 
 def deficit_of(loss: Loss | None, demand: Array, power: Array) -> Array:
     """demand + loss - sum(P), for outputs [units, batch]."""
-    return _deficit(loss, demand, _blocks(power))[0]
+
+    def by_sums() -> Array:  # which join their neighbours' kernel, as a product of matrices would not
+        if loss is None:
+            return demand - power.sum(0)
+        coupling = (loss.quadratic[..., None] * power).sum(1)
+        return demand + loss.constant - (power * (1 - loss.linear[:, None] - coupling)).sum(0)
+
+    return by_platform(cpu=lambda: _deficit(loss, demand, _blocks(power))[0], gpu=by_sums)
 
 
 def _shifted(period: Period, shift: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxdispatch.models.grid import Grid, injections, jacobian, powers, stepped,
 from jaxdispatch.models.linear import solve
 from jaxdispatch.platforms import by_platform, materialise
 
-_CHORD_ROUNDS, _FIXED_CHORD_ROUNDS, _NEWTON_ROUNDS = 40, 24, 20
+_CHORD_ROUNDS, _FIXED_CHORD_ROUNDS, _NEWTON_ROUNDS = 40, 22, 20
 _NEARLY, _DIVERGED = 1e-2, 1e8  # a mismatch's norm, and its square
 _JACOBIAN_ENTRIES = 2**22  # those that a GPU factorises at one time
 

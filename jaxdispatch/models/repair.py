@@ -18,6 +18,7 @@ from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan
 
 METHODS = ("fast", "pdad", "all", "single")
 _MOST_SWEEPS = 8
+_ROOM_FOR_LOSSES = 3  # MW of room sought for each MW of deficit, since a part of it is lost on the way
 
 
 class _Task(NamedTuple):
@@ -26,6 +27,12 @@ class _Task(NamedTuple):
     wanted: Array  # [periods, units, batch]
     rounds: Array
     seeds: Array  # [batch]
+
+
+def _window(limits: Limits, number: Array, low: Array, high: Array, before: Array) -> tuple[Array, Array]:
+    """The part of a period's limits [units] that the ramps reach from the outputs `before` [units, batch]."""
+    down, up = (jnp.where(number == 0, jnp.inf, ramp)[:, None] for ramp in (limits.ramp_down, limits.ramp_up))
+    return clip(before - down, low[:, None], high[:, None]), clip(before + up, low[:, None], high[:, None])
 
 
 def _within(ranges: Ranges, period: Period, landing: Array) -> Period:
@@ -49,7 +56,8 @@ def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
         near, far = ranges.beyond(edge, rising, period.low, period.high)
         width, room, unit = jnp.abs(near - edge), jnp.abs(far - edge), jnp.arange(len(edge))[:, None]
         sooner = (width[:, None] < width) | ((width[:, None] == width) & (unit[:, None] < unit))
-        return jnp.where(jnp.where(sooner, room[:, None], 0).sum(0) < needed, near, jnp.nan)
+        room_before = jnp.where(sooner, room[:, None], 0).sum(0)
+        return jnp.where(room_before < needed * (1 if held.loss is None else _ROOM_FOR_LOSSES), near, jnp.nan)
 
     def only_if_needed() -> Array:  # the choice is quadratic in the units
         return lax.cond(most_in_batch(needed > 0), choose_zones, lambda: jnp.full_like(held.low, jnp.nan))
@@ -66,8 +74,7 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
 
     def one_period(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
         (before, seeds), (number, wanted, demand, low, high, landing) = carry, inputs
-        down, up = (jnp.where(number == 0, jnp.inf, ramp)[:, None] for ramp in (limits.ramp_down, limits.ramp_up))
-        low, high = (clip(end, low[:, None], high[:, None]) for end in (before - down, before + up))
+        low, high = _window(limits, number, low, high, before)
         period = Period(clip(wanted, low, high), low, high, demand, limits.share, limits.loss)
         if limits.ranges is not None:
             if cross:
@@ -87,6 +94,19 @@ def _imbalance(task: _Task, power: Array) -> Array:
     return jnp.where(missed <= accepted_imbalance(task.demand), 0, missed)
 
 
+def _could_cross_more(task: _Task, power: Array) -> Array:
+    """Whether a period is out of balance while a unit can reach a range that would help, [periods, batch]."""
+    limits = task.limits
+
+    def one_period(number: Array, demand: Array, low: Array, high: Array, before: Array, output: Array) -> Array:
+        assert limits.ranges is not None
+        deficit = deficit_of(limits.loss, demand, output)
+        near, _ = limits.ranges.beyond(output, deficit > 0, *_window(limits, number, low, high, before))
+        return (jnp.abs(deficit) > accepted_imbalance(demand)) & ~jnp.isnan(near).all(0)
+
+    return jax.vmap(one_period)(jnp.arange(len(power)), task.demand, *limits[:2], jnp.roll(power, 1, 0), power)
+
+
 class _Sweeps(NamedTuple):
     power: Array
     landings: Array
@@ -95,13 +115,13 @@ class _Sweeps(NamedTuple):
 
 
 def _sweep_until_settled(method: str, task: _Task) -> _Sweeps:
-    """One sweep nearly always does. Another follows while a period has crossed a zone and still fails."""
+    """One sweep nearly always does. Another follows while a period has crossed a zone and needs to cross more."""
 
     def once_more(last: _Sweeps) -> _Sweeps:
         power, landings = _sweep(method, task, last.landings, cross=True)
         assert landings is not None
         crossed = (~jnp.isnan(landings) & (landings != last.landings)).any(1)
-        return _Sweeps(power, landings, (crossed & (_imbalance(task, power) > 0)).any(), last.number + 1)
+        return _Sweeps(power, landings, (crossed & _could_cross_more(task, power)).any(), last.number + 1)
 
     start = _Sweeps(task.wanted, jnp.full_like(task.wanted, jnp.nan), jnp.array(True), jnp.int32(0))
     return lax.while_loop(lambda last: last.again & (last.number < _MOST_SWEEPS), once_more, start)
