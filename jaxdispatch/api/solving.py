@@ -45,8 +45,9 @@ def solve(
 def solve_job(
     job: Job, command: str, out: Out, memory_mb: float | None, progress: Callable | None, bounds: bool = True
 ) -> Result:
+    from jaxdispatch.runs.devices import usable_cores
+
     def sidework() -> dict[str, Any]:
-        """Done while the search compiles, which leaves a core idle."""
         proven = bounds_under(job.case, job.variants[0].settings)._asdict() if bounds else {}
         if out is not None:
             importlib.import_module("jaxdispatch.reports.page")  # Matplotlib is slow to import
@@ -55,12 +56,16 @@ def solve_job(
     with ThreadPoolExecutor(1) as pool:
         started = functools.cache(lambda: pool.submit(sidework))
 
+        def begin() -> None:
+            if job.runs < usable_cores():  # tracing leaves a core idle; more runs have more use for the memory
+                started()
+
         def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
             return _result(
                 job, list(outcomes()), summary | {"bounds": started().result() if summary["complete"] else {}}
             )
 
-        return execute(job, command, out, memory_mb, None, progress, gather, write_result, load_result, begin=started)
+        return execute(job, command, out, memory_mb, None, progress, gather, write_result, load_result, begin)
 
 
 def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, Any]) -> Result:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy  # which loads `special` when a plant first needs it
 from jax import Array
 from jax.typing import ArrayLike
 
