@@ -104,10 +104,10 @@ def _shift_by_newton(period: Period, rounds: Array) -> Array:
     def improve(search: _Search) -> _Search:
         deficit, slope = _deficit_and_slope(period, search.shift)
         # Where incremental losses above 1 turn the slope, the step keeps going PDAD's way. With no unit free the
-        # period cannot be balanced, unless the losses made the last step overshoot. Then it retreats, by less in each
-        # round, since a long way back would overshoot again.
+        # period cannot be balanced, unless the losses made the last step overshoot. Then it retreats, by half as much
+        # each time, since a long way back would overshoot again.
         retreat = jnp.where(deficit * search.shift < 0, -search.shift, 0)
-        damping = jnp.where(slope == 0, 4 + search.rounds, jnp.where(slope > 0, slope, 0.05))
+        damping = jnp.where(slope == 0, 4 << (search.rounds % 48 // 2), jnp.where(slope > 0, slope, 0.05))
         step = jnp.where(slope == 0, retreat, deficit) / damping
         shift = search.shift + jnp.where(jnp.abs(deficit) > _aimed_imbalance(period.demand), step, 0)
         return _Search(shift, (jnp.abs(shift - search.shift) > 0).any(), search.rounds + 1)

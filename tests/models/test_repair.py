@@ -64,6 +64,16 @@ def test_zones_are_crossed_where_the_nearest_ranges_cannot_balance():
     assert not repaired("gaing6", count=500)[2].any()
 
 
+def test_a_balance_just_short_of_the_last_limit_is_found():
+    """With losses, a step down overshoots to where no unit is free, and so does the next from far behind."""
+    unit = {"p_min": 100, "p_max": 500, "cost": {"a": 0, "b": 1, "c": 0}}
+    case = {"format_version": 1, "kind": "dispatch", "units": [unit | {"name": name} for name in "AB"]}
+    case |= {"loss": {"B": [[2e-4, 0], [0, 2e-4]]}, "demand_mw": [196.0001]}
+    _, power, unmet = repaired(case)
+    assert not unmet.any()
+    assert all(plain.dispatch_feasible(case, own) for own in power)
+
+
 def test_a_feasible_schedule_is_left_alone():
     case = load_case(plain.random_dispatch(3))
     _, power, unmet = repaired(case)

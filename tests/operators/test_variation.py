@@ -16,6 +16,17 @@ def test_draws_are_uniform_and_unrelated():
     assert np.abs(np.corrcoef(np.r_[streams[:, 1:], streams[:, :-1]]) - np.eye(16)).max() < 0.03
 
 
+def test_keys_from_nested_splits_folds_and_next_seeds_draw_unrelated_streams():
+    first, second = draws.split(KEY)
+    keys = [*draws.split(first), *draws.split(second), draws.split(jax.random.key(1))[0], first]
+    keys += [*draws.fold(first, np.arange(3)), *draws.fold(draws.fold(first, np.array(1)), np.arange(3))]
+    streams = np.array([draws.uniform(key, (20_000,)) for key in keys])
+    assert np.abs(np.corrcoef(np.r_[streams[:, 1:], streams[:, :-1]]) - np.eye(24)).max() < 0.03
+    # The first draw of each step is as uniform as the draws within one.
+    across_steps = draws.uniform(draws.split(draws.fold(KEY, np.arange(20_000)))[0], (20_000,))
+    assert stats.kstest(across_steps, "uniform").pvalue > 1e-3
+
+
 def test_three_distinct_covers_all_triples_evenly():
     triples, counts = np.unique(np.transpose(draws.three_distinct(KEY, 24_000, 4)), axis=0, return_counts=True)
     assert len(triples) == 24

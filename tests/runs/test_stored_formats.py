@@ -22,10 +22,16 @@ def test_cases_and_results_open():
     assert swept.table["min_cost"].tolist() == [swept.fronts()[0.4, run][0, 0] for run in range(2)]
 
 
-def test_a_checkpoint_goes_on(tmp_path):
-    folder, progress = shutil.copytree(STORED / "interrupted", tmp_path / "run"), []
+@pytest.mark.parametrize(
+    ("name", "algorithm", "options"),
+    [
+        ("interrupted", "moead-dram", {"runs": 2, "evaluations": 240, "settings": {"population": 8}}),
+        ("interrupted_memetic", "memetic", {"evaluations": 4000, "settings": {"population": 4, "archive": 6}}),
+    ],
+)
+def test_a_checkpoint_goes_on(tmp_path, name, algorithm, options):
+    folder, progress = shutil.copytree(STORED / name, tmp_path / "run"), []
     before = load_result(folder)
-    options = {"runs": 2, "evaluations": 240, "settings": {"population": 8}, "bounds": False}
-    after = solve(STORED / "case.json", "moead-dram", out=folder, progress=progress.append, **options)
+    after = solve(STORED / "case.json", algorithm, out=folder, progress=progress.append, bounds=False, **options)
     assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
     np.testing.assert_array_equal(after.history["lowest"][:, :4], before.history["lowest"][:, :4])
