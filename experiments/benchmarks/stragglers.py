@@ -19,6 +19,7 @@ SEARCHES = [
     ("gaing6", "moead-dram", "cpu", "_Sweeps"),
     ("deed5 with zones", "moead-dram", "cpu", "_Sweeps"),
     ("deed10 with zones", "moead-dram", "cpu", "_Sweeps"),
+    ("deed15 with zones", "moead-dram", "cpu", "_Sweeps"),
 ]
 
 

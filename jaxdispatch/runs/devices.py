@@ -1,6 +1,8 @@
 """The devices to run on, their memory, and the process-wide options that a program may choose."""
 
+import ctypes
 import os
+import platform
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +52,12 @@ def find_devices(device: str | None) -> list[Any]:
             "JAX sees no GPU. With an NVIDIA driver in place, install its CUDA build: in the checkout, "
             'pip install ".[cuda13]" (".[cuda12]" for an older driver), or pip install "jax[cuda13]"'
         ) from None
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread alone, which after a compilation is over 100 MB."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def free_bytes(device: Any = None) -> int:

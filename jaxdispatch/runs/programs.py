@@ -22,6 +22,7 @@ from jaxdispatch.arrays import cast
 from jaxdispatch.operators import draws
 from jaxdispatch.platforms import Target, Tuning
 from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.runs.devices import release_freed_memory
 
 AXES = "shards", "team"
 SHARED, SPLIT, _BY_MEMBER = PartitionSpec(), PartitionSpec("shards"), PartitionSpec("shards", None, "team")
@@ -156,6 +157,12 @@ def _on(mesh: Mesh, place: PartitionSpec, tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
 
 
+def _compile(lowered: jax.stages.Lowered, target: Target) -> jax.stages.Compiled:
+    compiled = lowered.compile(target.compiler_options)
+    release_freed_memory()
+    return compiled
+
+
 @lru_cache(maxsize=16)
 def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, shapes: Shapes) -> Programs:
     """Each program compiles in a thread, while the next is traced and the earlier ones run."""
@@ -167,7 +174,7 @@ def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, shapes: Shapes
         with (target := Target(platform, tuning)).tracing():
             program = _sharded(function, algorithm, mesh, out, **options)
             traced = program.trace(_on(mesh, SHARED, shared), *_on(mesh, SPLIT, batch))
-        return pool.submit(traced.lower().compile, target.compiler_options), traced.out_info
+        return pool.submit(_compile, traced.lower(), target), traced.out_info
 
     # A Divisible algorithm's runs are long, so their two ends count for little.
     at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT
