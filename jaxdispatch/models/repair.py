@@ -47,7 +47,9 @@ def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
 
     The narrowest zones are crossed, until the ranges beyond them have room for the deficit.
     """
-    short, surplus = deficit_of(held.loss, held.demand, held.high), -deficit_of(held.loss, held.demand, held.low)
+    at_start, at_low, at_high = (deficit_of(held.loss, held.demand, power) for power in held[:3])
+    # Where an incremental loss passes 1, the start can do better than the end of the ranges.
+    short, surplus = jnp.minimum(at_start, at_high), -jnp.maximum(at_start, at_low)
     needed = jnp.maximum(short, surplus) - accepted_imbalance(period.demand)
 
     def choose_zones() -> Array:

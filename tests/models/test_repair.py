@@ -74,6 +74,23 @@ def test_a_balance_just_short_of_the_last_limit_is_found():
     assert all(plain.dispatch_feasible(case, own) for own in power)
 
 
+def losing_more_than_it_gains():
+    """Unit B delivers less the more it gives, so with both units at the top of their ranges the supply falls short."""
+    cost = {"a": 0, "b": 1, "c": 0}
+    units = [
+        {"name": "A", "p_min": 0, "p_max": 200, "cost": cost, "prohibited_zones": [[100, 110]]},
+        {"name": "B", "p_min": 0, "p_max": 100, "cost": cost},
+    ]
+    loss = {"B": [[0, 0], [0, 0.01]]}
+    return {"format_version": 1, "kind": "dispatch", "units": units, "loss": loss, "demand_mw": [115]}
+
+
+def test_no_zone_is_crossed_from_a_balanced_schedule():
+    case, balanced = load_case(losing_more_than_it_gains()), np.array([[90.0, 50.0]])
+    power, unmet = repair(limits_of(case), np.array(case.demand_mw), balanced)
+    assert (power.tolist(), unmet) == (balanced.tolist(), 0)
+
+
 def test_a_feasible_schedule_is_left_alone():
     case = load_case(plain.random_dispatch(3))
     _, power, unmet = repaired(case)
