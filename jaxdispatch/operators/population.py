@@ -46,24 +46,33 @@ def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask[:, None], a, b), chosen, otherwise)
 
 
+def _overwrite_all(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:
+    return choose(replaced, take(source, index), members)
+
+
+@jax.custom_jvp
+def _overwrite_in_chunks(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:
+    """Few places are replaced, so a CPU lists them, and touches no other row."""
+    places, chunk = len(index), -(-len(jax.tree.leaves(source)[0]) // 2)
+    (rank,), ((count,),) = (own.astype(jnp.int32) for own in places_among(replaced[None]))
+    listed = jnp.full(places + chunk, places, jnp.int32)
+    listed = listed.at[jnp.where(replaced, rank, len(listed))].set(jnp.arange(places, dtype=jnp.int32), mode="drop")
+
+    def write(number: Array, members: Tree) -> Tree:
+        rows = lax.dynamic_slice_in_dim(listed, number * chunk, chunk)
+        new = take(source, materialise(index.at[rows].get(mode="clip")))
+        return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), members, new)
+
+    return lax.fori_loop(0, -(-most_in_batch(count) // chunk), write, members)
+
+
+# A loop whose length depends on data has no reverse derivative.
+_overwrite_in_chunks.defjvp(lambda primals, tangents: jax.jvp(_overwrite_all, primals, tangents))
+
+
 def overwrite(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:
     """Members with `source[index]` in the places that are `replaced`."""
-    places, chunk = len(index), -(-len(jax.tree.leaves(source)[0]) // 2)
-
-    def in_chunks() -> Tree:
-        """Few places are replaced, so a CPU lists them, and touches no other row."""
-        (rank,), ((count,),) = (own.astype(jnp.int32) for own in places_among(replaced[None]))
-        listed = jnp.full(places + chunk, places, jnp.int32)
-        listed = listed.at[jnp.where(replaced, rank, len(listed))].set(jnp.arange(places, dtype=jnp.int32), mode="drop")
-
-        def write(number: Array, members: Tree) -> Tree:
-            rows = lax.dynamic_slice_in_dim(listed, number * chunk, chunk)
-            new = take(source, materialise(index.at[rows].get(mode="clip")))
-            return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), members, new)
-
-        return lax.fori_loop(0, -(-most_in_batch(count) // chunk), write, members)
-
-    return by_platform(cpu=in_chunks, gpu=lambda: choose(replaced, take(source, index), members))
+    return by_platform(members, replaced, source, index, cpu=_overwrite_in_chunks, gpu=_overwrite_all)
 
 
 def largest_violations(violations: Array) -> Array:

@@ -104,3 +104,19 @@ def test_refusals():
         kernels.make_algorithm("moead", problem, demand_scale=2)
     with pytest.raises(InputError, match="give it to make_algorithm"):
         kernels.make_problem("deed5", scale=0.5)
+
+
+def test_a_gradient_goes_through_the_steps_of_an_own_problem(x64):
+    problem = kernels.FunctionProblem(lambda x: jnp.stack([x @ x, (x - 1) @ (x - 1)]), -np.ones(3), np.ones(3))
+    algorithm, params = kernels.make_algorithm("moead", problem, population=12)
+
+    @jax.jit
+    def total(scale):
+        own = params | {"scale": scale}
+        first = algorithm.init(KEY, problem, own)
+        last = jax.lax.scan(lambda s, k: (algorithm.step(k, problem, own, s), None), first, jax.random.split(KEY, 3))[0]
+        return algorithm.result(last).objectives.sum()
+
+    difference = (total(0.5 + 1e-6) - total(0.5 - 1e-6)) / 2e-6
+    assert abs(difference) > 0.1
+    assert jax.grad(total)(0.5) == pytest.approx(float(difference), rel=1e-4)
