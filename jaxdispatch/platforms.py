@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -116,8 +117,10 @@ _differentiable_fence.defjvp(lambda primals, tangents: (_differentiable_fence(*p
 
 
 def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
-    """The sums, then the maxima, over the last axis, as one kernel. Not differentiable."""
+    """The sums, then the maxima, over the last axis, as one kernel."""
     terms = jnp.broadcast_arrays(*sums, *maxima)
+    # JAX 0.10 fails to differentiate this unless every term has a derivative. XLA removes the selection again.
+    terms = [reduce(lambda kept, other: jnp.where(True, kept, other), terms, own) for own in terms]
     operations = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
     neutral = [jnp.array(0 if each is jnp.add else -jnp.inf, terms[0].dtype) for each in operations]
 

@@ -103,3 +103,18 @@ def test_nan_and_impossible_demand_fail_without_disturbing_others():
     power, demand = np.full((3, 24, 5), 100.0), np.tile(case.demand_mw, (3, 1))
     power[0, 3, 2], demand[1, 5] = np.nan, 1e4
     assert (np.asarray(repair(limits_of(case), demand, power)[1]) == 0).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("zones", [False, True])
+def test_second_derivatives_match_differences_of_the_gradient(zones):
+    case = load_case(plain.random_dispatch(5, periods=2, zones=zones))
+    limits, wanted = limits_of(case), np.random.default_rng(0).uniform(40, 70, (2, 3))
+
+    def total(wanted):
+        return (repair_dispatch(limits, np.array(case.demand_mw), wanted)[0] ** 2).sum()
+
+    gradient, step = jax.jit(jax.grad(total)), np.random.default_rng(1).normal(size=(2, 3))
+    curvature = jax.jit(lambda wanted: jax.jvp(gradient, (wanted,), (step,))[1])(wanted)
+    assert np.abs(curvature).max() > 0.1
+    differences = (gradient(wanted + 1e-3 * step) - gradient(wanted - 1e-3 * step)) / 2e-3
+    np.testing.assert_allclose(curvature, differences, atol=1e-3)
