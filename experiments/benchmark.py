@@ -34,6 +34,7 @@ def main() -> None:
     parser.add_argument("--fronts", type=Path, help="reference fronts as JSON; without it, the default solver's")
     parser.add_argument("--scalar-loop", type=Path, help="a script that runs MOEA/D-DRAM as a compiled scalar loop")
     parser.add_argument("--beside", type=Path, help="another checkout, whose first answer is timed in turn with ours")
+    parser.add_argument("--networks", type=Path, nargs="+", default=[], help="more MATPOWER files for power-flow")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     # This process only scores fronts. It must not hold the memory of a GPU that the measured ones need.

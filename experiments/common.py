@@ -50,6 +50,15 @@ def hypervolume_ratio(front: np.ndarray, reference: np.ndarray) -> float:
     return hypervolume(front, reference) / hypervolume(reference, reference)
 
 
+def pypower_case(case: jaxdispatch.Case) -> dict:
+    """A network whose units are its generators in service, with the polynomial part of their costs."""
+    network, gen = case.network, np.array(case.network.gen)
+    costs = [[2, 0, 0, 3, *terms] for terms in zip(*(case.column(f"cost.{name}") for name in "cba"), strict=True)]
+    tables = {"bus": network.bus, "gen": np.pad(gen[gen[:, 7] > 0], ((0, 0), (0, 11))), "branch": network.branch}
+    tables = {name: np.array(rows, float) for name, rows in (tables | {"gencost": costs}).items()}
+    return {"version": "2", "baseMVA": network.base_mva, **tables}
+
+
 def table(path: Path, rows: Sequence[dict], columns: int | None = None) -> None:
     """Write rows as CSV, and print their first `columns` as Markdown."""
     header = list(dict.fromkeys(name for row in rows for name in row))

@@ -4,6 +4,7 @@ Names load on first use, so that importing the package starts no JAX. The kernel
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from jaxdispatch.reports.sweep import Sweep, load_sweep
     from jaxdispatch.runs.devices import configure
 
+_IMPORTED_AT = time.time()
 _HOMES = {
     "api.bounding": ["bound"],
     "api.checking": ["check"],

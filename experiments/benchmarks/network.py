@@ -1,15 +1,13 @@
 """Network dispatch: a whole evaluation beside PYPOWER, and the power flow alone beside a compiled solver."""
 
 import os
-import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import numpy as np
-from common import hypervolume_ratio, table
+from common import hypervolume_ratio, pypower_case, table
 from pypower import api as pypower
 
 import jaxdispatch
@@ -28,14 +26,7 @@ def _seconds(work: Callable[[], object], repeats: int) -> float:
 
 
 def _runpf_seconds(repeats: int) -> float:
-    network = jaxdispatch.load_case("ieee30").network
-    case = {
-        "version": "2",
-        "baseMVA": network.base_mva,
-        "bus": np.array(network.bus),
-        "branch": np.array(network.branch),
-    }
-    case["gen"], options = np.pad(network.gen, ((0, 0), (0, 11))), pypower.ppoption(VERBOSE=0, OUT_ALL=0)
+    case, options = pypower_case(jaxdispatch.load_case("ieee30")), pypower.ppoption(VERBOSE=0, OUT_ALL=0)
     return _seconds(lambda: pypower.runpf(case, options), repeats)
 
 
@@ -62,19 +53,11 @@ def _flows(name: str, points: int, device: str | None) -> dict:
 
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    ppc = getattr(pypower, name)()
-    ppc |= {part: np.array(ppc[part], float) for part in ("bus", "gen", "branch", "gencost")}
+    ppc = pypower_case(jaxdispatch.load_case(getattr(pypower, name)() if hasattr(pypower, name) else name))
     ppc["bus"][:, 9] = 100  # a base voltage changes nothing per unit, but lightsim2grid needs one
     power = ppc["gen"][:, 1] * np.random.default_rng(0).uniform(0.95, 1.05, (points, len(ppc["gen"])))
-    tables = (
-        f"mpc.{part} = [{';'.join(' '.join(map(str, row)) for row in ppc[part])}];"
-        for part in ("bus", "gen", "branch", "gencost")
-    )
-    with tempfile.TemporaryDirectory() as folder, jax.enable_x64(True), jax.default_device(jax.devices(device)[0]):
-        (path := Path(folder, "case.m")).write_text(
-            f"mpc.version = '2'; mpc.baseMVA = {ppc['baseMVA']};" + "\n".join(tables)
-        )
-        grid, solve = kernels.make_problem(path).grid, jax.jit(lambda *given: kernels.power_flow(*given).bus_voltage_pu)
+    with jax.enable_x64(True), jax.default_device(jax.devices(device)[0]):
+        grid, solve = kernels.make_problem(ppc).grid, jax.jit(lambda *given: kernels.power_flow(*given).bus_voltage_pu)
         batched = _seconds(lambda: solve(grid, power, ppc["gen"][:, 5]).block_until_ready(), 7) / points
         voltages = np.asarray(solve(grid, power, ppc["gen"][:, 5]))
 
@@ -94,5 +77,6 @@ def _flows(name: str, points: int, device: str | None) -> dict:
 
 
 def power_flow(options: Namespace) -> None:
-    jobs = [(name, 32 if options.quick else 256, options.device) for name in ("case30", "case118", "case300")]
+    names = ["case30", "case118", "case300", *map(str, options.networks)]
+    jobs = [(name, 32 if options.quick else 256, options.device) for name in names]
     table(options.out / "power_flow.csv", [in_processes(_flows, [job], True)[0] for job in jobs])

@@ -40,6 +40,7 @@ def make_algorithm(name: str, problem: Problem, **settings: Value) -> tuple[Algo
     if chosen.family == "memetic" and not (hasattr(problem, "move") and problem.n_objectives <= 2):
         raise InputError("memetic needs a problem with local moves and at most two objectives: use nsga2 or a moead")
     context = {"family": chosen.family, "kind": kind, "genes": low.size, "objectives": problem.n_objectives}
+    context["as_released"] = True  # a user's own loop has no starts from the host, and sets its own budget
     resolved = resolve(context, chosen.defaults, settings)
     for key in settings:
         if SETTINGS[key].of_problem:

@@ -9,6 +9,7 @@ from jaxdispatch.errors import unknown
 
 # The most evaluations of a memetic guess, and of a worker's step beside its moves. A test holds them to the counts.
 _GUESS, _OFFERS = 41, 6
+_SMOOTH_WORK, _ROUGH_WORK = 2e5, 1e7  # a network's allowances: about half a second, and half a minute
 
 
 class Preset(NamedTuple):
@@ -64,6 +65,29 @@ def _trivedi(units: int, **defaults: Any) -> Preset:
     )
 
 
+class _Effort(NamedTuple):
+    population: int
+    cycle: int
+    guesses: int
+    searches: bool = True  # beyond the guesses
+
+
+def _network_effort(s: Context) -> _Effort:
+    """A guess is a sparse optimal power flow, and a move is dense in the genes. So a large network gets few moves."""
+    single = s["objectives"] == 1
+    if s["as_released"]:
+        return _Effort(8, 8, 1) if single else _Effort(32, 32, 1)
+    move_work = s["buses"] * (100 + s["genes"]) + s["genes"] ** 3 / 150  # fitted to times on a CPU
+    # For one smooth cost the guesses are local optima already, and the search only looks for other valleys.
+    smooth = single and not s["kinked"]
+    allowance, most = (_SMOOTH_WORK, 8) if smooth else (_ROUGH_WORK, 32)
+    episodes = int(allowance / move_work)  # of one step each
+    population = next((size for size in (most, 8) if episodes >= 2 * size), 4)
+    cycle = min(max(episodes // population, 1), most)
+    guesses = 2 if single or cycle == most else 32
+    return _Effort(population, cycle, guesses, episodes >= population or s["kinked"])
+
+
 def _memetic(kind: str, units: int) -> Preset:
     """The budget goes by the problem's size alone, and is spread over one cycle."""
 
@@ -76,6 +100,9 @@ def _memetic(kind: str, units: int) -> Preset:
         return round(min(max(1000 * units, 10_000), 60_000) * short_horizon / 32) * math.ceil(32 / units)
 
     def guesses(s: Context) -> int:
+        if kind == "network":
+            most = s["budget"] - s["population"] if s.get("budget") else 1000
+            return max(min(_network_effort(s).guesses, most), 1)
         if kind != "dispatch" or s["objectives"] == 1:
             return 1
         return min(max((s.get("budget") or 10**9) // 400, 2), 16 if units <= 100 else 4)
@@ -87,20 +114,17 @@ def _memetic(kind: str, units: int) -> Preset:
         within = (s["budget"] - _GUESS * s["guesses"] - s["population"]) // (s["cycle"] * s["population"]) - _OFFERS
         return min(max(within, min(effort(s), 64, s["budget"] // (2 * s["population"])), 1), 4 * effort(s))
 
-    def smooth(s: Context) -> bool:
-        """One objective on a network: Newton's steps do the work, and few restarts are needed."""
-        return kind == "network" and s["objectives"] == 1
+    def budget(s: Context) -> int:
+        step = s["population"] * (s["effort"] + _OFFERS)
+        if kind == "network" and not _network_effort(s).searches:
+            return s["guesses"] + s["population"]
+        return _GUESS * s["guesses"] + s["population"] + s["cycle"] * step
 
     defaults: dict[str, Any] = {
-        "population": lambda s: 8 if smooth(s) else 32,
-        "cycle": lambda s: 8 if smooth(s) else 32,
+        "population": lambda s: _network_effort(s).population if kind == "network" else 32,
+        "cycle": lambda s: _network_effort(s).cycle if kind == "network" else 32,
     }
-    defaults |= {"crossover_rate": 1.0, "guesses": guesses, "effort": fitted}
-    return Preset(
-        "memetic",
-        defaults,
-        lambda s: _GUESS * s["guesses"] + s["population"] * (1 + s["cycle"] * (s["effort"] + _OFFERS)),
-    )
+    return Preset("memetic", defaults | {"crossover_rate": 1.0, "guesses": guesses, "effort": fitted}, budget)
 
 
 # Each takes the kind of problem and its number of units.

@@ -1,16 +1,14 @@
 """Every constraint that a schedule violates, by plain NumPy on the case itself and apart from the search's kernels."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdispatch.cases.figures import loss_terms, output_limits
-from jaxdispatch.cases.network import Branch, angle_limits, live_network
 from jaxdispatch.cases.schema import Case
 
-if TYPE_CHECKING:
-    from jaxdispatch.models.powerflow import Flow
+DIVERGED = "power flow does not converge"
 
 
 class Violation(NamedTuple):
@@ -21,7 +19,7 @@ class Violation(NamedTuple):
     measure: str  # of the size: "MW", "h", "MVAr", "MVA", "pu" or "deg"
 
 
-def _beyond(
+def beyond(
     constraint: str, excess: np.ndarray, names: Sequence[str | None], tolerance: float, measure: str = "MW"
 ) -> Iterator[Violation]:
     excess = np.reshape(excess, (-1, len(names)))
@@ -31,25 +29,25 @@ def _beyond(
 
 def unit_violations(case: Case, power: np.ndarray, on: np.ndarray, tolerance: float) -> Iterator[Violation]:
     (low, high), names = output_limits(case), case.unit_names
-    yield from _beyond("p_min", (low - power) * on, names, tolerance)
-    yield from _beyond("p_max", (power - high) * on, names, tolerance)
-    yield from _beyond("output while off", np.abs(power) * ~on, names, tolerance)
+    yield from beyond("p_min", (low - power) * on, names, tolerance)
+    yield from beyond("p_max", (power - high) * on, names, tolerance)
+    yield from beyond("output while off", np.abs(power) * ~on, names, tolerance)
     change = np.diff(power, axis=0, prepend=case.column("p_initial", np.nan)[None])
-    yield from _beyond("ramp_up", change - case.column("ramp_up", np.inf), names, tolerance)
-    yield from _beyond("ramp_down", -change - case.column("ramp_down", np.inf), names, tolerance)
+    yield from beyond("ramp_up", change - case.column("ramp_up", np.inf), names, tolerance)
+    yield from beyond("ramp_down", -change - case.column("ramp_down", np.inf), names, tolerance)
     for unit, output in zip(case.units, power.T, strict=True):
         for start, stop in unit.prohibited_zones or ():
-            yield from _beyond("prohibited zone", np.minimum(output - start, stop - output), [unit.name], tolerance)
+            yield from beyond("prohibited zone", np.minimum(output - start, stop - output), [unit.name], tolerance)
 
 
 def balance_violations(case: Case, power: np.ndarray, demand: np.ndarray, tolerance: float) -> Iterator[Violation]:
-    return _beyond("balance", np.abs(power.sum(1) - demand - loss_terms(case).total(power)), [None], tolerance)
+    return beyond("balance", np.abs(power.sum(1) - demand - loss_terms(case).total(power)), [None], tolerance)
 
 
 def commitment_violations(case: Case, on: np.ndarray, demand: np.ndarray, tolerance: float) -> Iterator[Violation]:
     """A minimum time is violated in the hour of the switch that comes too soon."""
     short = demand * (1 + (case.reserve_fraction or 0)) - on @ case.column("p_max")
-    yield from _beyond("reserve", short, [None], max(tolerance, 1e-9))
+    yield from beyond("reserve", short, [None], max(tolerance, 1e-9))
     hours, early = case.column("initial_hours"), np.zeros((2, *on.shape))
     least = np.array([case.column("min_up", 1), case.column("min_down", 1)])
     for t, now in enumerate(on):
@@ -57,31 +55,4 @@ def commitment_violations(case: Case, on: np.ndarray, demand: np.ndarray, tolera
         early[:, t] = [switches & ~now, switches & now] * (least - np.abs(hours))
         hours = np.where(switches, 0, hours) + np.where(now, 1, -1)
     for name, missing in zip(("min_up", "min_down"), early, strict=True):
-        yield from _beyond(name, missing, case.unit_names, 0, "h")
-
-
-def network_violations(
-    case: Case, power: np.ndarray, voltage: np.ndarray, flow: "Flow", tolerance: float
-) -> Iterator[Violation]:
-    """`tolerance` is in MW, MVAr and MVA; over the base power, it is also in per unit and radians."""
-    live, names = live_network(case), case.unit_names
-    fine = tolerance / live.base_mva
-    if not flow.converged:
-        yield Violation("power flow does not converge", None, 1, float(abs(power.sum())), "MW")
-        return
-    buses = [live.bus_name(i) for i in range(len(live.bus))]
-    branches = [live.branch_name(i) for i in range(len(live.branch))]
-    yield from _beyond("balance", np.abs(flow.power_mw - power), names, tolerance)
-    missed = np.abs(flow.bus_voltage_pu[live.unit_bus] - voltage) * live.regulates
-    yield from _beyond("voltage differs from its bus's", missed, names, fine + 1e-12, "pu")
-    for name, sign in (("q_min", -1), ("q_max", 1)):
-        excess = sign * (flow.q_mvar - case.column(name, sign * np.inf))
-        yield from _beyond(name, np.where(live.regulates, excess, 0), names, tolerance, "MVAr")
-    yield from _beyond("v_min", live.v_min - flow.bus_voltage_pu, buses, fine, "pu")
-    yield from _beyond("v_max", flow.bus_voltage_pu - live.v_max, buses, fine, "pu")
-    rating = live.branch[:, Branch.rateA]
-    yield from _beyond(
-        "rating", (flow.branch_mva.reshape(2, -1).max(0) - rating) * (rating > 0), branches, tolerance, "MVA"
-    )
-    turn = np.angle(np.exp(1j * np.subtract(*flow.bus_angle_rad[live.branch_ends.T])), deg=True)
-    yield from _beyond("angle", np.abs(np.clip(turn, *angle_limits(live)) - turn), branches, np.degrees(fine), "deg")
+        yield from beyond(name, missing, case.unit_names, 0, "h")

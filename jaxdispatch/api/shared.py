@@ -4,6 +4,7 @@ import importlib.metadata
 import itertools
 import os
 import platform
+import re
 import shlex
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxdispatch.cases.files import user_path
 from jaxdispatch.cases.loading import CaseLike
-from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.job import Job, digest
 from jaxdispatch.runs.storage import FORMAT_VERSION, Checkpoints, claimed, read_json
 
 Out = str | os.PathLike[str] | None
@@ -48,6 +49,7 @@ def execute(
     from jaxdispatch.runs.plan import chunks_of, make_plan
 
     folder = None if out is None else user_path(out)
+    job = _as_begun(job, folder)
     plan = make_plan(job, memory_mb, remote=scheduler is not None)
     check_budgets(job, plan)
     with claimed(folder, job.identity) if folder else nullcontext():
@@ -78,6 +80,24 @@ def execute(
     if stop.is_set():
         raise Interrupted(answer)
     return answer
+
+
+def _as_begun(job: Job, folder: Path | None) -> Job:
+    """The job as version 0.1 made it, if that is who began the folder's work."""
+    if job.released and folder and (folder / "work.json").exists():
+        held = read_json(folder / "work.json", "Choose another --out.")
+        if "network" not in held:
+            return job.released()
+    return job
+
+
+def default_folder(job: Job) -> Path:
+    """A name that differs whenever the work does."""
+    name = re.sub(r"[^\w-]+", "_", job.case.name)[:40].strip("-")
+    begun = job.released and default_folder(job.released())
+    if begun and (begun / "checkpoint").exists():
+        return begun
+    return Path("results") / f"{name}-{job.algorithm}{'-sweep' * job.is_sweep}-{digest(job.identity)[:6]}"
 
 
 def _is_finished(folder: Path) -> bool:

@@ -72,7 +72,9 @@ def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([outcome[name] for outcome in outcomes])
 
-    rows = {name.removeprefix("row_"): joined(name) for name in outcomes[0] if name.startswith("row_")}
+    # A chunk that an earlier version saved may lack an array.
+    names = [name for name in outcomes[0] if name.startswith("row_") and all(name in other for other in outcomes)]
+    rows = {name.removeprefix("row_"): joined(name) for name in names}
     run, objectives, violation = joined("run"), rows.pop("objectives"), rows.pop("violation")
     marks = outcomes[0]["history_evaluations"]
     history = {"evaluations": marks, "lowest": np.full((job.runs, len(marks), objectives.shape[1]), np.nan)}
@@ -85,4 +87,17 @@ def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, 
     if "history_effort" in outcomes[0]:
         history["effort"] = joined("history_effort")
     summary |= {"settings": job.variants[0].settings, "status": status.tolist(), "rows": len(run)}
-    return Result(job.case, summary, run, objectives, violation, rows, history)
+    result = Result(job.case, summary, run, objectives, violation, rows, history)
+    if not result.feasible:
+        summary["missed"] = _missed(result)
+    return result
+
+
+def _missed(result: Result) -> list[dict[str, Any]]:
+    """The constraints that the least violating schedule misses, as `check` lists them."""
+    from jaxdispatch.api.checking import check
+
+    nearest, scale = result.solution(int(result.violation.argmin())), result.summary["settings"]["demand_scale"]
+    if not np.isfinite(nearest.power_mw).all():
+        return []
+    return [one._asdict() for one in check(result.case, nearest, demand_scale=scale).violations]

@@ -24,7 +24,7 @@ _CASE_FIELDS = {
 }
 _UNIT_FIELDS_BY_CASE = {
     "dispatch": ((), ("ramp_up", "ramp_down", "p_initial", "prohibited_zones")),
-    "network": (("bus",), ("q_min", "q_max", "v_min", "v_max", "prohibited_zones")),
+    "network": (("bus",), ("q_min", "q_max", "q_per_mw", "v_min", "v_max", "prohibited_zones")),
     "commitment": (("initial_hours",), _STARTS),
 }
 _UNIT_FIELDS_BY_UNIT = {
@@ -49,6 +49,8 @@ def check_consistency(case: Case) -> None:
         with located(f"unit {unit.name!r}"):
             _check_unit_fields(case, unit)
             _check_limits(case, unit)
+            _check_power_factor(unit)
+            _check_points(unit)
             _check_zones(unit)
             _check_emission(case, unit)
             _check_resources(case, unit)
@@ -80,7 +82,12 @@ def _check_unit_fields(case: Case, unit: Unit) -> None:
     by_case, by_unit = _UNIT_FIELDS_BY_CASE[case.kind], _UNIT_FIELDS_BY_UNIT[unit.kind]
     owner = f"a {unit.kind} unit of a {case.kind} case"
     _check_fields(unit, by_case[0] + by_unit[0], _ANY_UNIT + by_case[1] + by_unit[1], owner)
-    _check_fields(unit.cost, *_COST_FIELDS[unit.kind], f"the cost of a {unit.kind} unit")
+    if unit.cost.points and unit.kind == "thermal":
+        if case.kind != "network":
+            raise InputError(f"a cost of points is applied in a network case alone, not in a {case.kind} case")
+        _check_fields(unit.cost, ("points",), (), "a cost of points")
+    else:
+        _check_fields(unit.cost, *_COST_FIELDS[unit.kind], f"the cost of a {unit.kind} unit")
 
 
 def _check_limits(case: Case, unit: Unit) -> None:
@@ -92,6 +99,26 @@ def _check_limits(case: Case, unit: Unit) -> None:
         raise InputError(f"p_min ({unit.p_min:g}) is negative")
     if unit.initial_hours == 0:
         raise InputError("initial_hours is 0: give the hours on (positive) or off (negative) before the first hour")
+
+
+def _check_power_factor(unit: Unit) -> None:
+    if unit.q_per_mw is None:
+        return
+    for power in (unit.p_min, unit.p_max):
+        reactive, rounding = unit.q_per_mw * power, 1e-12 * abs(unit.q_per_mw * power)
+        below = unit.q_min is not None and reactive < unit.q_min - rounding
+        if below or (unit.q_max is not None and reactive > unit.q_max + rounding):
+            raise InputError(f"q_per_mw gives {reactive:g} MVAr at {power:g} MW, which is outside q_min to q_max")
+
+
+def _check_points(unit: Unit) -> None:
+    if unit.cost.points is None:
+        return
+    power = np.array(unit.cost.points)[:, 0]
+    if (np.diff(power) <= 0).any():
+        raise InputError("cost.points are [MW, $ an hour] pairs, and must rise in MW")
+    if power[0] > unit.p_min or power[-1] < unit.p_max:
+        raise InputError(f"cost.points go from {power[0]:g} to {power[-1]:g} MW, and must cover p_min to p_max")
 
 
 def _check_zones(unit: Unit) -> None:

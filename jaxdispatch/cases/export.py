@@ -10,6 +10,7 @@ from jaxdispatch.cases import network
 from jaxdispatch.cases.cells import as_text_cell
 from jaxdispatch.cases.columns import COLUMNS, flattened
 from jaxdispatch.cases.files import user_path
+from jaxdispatch.cases.gencost import cost_titles
 from jaxdispatch.cases.loading import CaseLike, load_case
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.errors import InputError
@@ -58,6 +59,8 @@ def _tables(case: Case) -> dict[str, list[list[Any]]]:
     for unit in units:
         if zones := unit.get("prohibited_zones"):
             unit["prohibited_zones"] = "; ".join(f"{low!r} to {high!r}" for low, high in zones)
+        if points := unit.get("points"):
+            unit["points"] = "; ".join(f"{power!r}: {cost!r}" for power, cost in points)
         profiles |= {f"{unit['name']}:{name}": unit.pop(name) for name in list(unit) if isinstance(unit[name], list)}
     header = [name for name in COLUMNS if any(name in unit for unit in units)]
     tables: dict[str, list[list[Any]]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}
@@ -74,7 +77,10 @@ def _tables(case: Case) -> dict[str, list[list[Any]]]:
         ]
     if grid:
         facts.append(["base_mva", grid["base_mva"]])
-        tables |= {name: [titles, *grid[name]] for name, titles in network.COLUMNS.items()}
+        tables |= {name: [titles, *grid[name]] for name, titles in network.COLUMNS.items() if name in grid}
+        if costs := grid.get("dclinecost"):
+            width = max(map(len, costs))
+            tables["dclinecost"] = [cost_titles(width), *(row + [None] * (width - len(row)) for row in costs)]
     return tables | {"case": facts}
 
 

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxdispatch.cases.files import read_json, read_text, user_path
-from jaxdispatch.cases.matpower import parse_matpower
-from jaxdispatch.cases.schema import FORMAT_VERSION, Case
+from jaxdispatch.cases.matpower import MatpowerCase
+from jaxdispatch.cases.mfile import parse_matpower
+from jaxdispatch.cases.schema import Case
 from jaxdispatch.cases.sheets import read_tables
+from jaxdispatch.cases.structs import is_struct, read_mat, read_struct
 from jaxdispatch.cases.validation import validate
 from jaxdispatch.errors import InputError, located, suggest
 
@@ -24,9 +26,9 @@ def bundled_cases() -> list[str]:
 
 
 def load_case(case: CaseLike) -> Case:
-    """A validated case from a bundled name, a path (.json, .m, .xlsx, or a folder of CSV files) or a dict.
+    """A validated case from a bundled name, a path (.json, .m, .mat, .xlsx, or a folder of CSV files) or a dict.
 
-    A bundled name wins over a file of the same name: write "./deed10" for the file.
+    The dict may be a PYPOWER case. A bundled name wins over a file of the same name: write "./deed10" for the file.
     """
     if isinstance(case, Case):
         return validate(case, warn=False)
@@ -44,20 +46,29 @@ def load_case(case: CaseLike) -> Case:
 def _read(path: Path) -> Case:
     if path.is_dir() or path.suffix.lower() in (".xlsx", ".xlsm"):
         return read_tables(path)
-    if path.suffix.lower() in (".csv", ".tsv", ".xls", ".ods", ".mat"):
-        raise InputError("a case is a .json, .m or .xlsx file, or a folder that holds units.csv and demand.csv")
-    if path.suffix.lower() == ".m":
-        parsed = parse_matpower(read_text(path))
-        head = {"format_version": FORMAT_VERSION, "name": path.stem.strip(), "kind": "network"}
-        return validate(head | {"units": parsed.units(), "network": parsed.network()})
-    data = read_json(path)
-    return _from_data({"name": path.stem.strip()} | data if isinstance(data, dict) else data, path.parent)
+    if path.suffix.lower() in (".csv", ".tsv", ".xls", ".ods"):
+        raise InputError("a case is a .json, .m, .mat or .xlsx file, or a folder that holds units.csv and demand.csv")
+    if path.suffix.lower() in (".m", ".mat"):
+        return validate(_read_matpower(path).case(path.stem.strip()))
+    return _from_data(read_json(path), path.parent, path.stem.strip())
 
 
-def _from_data(data: Any, folder: Path) -> Case:
-    if isinstance(data, Mapping) and isinstance(data.get("network"), str | os.PathLike):
-        if "\0" in str(data["network"]):
+def _read_matpower(path: Path) -> MatpowerCase:
+    return read_mat(path) if path.suffix.lower() == ".mat" else parse_matpower(read_text(path))
+
+
+def _from_data(data: Any, folder: Path, name: str = "case") -> Case:
+    if not isinstance(data, Mapping):
+        return validate(data)
+    if is_struct(data):
+        return validate(read_struct(data).case(name))
+    data, network = {"name": name, **data}, data.get("network")
+    if isinstance(network, str | os.PathLike):
+        if "\0" in str(network):
             raise InputError("network: this is not the name of a file")
-        with located(f"network {data['network']}"):
-            data = {**data, "network": parse_matpower(read_text(folder / data["network"])).network()}
+        with located(f"network {network}"):
+            data["network"] = _read_matpower(folder / network).network()
+    elif isinstance(network, Mapping) and "baseMVA" in network:
+        with located("network"):
+            data["network"] = read_struct(network).network()
     return validate(data)

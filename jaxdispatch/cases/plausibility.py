@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxdispatch.cases.figures import loss_terms
+from jaxdispatch.cases.network import Bus
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.errors import InputWarning
 
@@ -19,6 +20,9 @@ def warn_of_doubts(case: Case) -> None:
 
 def _doubts(case: Case) -> Iterator[str]:
     p_min, p_max = case.column("p_min"), case.column("p_max")
+    # A network's file may give a unit a limit far above all the load, to mean that it has none.
+    load = sum(abs(row[Bus.Pd]) for row in case.network.bus if len(row) > Bus.Pd) if case.network else np.inf
+    usable = np.minimum(p_max, load)
 
     def which(mask: np.ndarray) -> str:
         others = f" and {mask.sum() - 1} more" if mask.sum() > 1 else ""
@@ -26,7 +30,7 @@ def _doubts(case: Case) -> Iterator[str]:
 
     for group, terms in (("cost", ("a", "b", "c")), ("emission", ("alpha", "beta", "gamma"))):
         constant, linear, square = (np.abs(case.column(f"{group}.{term}")) for term in terms)
-        lopsided = (square * p_max**2 > _LOPSIDED * (constant + linear * p_max)) & (linear > 0)
+        lopsided = (square * usable**2 > _LOPSIDED * (constant + linear * usable)) & (linear > 0)
         if (swapped := lopsided & (square > 10 * constant) & (square > linear)).any():
             yield (
                 f"{which(swapped)}: {terms[0]} and {terms[2]} look swapped. "

@@ -1,12 +1,13 @@
 """The case format, version 1. Powers are in MW, money in $, and a period is an hour."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator
 
 FORMAT_VERSION = 1
-MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES = 2_000, 10_000, 3_000, 50
+MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES, MAX_POINTS = 2_000, 10_000, 3_000, 50, 200
 MAX_FILE_BYTES, MAX_CELLS, MAX_NESTING, MAX_MAGNITUDE = 64 * 2**20, 5_000_000, 16, 1e15
 
 
@@ -38,7 +39,7 @@ NumberOrNightByPeriod = Annotated[
 class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    @field_validator("prohibited_zones", "notes", "source", "emission_unit", check_fields=False)
+    @field_validator("prohibited_zones", "notes", "source", "emission_unit", "dcline", "dclinecost", check_fields=False)
     @classmethod
     def _empty_is_absent(cls, value: Any) -> Any:
         """A table cannot tell empty from absent, so neither does a case."""
@@ -50,13 +51,14 @@ class Record(BaseModel):
 
 
 class Cost(Record):
-    """Thermal: a + b P + c P^2 + |d sin(e (p_min - P))|. Renewable: prices on the schedule and on its error."""
+    """Thermal: a + b P + c P^2 + |d sin(e (p_min - P))|, or points. Renewable: prices on a schedule and its error."""
 
     a: Number | None = None  # $/h
     b: Number | None = None  # $/MWh
     c: Number | None = None  # $/MW^2h
     d: Number | None = None  # $/h
     e: Number | None = None  # rad/MW
+    points: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=2, max_length=MAX_POINTS)] | None = None
     direct: Number | None = None  # $/MWh scheduled
     direct_hydro: Number | None = None  # $/MWh, up to the expected hydro power
     reserve: NonNegative | None = None  # $/MWh scheduled but not available
@@ -112,6 +114,7 @@ class Unit(Record):
     prohibited_zones: Annotated[tuple[tuple[Number, Number], ...], Field(max_length=MAX_ZONES)] | None = None  # MW
     q_min: Number | None = None  # MVAr
     q_max: Number | None = None  # MVAr
+    q_per_mw: Number | None = None  # MVAr for each MW: a fixed power factor
     v_min: Positive | None = None  # per unit
     v_max: Positive | None = None  # per unit
     cost: Cost
@@ -125,6 +128,16 @@ class Unit(Record):
     cold_start_cost: NonNegative | None = None  # $
     cold_start_hours: Hours | None = None
     initial_hours: Whole | None = None  # hours on (positive) or off (negative) before the first
+
+
+def unit_column(units: Iterable[Unit], path: str, missing: float = 0.0) -> np.ndarray:
+    values = []
+    for unit in units:
+        value: Any = unit
+        for name in path.split("."):
+            value = getattr(value, name, None)
+        values.append(missing if value is None else value)
+    return np.array(values, float)
 
 
 class Loss(Record):
@@ -142,6 +155,8 @@ class Network(Record):
     bus: Annotated[tuple[tuple[Number, ...], ...], Field(min_length=1, max_length=MAX_BUSES)]
     gen: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=5 * MAX_UNITS)]
     branch: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=10 * MAX_BUSES)]
+    dcline: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_UNITS)] | None = None
+    dclinecost: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_UNITS)] | None = None
 
 
 class Case(Record):
@@ -173,13 +188,7 @@ class Case(Record):
 
     def column(self, path: str, missing: float = 0.0) -> np.ndarray:
         """One field of every unit, such as "p_min" or "cost.b": float64 [units]."""
-        values = []
-        for unit in self.units:
-            value: Any = unit
-            for name in path.split("."):
-                value = getattr(value, name, None)
-            values.append(missing if value is None else value)
-        return np.array(values, float)
+        return unit_column(self.units, path, missing)
 
     def to_dict(self) -> dict[str, Any]:
         """The case as its JSON file holds it, with the network inside."""

@@ -10,12 +10,13 @@ from typing import Any
 from jaxdispatch.cases import network
 from jaxdispatch.cases.cells import folded
 from jaxdispatch.cases.columns import COLUMNS, MW_COLUMNS, column_of, infer_kind, nested
+from jaxdispatch.cases.gencost import cost_titles
 from jaxdispatch.cases.schema import FORMAT_VERSION, MAX_UNITS, Case
 from jaxdispatch.cases.tables import Row, Table, is_number, is_period, name_matcher, read_csv, read_workbook
 from jaxdispatch.cases.validation import validate
 from jaxdispatch.errors import InputError, InputWarning, suggest
 
-TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS)
+TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS, "dclinecost")
 _OTHER_NAMES = {"unit": "units", "generators": "units", "load": "demand", "loss": "losses", "b": "losses"}
 _TEXT_FACTS, _NUMBER_FACTS = (
     ("name", "kind", "source", "note", "emission_unit"),
@@ -52,7 +53,10 @@ def read_tables(path: Path) -> Case:
     if "losses" in tables:
         data["loss"] = _losses(tables["losses"], names)
     if grid := {name: _network_table(tables[name], name) for name in network.COLUMNS if name in tables}:
+        grid |= {"dclinecost": _cost_table(tables["dclinecost"])} if "dclinecost" in tables else {}
         data["network"] = grid | ({"base_mva": data.pop("base_mva")} if "base_mva" in data else {})
+    elif "dclinecost" in tables:
+        raise tables["dclinecost"].error("there is no network for these costs")
     elif "demand" not in tables:
         raise InputError("there is no 'demand' table")
     try:
@@ -120,6 +124,8 @@ def _units(table: Table) -> list[dict[str, Any]]:
             return table.text(row, column)
         if name == "kind":
             return re.sub(r"[\s+-]+", "_", table.text(row, column).lower()) or None
+        if name == "points":
+            return _points(table, row, column)
         return _zones(table, row, column) if name == "prohibited_zones" else table.optional_number(row, column)
 
     return [
@@ -159,6 +165,15 @@ def _zones(table: Table, row: Row, column: int) -> list[list[float]] | None:
         else:
             raise table.error(f"write zones as '30 to 40; 55 to 65', not {text[:40]!r}", row, column)
     return zones or None
+
+
+def _points(table: Table, row: Row, column: int) -> list[list[float]] | None:
+    """As "20: 450; 60: 1300"."""
+    text = table.text(row, column)
+    pairs = [part.split(":") for part in text.split(";") if part.strip()]
+    if any(len(pair) != 2 for pair in pairs):
+        raise table.error(f"write points as 'MW: cost; MW: cost', not {text[:40]!r}", row, column)
+    return [[table.parse(figure.strip(), row, column) for figure in pair] for pair in pairs] or None
 
 
 def _demand(table: Table) -> list[float]:
@@ -254,3 +269,15 @@ def _network_table(table: Table, name: str) -> list[list[float]]:
     by_folded = {folded(title)[0]: title for title in titles}
     columns = table.columns(lambda title: by_folded.get(folded(title)[0]), titles, titles)
     return [[table.number(row, columns[title]) for title in titles] for row in table.rows]
+
+
+def _cost_table(table: Table) -> list[list[float]]:
+    """Rows of MATPOWER's `gencost`, whose last cells may be empty."""
+    titles = cost_titles(max((len(row.cells) for row in table.rows), default=0))
+    columns = table.columns(lambda title: folded(title)[0] if folded(title)[0] in titles else None, titles, titles[:4])
+    places = [columns[title] for title in titles if title in columns]
+    rows = []
+    for row in table.rows:
+        filled = max((count for count, column in enumerate(places, 1) if table.text(row, column)), default=0)
+        rows.append([table.number(row, column) for column in places[:filled]])
+    return rows

@@ -59,13 +59,18 @@ def check(
         Path | None, typer.Option(metavar="FILE", help="A commitment as 0 and 1.  [default: on where there is output]")
     ] = None,
     demand_scale: Annotated[float, typer.Option(metavar="X", help="Check against the demand times this.")] = 1.0,
+    dc_lines: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The DC lines' setpoints.  [default: SCHEDULE's .dc_lines.csv]")
+    ] = None,
 ) -> None:
     """Score a schedule and list each constraint that it violates. Exits 1 if it is infeasible."""
     from jaxdispatch.reports.wording import number
 
     loaded = jaxdispatch.load_case(case)
     jaxdispatch.configure()
-    found = jaxdispatch.check(loaded, schedule, tolerance, on=on, voltage_pu=voltages, demand_scale=demand_scale)
+    found = jaxdispatch.check(
+        loaded, schedule, tolerance, on=on, voltage_pu=voltages, dc_lines=dc_lines, demand_scale=demand_scale
+    )
     if as_json:
         _say_json(found._asdict() | {"violations": [one._asdict() for one in found.violations]})
     else:

@@ -1,6 +1,5 @@
 """The commands that search: solve and sweep."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 
 _SHOWN_RANKS = 20
 CaseName = Annotated[
-    str, typer.Argument(metavar="CASE", help="A bundled name, a .json, .m or .xlsx file, or a folder of CSV files.")
+    str, typer.Argument(metavar="CASE", help="A bundled name, a .json, .m, .mat or .xlsx file, or a CSV folder.")
 ]
 Algorithm = Annotated[str, typer.Option(metavar="NAME", help=f"One of: {', '.join(PRESETS)}.")]
 Runs = Annotated[int, typer.Option(metavar="R", help="Independent runs, made as one batch.")]
@@ -113,13 +112,12 @@ def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
 
 
 def _begin(job: "Job", out: Path | None) -> Path:
-    """Set up the process, and name the folder. The default name differs whenever the work does."""
+    """Set up the process, and name the folder."""
+    from jaxdispatch.api.shared import default_folder
     from jaxdispatch.runs.devices import configure
-    from jaxdispatch.runs.job import digest
 
     configure()
-    name = re.sub(r"[^\w-]+", "_", job.case.name)[:40].strip("-")
-    return out or Path("results") / f"{name}-{job.algorithm}{'-sweep' * job.is_sweep}-{digest(job.identity)[:6]}"
+    return out or default_folder(job)
 
 
 def _interrupted() -> typer.Exit:

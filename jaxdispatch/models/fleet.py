@@ -41,6 +41,8 @@ class Curves(NamedTuple):
     gamma: Any = None
     eta: Any = None
     delta: Any = None
+    knots: Any = None  # [units, knots]: the MW at which a cost of points bends; a and b are its first piece
+    kinks: Any = None  # [units, knots]: by how much its slope rises there
 
     def take(self, units: Any) -> "Curves":
         return jax.tree.map(lambda column: jnp.asarray(column)[units], self)
@@ -52,6 +54,9 @@ class Curves(NamedTuple):
         if self.d is None:
             return jnp.zeros_like(power)
         return jnp.abs(self.d) * abs_sine(self.e * (power - self.p_min))
+
+    def kink_cost(self, power: Array) -> Array:
+        return (self.kinks * jnp.maximum(power[..., None] - self.knots, 0)).sum(-1)
 
     def emission(self, power: Array) -> Array:
         quadratic = self.alpha + power * (self.beta + power * self.gamma)
@@ -84,6 +89,8 @@ class Fleet(NamedTuple):
         cost = curves.smooth_cost(power)
         if valves and curves.d is not None:
             cost += curves.valve_cost(power)
+        if curves.knots is not None:
+            cost += curves.kink_cost(power)
         if self.table is not None:
             cost += self.table.cost(units, period, power)
         return [cost] if curves.alpha is None else [cost, curves.emission(power)]
@@ -113,12 +120,28 @@ def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False) 
     curves = curves._replace(b=curves.b + column("cost.direct"))
     if (column("cost.d") * column("cost.e")).any():
         curves = curves._replace(d=column("cost.d"), e=column("cost.e"))
+    if any(unit.cost.points for unit in case.units):
+        curves = _with_points(curves, case)
     if case.has_emission:
         curves = curves._replace(**{name: column(f"emission.{name}") for name in ("alpha", "beta", "gamma")})
     if (eta := column("emission.eta")).any():
         curves = curves._replace(eta=eta, delta=np.where(eta == 0, 0, column("emission.delta")))
     plants = plant_groups(case, sampling)
     return Fleet(curves, plants, tabulate(plants, len(case.units)) if plants and table else None)
+
+
+def _with_points(curves: Curves, case: Case) -> Curves:
+    """A unit with fewer knots than another has the rest at its p_max, with no kink."""
+    most = max(len(unit.cost.points or ()) for unit in case.units) - 2
+    a, b, knots = curves.a.copy(), curves.b.copy(), np.tile(curves.p_max[:, None], most)
+    kinks = np.zeros_like(knots)
+    for i, unit in enumerate(case.units):
+        if unit.cost.points:
+            power, cost = np.array(unit.cost.points).T
+            slopes = np.diff(cost) / np.diff(power)
+            a[i], b[i] = cost[0] - slopes[0] * power[0], slopes[0]
+            knots[i, : len(power) - 2], kinks[i, : len(power) - 2] = power[1:-1], np.diff(slopes)
+    return curves._replace(a=a, b=b, knots=knots, kinks=kinks) if most else curves._replace(a=a, b=b)
 
 
 def batch_last(schedules: Array, units: int) -> Array:

@@ -1,173 +1,174 @@
-"""A network as arrays, and its power-flow equations. Everything is per unit, in real arithmetic.
-
-A vector over the equations is [2 * buses]: active power then reactive, or angle then magnitude.
-"""
-
-from typing import Any, NamedTuple
+"""A network as float64 NumPy arrays, and Newton's method for one operating point on the host."""
 
 import numpy as np
 
-from jaxdispatch.cases.network import Branch, Bus, LiveNetwork, live_network
+from jaxdispatch.cases.network import Branch, Bus, LiveNetwork, filed_network
 from jaxdispatch.cases.schema import Case
+from jaxdispatch.models.blocks import Blocks, Factors, eliminated, layout_of, substituted
+from jaxdispatch.models.domains import Cut, cut_network
+from jaxdispatch.models.equations import (
+    TOLERANCE,
+    Ends,
+    Feeds,
+    Grid,
+    Lines,
+    jacobian,
+    mismatch,
+    stepped,
+    tolerance,
+    wanted_injections,
+)
+
+_NEWTON_ROUNDS, _HALVINGS, _LOWEST_VOLTAGE = 30, 6, 0.1
+_NO_LIMIT = 1e3  # per unit: stands in for an absent reactive limit
 
 
-class Ends(NamedTuple):
-    """[2 * branches]: all the from-ends, then all the to-ends. Current is own * V_near + mutual * V_far."""
-
-    near: Any
-    far: Any
-    own: Any  # [2, ends]: real and imaginary parts
-    mutual: Any
-
-
-class Grid(NamedTuple):
-    base_mva: Any
-    admittance: Any  # [2 * buses, 2 * buses]: [[G, -B], [B, G]]
-    linked: Any  # [links, buses]: different buses, among them all that each is joined to; None where dense is as fast
-    load: Any  # [2 * buses]
-    fixed_injection: Any  # [2 * buses]: reactive power of generators on load buses
-    unknown: Any  # [2 * buses]: false for the slack's angle and for regulated magnitudes
-    incidence: Any  # [buses, units]
-    regulator: Any  # [buses]: the unit whose voltage the bus holds, where it holds one
-    unit_bus: Any  # [units]
-    slack: Any  # [units]: true for the one unit that balances the network
-    q_offset: Any  # [units]: a unit gives q_offset + q_share * the reactive power of its bus
-    q_share: Any
-    ends: Ends
-    start: Any  # [3, buses]: magnitude, cosine and sine at the case's own operating point
-    chord: Any  # [2 * buses, 2 * buses]: the inverse Jacobian there
+def grid_of(case: Case, live: LiveNetwork | None = None) -> Grid:
+    """The network as filed, or as `live` reads it, at the file's operating point. Buses are those in service."""
+    grid, live = bare_grid(case, live), live or filed_network(case)
+    wanted = wanted_injections(np, grid, filed_power(live)[:, None], 1.0)
+    solved = newton_flow(grid, wanted, grid.start)
+    return anchored(grid, grid.start if solved is None or solved[0].min() < 0.5 else solved)
 
 
-def powers(real: Any, imaginary: Any, along: Any, across: Any) -> tuple[Any, Any]:
-    """Active and reactive power, from the real and imaginary parts of a voltage and then of its current."""
-    return real * along + imaginary * across, imaginary * along - real * across
-
-
-def injections(xp: Any, admittance: Any, polar: Any) -> Any:
-    """Power into the network, [2 * buses, ...], at voltages `polar` [3, buses, ...]. `xp` is numpy or jax.numpy."""
-    real, imaginary = polar[0] * polar[1], polar[0] * polar[2]
-    exact = {} if xp is np else {"precision": "highest"}
-    current = xp.matmul(admittance, xp.concatenate([real, imaginary]), **exact)
-    return xp.concatenate(powers(real, imaginary, current[: len(real)], current[len(real) :]))
-
-
-def jacobian(xp: Any, admittance: Any, unknown: Any, polar: Any) -> Any:
-    """d injections / d (angle, magnitude) at one point; a known quantity has a row of the identity."""
-    magnitude, cosine, sine = polar
-    buses = len(magnitude)
-    g, b = admittance[:buses, :buses], admittance[buses:, :buses]
-    together, apart = cosine[:, None] * cosine + sine[:, None] * sine, sine[:, None] * cosine - cosine[:, None] * sine
-    active = magnitude[:, None] * (g * together + b * apart)
-    reactive = magnitude[:, None] * (g * apart - b * together)
-    p, q = (active * magnitude).sum(1), (reactive * magnitude).sum(1)
-    full = xp.block(
-        [
-            [reactive * magnitude - xp.diag(q), active + xp.diag(p / magnitude)],
-            [xp.diag(p) - active * magnitude, reactive + xp.diag(q / magnitude)],
-        ]
-    )
-    return xp.where(unknown[:, None], full, xp.eye(2 * buses, dtype=full.dtype))
-
-
-def turned(real: Any, imaginary: Any, angle: Any, growth: Any = 1) -> tuple[Any, Any]:
-    """Phasors times `growth`, turned back by about `angle`. A Cayley rotation is exact in length, and free of sines."""
-    half = angle / 2
-    scale = growth / (1 + half * half)
-    cosine, sine = scale * (1 - half * half), scale * angle
-    return real * cosine + imaginary * sine, imaginary * cosine - real * sine
-
-
-def stepped(xp: Any, polar: Any, step: Any) -> Any:
-    """Voltages less a step [2 * buses, ...]."""
-    angle, drop = xp.split(step, 2)
-    return xp.stack([polar[0] - drop, *turned(polar[1], polar[2], angle)])
-
-
-def grid_of(case: Case) -> Grid:
-    """The network of a case as float64 NumPy arrays. Buses and branches are those in service, in file order."""
-    live = live_network(case)
-    buses, units, base = len(live.bus), len(case.units), live.base_mva
-    ends, admittance = _admittances(live)
-    incidence = (np.arange(buses)[:, None] == live.unit_bus).astype(float)
-    regulator = np.zeros(buses, np.int32)
-    regulator[live.unit_bus] = np.arange(units)
-    regulated = np.isin(np.arange(buses), live.unit_bus[live.regulates])
-    unknown = np.r_[np.arange(buses) != live.unit_bus[live.slack_unit], ~regulated]
-    active, reactive, voltage = live.unit_start.T
-    load = np.r_[live.bus[:, Bus.Pd], live.bus[:, Bus.Qd]] / base
-    fixed = np.r_[np.zeros(buses), incidence @ (reactive * ~live.regulates)] / base
-    magnitude, angle = np.where(regulated, voltage[regulator], live.bus[:, Bus.Vm]), np.radians(live.bus[:, Bus.Va])
-    start = np.stack([np.where(magnitude > 0, magnitude, 1), np.cos(angle), np.sin(angle)])
-    start = _operating_point(
-        admittance, unknown, start, np.r_[incidence @ active / base, np.zeros(buses)] + fixed - load
-    )
-    chord = np.linalg.pinv(jacobian(np, admittance, unknown, start)) * unknown * unknown[:, None]
-    offset, share = _reactive_shares(case, live, incidence)
+def bare_grid(case: Case, live: LiveNetwork | None = None) -> Grid:
+    """With the file's voltages as its start, and no chord."""
+    live = live or filed_network(case)
+    buses, sources, base, count = np.arange(len(live.bus)), live.sources, live.base_mva, len(case.units)
+    ends, feeds, regulated = _ends(live), _feeds(live, count), np.isin(buses, live.regulated)
+    cut = cut_network(len(buses), ends.near, ends.far)
+    admittance = _admittance(live, ends, cut)
+    fixed = np.bincount(sources.bus, feeds.q_offset * ~sources.regulates, len(buses))
+    magnitude = np.where(regulated, sources.voltage[feeds.regulator], live.bus[:, Bus.Vm])
+    lines = Lines(live.lines.gain, live.lines.loss_mw, filed_power(live)[count:], sources.voltage[count:])
     return Grid(
         base_mva=np.array(base),
+        layout=layout_of(cut, len(buses)),
         admittance=admittance,
-        linked=_linked(ends, buses),
-        load=load,
-        fixed_injection=fixed,
-        unknown=unknown,
-        incidence=incidence,
-        regulator=regulator,
-        unit_bus=live.unit_bus.astype(np.int32),
-        slack=np.arange(units) == live.slack_unit,
-        q_offset=offset / base,
-        q_share=share,
+        stiffness=np.array(np.sqrt(sum((part**2).sum() for part in admittance if part is not None))),
+        accuracy=np.array(TOLERANCE),
+        load=np.r_[live.bus[:, Bus.Pd], live.bus[:, Bus.Qd]] / base,
+        fixed_injection=np.r_[np.zeros(len(buses)), fixed] / base,
+        unknown=np.r_[buses != sources.bus[live.slack_unit], ~regulated],
+        is_load_bus=~np.isin(buses, filed_network(case).regulated),
+        feeds=feeds,
+        lines=lines if live.lines.units else None,
         ends=ends,
-        start=start,
-        chord=chord,
+        start=polar_of(np.where(magnitude > 0, magnitude, 1), np.radians(live.bus[:, Bus.Va])),
+        chord=Factors(None),
     )
 
 
-def _admittances(live: LiveNetwork) -> tuple[Ends, np.ndarray]:
+def filed_power(live: LiveNetwork) -> np.ndarray:
+    """The file's outputs, then the power that each DC line takes."""
+    lines = len(live.lines.units)
+    units = len(live.sources.bus) - 2 * lines
+    return np.r_[live.sources.power[:units], -live.sources.power[units : units + lines]]
+
+
+def polar_of(magnitude: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    return np.stack([magnitude, np.cos(angle), np.sin(angle)])
+
+
+def anchored(grid: Grid, polar: np.ndarray) -> Grid:
+    """The grid whose flows start at these voltages, and step with the Jacobian there."""
+    core, inward, outward = eliminated(np, grid.layout, jacobian(np, grid, polar), _inverse)
+    # No step may touch a known quantity, as rounding would.
+    if grid.layout is None:
+        return grid._replace(start=polar, chord=Factors(_inverse(core) * grid.unknown[:, None]))
+    inside = grid.unknown[grid.layout.inside][..., None]
+    inward[:, : inside.shape[1]] *= inside
+    chord = Factors(_inverse(core) * grid.unknown[grid.layout.separator, None], inward, outward * inside)
+    return grid._replace(start=polar, chord=chord)
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrices)
+
+
+def newton_flow(grid: Grid, wanted: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+    """Voltages [3, buses] that give the injections `wanted` [2 * buses, 1], as exactly as rounding allows; or None.
+
+    A step is halved until it lowers the mismatch.
+    """
+    polar, error = start[..., None], mismatch(np, grid, wanted, start[..., None])
+    exact = tolerance(np, grid._replace(accuracy=np.array(1e-12)))
+    for _ in range(_NEWTON_ROUNDS):
+        if not np.linalg.norm(error) > exact:
+            break
+        try:
+            factors = eliminated(np, grid.layout, jacobian(np, grid, polar[..., 0]), np.linalg.inv)
+            step = substituted(np, grid.layout, factors, np.linalg.solve, error) * grid.unknown[:, None]
+        except np.linalg.LinAlgError:
+            break
+        for length in 0.5 ** np.arange(_HALVINGS):
+            moved = stepped(np, polar, length * step)
+            left = mismatch(np, grid, wanted, moved)
+            if moved[0].min() > _LOWEST_VOLTAGE and np.linalg.norm(left) < np.linalg.norm(error):
+                polar, error = moved, left
+                break
+        else:
+            break
+    return polar[..., 0] if np.linalg.norm(error) <= tolerance(np, grid) else None
+
+
+def _ends(live: LiveNetwork) -> Ends:
     """MATPOWER's branch: a pi section, with an ideal phase-shifting transformer at its from-end."""
-    branch, bus = live.branch, live.bus
+    branch = live.branch
     series = 1 / (branch[:, Branch.r] + 1j * branch[:, Branch.x])
     ratio = np.where(branch[:, Branch.ratio] == 0, 1, branch[:, Branch.ratio])
     tap, shunted = ratio * np.exp(1j * np.radians(branch[:, Branch.angle])), series + 0.5j * branch[:, Branch.b]
     own, mutual = np.r_[shunted / ratio**2, shunted], np.r_[-series / tap.conj(), -series / tap]
     near, far = live.branch_ends.T.ravel().astype(np.int32), live.branch_ends.T[::-1].ravel().astype(np.int32)
-    matrix = np.diag(bus[:, Bus.Gs] + 1j * bus[:, Bus.Bs]) / live.base_mva
-    np.add.at(matrix, (near, near), own)
-    np.add.at(matrix, (near, far), mutual)
-    ends = Ends(near, far, np.stack([own.real, own.imag]), np.stack([mutual.real, mutual.imag]))
-    return ends, np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+    return Ends(near, far, np.stack([own.real, own.imag]), np.stack([mutual.real, mutual.imag]))
 
 
-def _linked(ends: Ends, buses: int) -> np.ndarray | None:
-    joined = np.eye(buses, dtype=bool)
-    joined[ends.near, ends.far] = True
-    links = joined.sum(1).max()
-    if links > min(buses / 6, 32):  # the sparse product is unrolled over the links
-        return None
-    return np.argsort(~joined, 1, kind="stable")[:, :links].T.astype(np.int32)
+def _admittance(live: LiveNetwork, ends: Ends, cut: Cut) -> Blocks:
+    """An entry belongs to the domain that has its row's or its column's bus inside, and else to the core."""
+    buses, size = np.arange(len(live.bus)), len(cut.separator)
+    row, column = np.r_[buses, ends.near, ends.near], np.r_[buses, ends.near, ends.far]
+    shunt = (live.bus[:, Bus.Gs] + 1j * live.bus[:, Bus.Bs]) / live.base_mva
+    value = np.r_[shunt, [1, 1j] @ ends.own, [1, 1j] @ ends.mutual]
+    domain_of = np.full(len(buses) + 1, -1)
+    domain_of[cut.inside] = np.arange(len(cut.inside))[:, None]
+    domain = np.maximum(domain_of[row], domain_of[column])
+    in_core, core = domain < 0, np.zeros((size, size), complex)
+    np.add.at(core, tuple(np.searchsorted(cut.separator, [row[in_core], column[in_core]])), value[in_core])
+    core = np.block([[core.real, -core.imag], [core.imag, core.real]])
+    if not len(cut.inside):
+        return Blocks(core)
+    members, domain = np.c_[cut.inside, cut.border], domain[~in_core]
+    local = np.zeros((*members.shape, members.shape[1]), complex)
+    slots = [(members[domain] == bus[~in_core, None]).argmax(1) for bus in (row, column)]
+    np.add.at(local, (domain, *slots), value[~in_core])
+    return Blocks(core, np.kron(local.real, np.eye(2)) + np.kron(local.imag, [[0, -1], [1, 0]]))
 
 
-def _operating_point(admittance: np.ndarray, unknown: np.ndarray, start: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Newton's method from the file's voltages, which are kept if it fails."""
-    polar = start
-    for _ in range(20):
-        mismatch = (injections(np, admittance, polar) - wanted) * unknown
-        if np.abs(mismatch).max() < 1e-9:
-            return polar if polar[0].min() > 0.5 else start
-        matrix = jacobian(np, admittance, unknown, polar)
-        if not np.abs(mismatch).max() < 1e6 or np.linalg.slogdet(matrix).sign == 0:
-            break
-        polar = stepped(np, polar, np.linalg.solve(matrix, mismatch) * unknown)
-    return start
-
-
-def _reactive_shares(case: Case, live: LiveNetwork, incidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As in MATPOWER, the units of a bus sit at the same fraction of their reactive ranges."""
-    low, high = case.column("q_min", -np.inf), case.column("q_max", np.inf)
-    offset, share = live.unit_start[:, 1] * ~live.regulates, np.zeros(len(low))
-    for bus in set(live.unit_bus[live.regulates]):
-        own = incidence[bus] > 0
-        far = 1e3 * live.base_mva  # stands in for an absent limit
-        floor, span = np.maximum(low[own], -far), np.minimum(high[own], far) - np.maximum(low[own], -far)
+def _feeds(live: LiveNetwork, units: int) -> Feeds:
+    sources, buses = live.sources, len(live.bus)
+    sites, keeps_factor = np.unique(sources.bus), ~np.isnan(sources.q_per_mw)
+    site, regulator = np.full(buses, len(sites), np.int32), np.zeros(buses, np.int32)
+    site[sites] = np.arange(len(sites))
+    for source in [*range(units, len(sources.bus)), *range(units)]:  # so that the last unit has the last word
+        if sources.regulates[source]:
+            regulator[sources.bus[source]] = source
+    offset, share = np.where(sources.regulates | keeps_factor, 0.0, sources.reactive), np.zeros(len(sources.bus))
+    low, high = np.clip([sources.q_min, sources.q_max], -_NO_LIMIT * live.base_mva, _NO_LIMIT * live.base_mva)
+    for bus in live.regulated:  # as in MATPOWER, its sources sit at the same fraction of their reactive ranges
+        own = (sources.bus == bus) & sources.regulates
+        span = high[own] - low[own]
         share[own] = span / span.sum() if span.sum() > 0 else 1 / own.sum()
-        offset[own] = floor - share[own] * floor.sum()
-    return offset, share
+        offset[own] = low[own] - share[own] * low[own].sum()
+    return Feeds(
+        bus=sources.bus.astype(np.int32),
+        together=(np.r_[sites, -1][:, None] == sources.bus).astype(float),
+        site=site,
+        slack=np.arange(len(sources.bus)) == live.slack_unit,
+        regulator=regulator,
+        q_offset=offset,
+        q_share=share,
+        q_per_mw=np.nan_to_num(sources.q_per_mw) if keeps_factor.any() else None,
+    )

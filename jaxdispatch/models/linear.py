@@ -44,13 +44,18 @@ _by_cholesky = _one_at_a_time(
 
 
 def solve(matrices: Array, right: Array) -> Array:
-    """Differentiable, for matrices [batch, n, n] and right-hand sides [batch, n]."""
+    """Differentiable, for matrices [..., n, n] and right-hand sides [..., n, k]."""
+
+    def by_lu(matrices: Array, right: Array) -> Array:
+        return _by_lu(*(own.reshape(-1, *own.shape[-2:]) for own in (matrices, right))).reshape(right.shape)
+
     return lax.custom_linear_solve(
-        lambda x: matmul(matrices, x[..., None])[..., 0],
-        right,
-        lambda _, b: _by_lu(matrices, b[..., None])[..., 0],
-        lambda _, b: _by_lu(matrices.mT, b[..., None])[..., 0],
+        lambda x: matmul(matrices, x), right, lambda _, b: by_lu(matrices, b), lambda _, b: by_lu(matrices.mT, b)
     )
+
+
+def inverse(matrices: Array) -> Array:
+    return solve(matrices, jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape))
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:

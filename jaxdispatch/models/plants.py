@@ -49,13 +49,16 @@ class Group(NamedTuple):
         both = xp.concatenate([self.shortfall(xp, piece) for piece in xp.array_split(rows, pieces)])
         return self.reserve * both[:-1] + self.penalty * (both[:-1] - scheduled + self.rating - both[-1])
 
+    def extra_cost(self, xp: Any, scheduled: Any) -> Any:
+        """All that is paid beyond the direct price."""
+        return self.uncertainty_cost(xp, scheduled) + self.hydro_premium * xp.minimum(scheduled, self.hydro_mean)
+
 
 def plant_costs(xp: Any, groups: tuple[Group, ...], power: Any) -> Any:
     """What the plants cost beyond their direct price, exactly, for schedules [rows, periods, units]: [rows]."""
     total = xp.zeros(len(power), power.dtype)
     for group in groups:
-        own = power[..., group.units]
-        total += (group.uncertainty_cost(xp, own) + group.hydro_premium * xp.minimum(own, group.hydro_mean)).sum((1, 2))
+        total += group.extra_cost(xp, power[..., group.units]).sum((1, 2))
     return total
 
 

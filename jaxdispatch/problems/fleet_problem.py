@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -22,6 +22,7 @@ class FleetProblem(ABC):
 
     fleet: Fleet
     demand_scale: Any  # []
+    starts: Any = field(default=None, kw_only=True)  # [guesses, genes] from a solver on the host, for this demand
     kind: ClassVar[str]
     move_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the local moves repay
 
@@ -47,7 +48,7 @@ class FleetProblem(ABC):
     def evaluate(self, key: Array, genes: Genes) -> Population:
         count = len(genes.real)
         rows = genes, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,))
-        real, objectives, violations = _score(replace(self, demand_scale=None), rows)
+        real, objectives, violations = _score(replace(self, demand_scale=None, starts=None), rows)
         return scored(genes._replace(real=real), objectives, violations)
 
     def combine(self, parents: list[Genes], weights: Array) -> Genes:

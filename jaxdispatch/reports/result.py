@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxdispatch.analysis.fronts import compromise_row, front_rows
 from jaxdispatch.cases.files import user_path
-from jaxdispatch.cases.schedules import COMPANIONS, companion
+from jaxdispatch.cases.network import live_network
+from jaxdispatch.cases.schedules import COMPANIONS, LINE_COLUMNS, companion, line_setpoints
 from jaxdispatch.cases.schema import Case
 from jaxdispatch.errors import InputError
 from jaxdispatch.reports.tables import write_csv
@@ -48,6 +49,9 @@ class Solution:
             companion(user_path(path), name).unlink(missing_ok=True)
         for file, table in tables.items():
             write_csv(file, ["period", *self.case.unit_names], ([t, *row] for t, row in enumerate(table.tolist(), 1)))
+        if (setpoints := line_setpoints(self.network)) is not None:
+            rows = zip(live_network(self.case).lines.units, setpoints.tolist(), strict=True)
+            write_csv(companion(user_path(path), "dc_lines"), LINE_COLUMNS, ([line.name, *row] for line, row in rows))
 
 
 @dataclass(frozen=True, repr=False)

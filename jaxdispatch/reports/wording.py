@@ -2,11 +2,14 @@
 
 import math
 from collections import Counter
+from itertools import zip_longest
 from typing import Any
 
+from jaxdispatch.analysis.audit import DIVERGED
 from jaxdispatch.reports.result import Result
 
 HIGHLIGHTS = {"best_cost": "best cost", "best_emission": "best emission", "compromise": "best compromise"}
+_MOST_MISSES = 10
 
 
 def number(value: float) -> str:
@@ -38,10 +41,26 @@ def alert_lines(result: Result) -> list[str]:
     lines, counts = [], Counter(result.summary["status"])
     if not result.feasible:
         least = result.violation.min()
-        lines.append(f"Nothing feasible was found; the least violation is {least:.3g}. Raise --evaluations.")
+        lines.append(f"Nothing feasible was found; the least violation is {least:.3g}.")
+        lines += _missed_lines(result)
+        lines.append("The case may have no feasible schedule. If it has one, raise --evaluations.")
     if set(counts) != {"feasible"}:
         lines.append(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
     return lines
+
+
+def _missed_lines(result: Result) -> list[str]:
+    """The largest misses of the nearest schedule, with each kind of constraint in turn."""
+    by_constraint: dict[str, list[dict[str, Any]]] = {}
+    for one in sorted(result.summary.get("missed", ()), key=lambda one: -one["size"]):
+        by_constraint.setdefault(one["constraint"], []).append(one)
+    missed = [one for turn in zip_longest(*by_constraint.values()) for one in turn if one]
+    lines = ["The nearest schedule misses:"] * bool(missed)
+    for one in missed[:_MOST_MISSES]:
+        place = f" of {one['unit']}" * bool(one["unit"]) + f" in period {one['period']}" * (result.case.periods > 1)
+        size = f", by {one['size']:.4g} {one['measure']}" * (one["constraint"] != DIVERGED)
+        lines.append(f"  {one['constraint']}{place}{size}")
+    return lines + [f"  and {len(missed) - _MOST_MISSES} more, listed in summary.json"] * (len(missed) > _MOST_MISSES)
 
 
 def highlight_table(result: Result) -> tuple[list[str], list[list[str]]]:

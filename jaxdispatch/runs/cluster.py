@@ -84,7 +84,8 @@ def _alone(job: Job, chunk: Chunk) -> tuple[Job, Chunk, list[int]]:
     """The job cut down to one chunk's variants, so that a large grid is not sent with every task."""
     numbers = sorted({variant for variant, _ in chunk.lanes})
     lanes = [(numbers.index(variant), run) for variant, run in chunk.lanes]
-    return replace(job, variants=tuple(job.variants[n] for n in numbers)), chunk._replace(lanes=lanes), numbers
+    variants = tuple(job.variants[number] for number in numbers)
+    return replace(job, variants=variants, released=None), chunk._replace(lanes=lanes), numbers
 
 
 def _work(job: Job, chunk: Chunk, numbers: list[int]) -> Outcome:

@@ -5,7 +5,7 @@ over, they join the others in teams.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -32,27 +32,38 @@ def _teams(algorithm: Algorithm, devices: Sequence[Any], shards: int) -> Mesh:
 
 
 class Engine:
-    """One chunk's runs on their devices. A state is a list, with one entry for each turn.
+    """One chunk's runs on their devices. A state is a list, with a dict of arrays for each turn.
 
     The JAX settings that it needs are scoped to each call.
     """
 
     def __init__(
-        self, algorithm: Algorithm, problem: FleetProblem, lanes: Lanes, devices: Sequence[Any], precision: str
+        self,
+        algorithm: Algorithm,
+        problem: FleetProblem,
+        lanes: Lanes,
+        devices: Sequence[Any],
+        precision: str,
+        steps: bool = True,
     ) -> None:
         shards = len(lanes.run)
         self.teams, self._double = _teams(algorithm, devices, shards), precision == "float64"
+        self._precision = precision
         self._shared, self._split = (NamedSharding(leaders_of(self.teams), place) for place in (SHARED, SPLIT))
-        self._problem = _put(_in_precision(problem, precision), self._shared)
-        self._exact = _put(_in_precision(problem.for_final_scoring(), "float64"), self._shared)
-        self._lanes = self.spread(_in_precision(lanes, precision))
-        self._exact_lanes = self.spread(_in_precision(lanes._replace(params={}), "float64"))
+        self.load(problem, lanes)
         shapes = Shapes.of((self._segment(0, 0), self._exact, self._lanes[0], self._exact_lanes[0]))
         began = time.perf_counter()
-        self._programs = programs_for(algorithm, self.teams, self._double, shapes)
+        self._programs = programs_for(algorithm, self.teams, self._double, steps, shapes)
         self.compile_seconds = time.perf_counter() - began  # and all later waiting for a program
         state = self._programs.state
         self.state_shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((shards, *x.shape[1:]), x.dtype), state)
+
+    def load(self, problem: FleetProblem, lanes: Lanes) -> None:
+        """Put these figures on the devices. They have the shapes of those that the engine was made with."""
+        self._problem = _put(_in_precision(problem, self._precision), self._shared)
+        self._exact = _put(_in_precision(problem.for_final_scoring(), "float64"), self._shared)
+        self._lanes = self.spread(_in_precision(lanes, self._precision))
+        self._exact_lanes = self.spread(_in_precision(lanes._replace(params={}), "float64"))
 
     def spread(self, tree: Any) -> list:
         """Host arrays [shards, width, ...] on the devices, turn by turn. `gathered` undoes it."""
@@ -77,6 +88,7 @@ class Engine:
             return by_run(list(map(partial(finish, self._exact), self._exact_lanes, state)))
 
     def _advance_turn(self, first: int, last: int, lanes: Lanes, state: Any) -> tuple[Any, Array]:
+        assert self._programs.advance
         advance = self._wait_for(self._programs.advance)
         if self._programs.work is None:
             return advance(self._segment(first, last), lanes, state)
@@ -102,15 +114,16 @@ class Engine:
     def _segment(self, first: int, last: int) -> Segment:
         return Segment(self._problem, _put(np.array([first, last], np.int32), self._shared))
 
-    def _wait_for(self, program: Future) -> Any:
+    def _wait_for(self, program: Future) -> Callable:
         began = time.perf_counter()
         try:
-            return program.result()
+            compiled = program.result()
         except Exception:
             programs_for.cache_clear()  # the cause may pass, as a lack of memory does
             raise
         finally:
             self.compile_seconds += time.perf_counter() - began
+        return lambda shared, lanes, *made: compiled(jax.tree.leaves(shared), jax.tree.leaves(lanes), *made)
 
 
 def _state_and_lowest(turns: list[tuple[Any, Array]]) -> tuple[list, np.ndarray]:

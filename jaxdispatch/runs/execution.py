@@ -4,11 +4,11 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdispatch.algorithms.assembly import assemble
@@ -16,7 +16,7 @@ from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.analysis.fronts import front_rows
 from jaxdispatch.errors import InputError
 from jaxdispatch.models.plants import plant_costs
-from jaxdispatch.problems.assembly import problem_of
+from jaxdispatch.problems.assembly import problem_of, starts_of
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.devices import find_devices
 from jaxdispatch.runs.engine import Engine, by_run, gathered
@@ -28,7 +28,9 @@ from jaxdispatch.runs.storage import Checkpoints
 Progress = Callable[[float], None]
 Outcome = dict[str, np.ndarray]
 _SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, (10, 50)
-_problems: dict[tuple, FleetProblem] = {}  # the one in use: chunk after chunk needs the same
+# Those in use: chunk after chunk needs the same.
+_problems: dict[tuple, FleetProblem] = {}
+_starts: dict[tuple, Any] = {}
 
 
 def schedule(algorithm: Algorithm, problem: FleetProblem, variant: Variant) -> tuple[int, int, int]:
@@ -40,11 +42,32 @@ def schedule(algorithm: Algorithm, problem: FleetProblem, variant: Variant) -> t
 
 
 def prepare(job: Job, variant: Variant) -> tuple[Algorithm, FleetProblem]:
-    key = job.identity["case"], variant.program
-    problem = _problems.get(key) or problem_of(job.case, variant.settings)
-    _problems.clear()
-    _problems[key] = problem
+    problem = _kept(_problems, job, variant, lambda: problem_of(job.case, variant.settings, job.as_released))
     return assemble(job.family, variant.settings)[0], problem
+
+
+def _kept(latest: dict[tuple, Any], job: Job, variant: Variant, build: Callable[[], Any]) -> Any:
+    key = job.identity["case"], job.as_released, variant.program
+    kept = latest.get(key) or build()
+    latest.clear()
+    latest[key] = kept
+    return kept
+
+
+def _engine(job: Job, chunk: Chunk, devices: list, steps: int) -> Engine:
+    """Where the host supplies starts, it finds them while the programs are traced."""
+    variant, lanes = job.variants[chunk.lanes[0][0]], _lanes(job, chunk)
+    algorithm, problem = prepare(job, variant)
+    starts = _kept(_starts, job, variant, lambda: starts_of(job.case, variant.settings, problem, job.as_released))
+    if starts is None:
+        return Engine(algorithm, problem, lanes, devices, job.precision, steps > 0)
+    blank = lanes._replace(starts=np.zeros((*lanes.run.shape, variant.settings["guesses"], len(problem.bounds[0]))))
+    with ThreadPoolExecutor(1) as pool:
+        engine = pool.submit(Engine, algorithm, problem, blank, devices, job.precision, steps > 0)
+        problem = starts.problem(variant.settings["demand_scale"])
+        genes = np.array([[starts.genes(scale) for scale in shard] for shard in lanes.demand_scale.tolist()])
+    engine.result().load(problem, lanes._replace(starts=genes))
+    return engine.result()
 
 
 def check_budgets(job: Job, plan: list[Group]) -> None:
@@ -66,7 +89,7 @@ def run_chunk(
     algorithm, problem = prepare(job, variant)
     first, each, steps = schedule(algorithm, problem, variant)
     devices = find_devices(job.device)
-    engine = Engine(algorithm, problem, _lanes(job, chunk), devices, job.precision)
+    engine = _engine(job, chunk, devices, steps)
     # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
     # A checkpoint holds the history without these marks, so changing them changes its format.
     points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
@@ -107,8 +130,8 @@ def run_chunk(
     if not job.is_sweep:
         outcome["history_lowest"] = np.stack(history, 1)[: len(chunk.lanes)]
         outcome["history_evaluations"] = first + each * marks[: len(history)]
-        if hasattr(state[0], "effort"):
-            outcome["history_effort"] = by_run([turn.effort for turn in state])[: len(chunk.lanes)]
+        if "effort" in state[0]:
+            outcome["history_effort"] = by_run([turn["effort"] for turn in state])[: len(chunk.lanes)]
     facts = {"evaluations": first + each * step, "complete": step == steps, "seconds": seconds()}
     facts["device"] = f"{engine.teams.size} x {devices[0].device_kind}"
     return outcome | {name: np.array(value) for name, value in facts.items()}
@@ -168,6 +191,7 @@ def _lanes(job: Job, chunk: Chunk) -> Lanes:
         seed=np.full(places.shape, job.seed, np.uint32),
         run=np.array([run for _, run in chunk.lanes], np.uint32)[places],
         demand_scale=np.array([own["demand_scale"] for own in settings])[places],
+        starts=None,
         params={name: np.array([own[name] for own in params])[places] for name in params[0]},
     )
 
@@ -182,20 +206,15 @@ def _fronts(final: dict[str, np.ndarray], chunk: Chunk, keep_schedules: bool) ->
 
 
 def _save(checkpoints: Checkpoints, name: str, state: list, step: int, history: list, seconds: np.ndarray) -> None:
-    leaves = {_leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(gathered(state))}
+    leaves = {f"state.{field}": leaf for field, leaf in gathered(state).items()}
     checkpoints.save(name, {"step": step, "history": np.array(history), "seconds": seconds, **leaves})
 
 
 def _restore(checkpoints: Checkpoints, name: str, engine: Engine) -> tuple[list, int, list, np.ndarray]:
-    saved, leaves = checkpoints.load(name), []
+    saved = checkpoints.load(name)
     with checkpoints.reading(name):
-        for path, shape in jax.tree.leaves_with_path(engine.state_shapes):
-            leaves.append(saved[_leaf_name(path)])
-            if (leaves[-1].shape, leaves[-1].dtype) != (shape.shape, shape.dtype):
-                raise ValueError(f"{_leaf_name(path)} is not of this job's shape")
-        state = engine.spread(jax.tree.unflatten(jax.tree.structure(engine.state_shapes), leaves))
-        return state, int(saved["step"]), list(saved["history"]), saved["seconds"]
-
-
-def _leaf_name(path: Any) -> str:
-    return "state." + jax.tree_util.keystr(path, simple=True, separator=".")
+        state = {field: saved[f"state.{field}"] for field in engine.state_shapes}
+        for field, shape in engine.state_shapes.items():
+            if (state[field].shape, state[field].dtype) != (shape.shape, shape.dtype):
+                raise ValueError(f"state.{field} is not of this job's shape")
+        return engine.spread(state), int(saved["step"]), list(saved["history"]), saved["seconds"]

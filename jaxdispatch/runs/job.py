@@ -4,15 +4,17 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from jaxdispatch.algorithms.presets import preset
 from jaxdispatch.algorithms.settings import SETTINGS, Value, refuse_ignored, resolve, whole_number
-from jaxdispatch.cases.network import live_network
-from jaxdispatch.cases.schema import Case
+from jaxdispatch.cases.network import network_as
+from jaxdispatch.cases.schema import Case, Unit
 from jaxdispatch.cases.validation import check_supply
 from jaxdispatch.errors import InputError, located, unknown
 
@@ -45,6 +47,9 @@ class Job:
     seed: int
     precision: str
     device: str | None  # None is JAX's default
+    # Work on a network that version 0.1 began goes on with that version's defaults, and with the network as filed.
+    as_released: bool = False
+    released: Callable[[], "Job"] | None = field(default=None, compare=False)  # the same request, so made
 
     @property
     def is_sweep(self) -> bool:
@@ -63,6 +68,7 @@ class Job:
             "runs": self.runs,
             "seed": self.seed,
             "precision": self.precision,
+            **({"network": "freed"} if self.case.network and not self.as_released else {}),
         }
 
 
@@ -70,19 +76,28 @@ def digest(data: object) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def case_context(case: Case, family: str) -> dict[str, Any]:
+def case_context(case: Case, family: str, as_released: bool = False) -> dict[str, Any]:
     """What the settings' defaults and conditions know of a case."""
     genes = case.periods * len(case.units)
     if case.kind == "network":
-        live = live_network(case)
-        genes += len(set(live.unit_bus[live.regulates])) - 1
+        live = network_as(case, as_released)
+        genes += len(live.lines.units) + len(live.regulated) - 1
     return {
         "family": family,
         "kind": case.kind,
         "genes": genes,
+        "buses": len(case.network.bus) if case.network else 0,
+        "kinked": any(map(_has_valleys, case.units)),
+        "as_released": as_released,
         "objectives": 1 + case.has_emission,
         "sun": any(unit.solar for unit in case.units),
     }
+
+
+def _has_valleys(unit: Unit) -> bool:
+    """Whether a convex curve would miss something of its cost."""
+    bends = np.diff(np.divide(*np.diff(unit.cost.points, axis=0).T[::-1])) if unit.cost.points else np.zeros(1)
+    return bool(unit.prohibited_zones or (unit.cost.d and unit.cost.e) or bends.min(initial=0) < -1e-2)
 
 
 def make_job(
@@ -95,6 +110,7 @@ def make_job(
     seed: int,
     precision: str,
     device: str | None,
+    as_released: bool = False,
 ) -> Job:
     chosen = preset(algorithm, case.kind, len(case.units))
     if precision not in PRECISIONS:
@@ -103,7 +119,7 @@ def make_job(
         raise unknown("device", device, DEVICES)
     if evaluations is not None:
         evaluations = whole_number("evaluations", evaluations, 1, MAX_EVALUATIONS)
-    context, variants = case_context(case, chosen.family) | {"budget": evaluations}, []
+    context, variants = case_context(case, chosen.family, as_released) | {"budget": evaluations}, []
     for label in _grid_points(grid, settings):
         resolved = resolve(context, chosen.defaults, {**settings, **label})
         budget = evaluations or min(chosen.evaluations(context | resolved), MAX_EVALUATIONS)
@@ -114,7 +130,11 @@ def make_job(
         with located(f"demand_scale {scale:g}"):
             check_supply(case, scale)
     runs, seed = whole_number("runs", runs, 1, MAX_RUNS // len(variants)), whole_number("seed", seed, 0, 2**32 - 1)
-    return Job(case, algorithm, chosen.family, tuple(variants), evaluations, runs, seed, precision, device)
+    request = evaluations, runs, seed, precision, device
+    axes = {name: list(dict.fromkeys(variant.label[name] for variant in variants)) for name in grid}
+    again = partial(make_job, case, algorithm, settings, axes, runs, evaluations, seed, precision, device, True)
+    released = again if case.network and not as_released else None
+    return Job(case, algorithm, chosen.family, tuple(variants), *request, as_released, released)
 
 
 def _grid_points(grid: Mapping[str, Iterable[object]], settings: Mapping[str, object]) -> list[dict[str, Value]]:

@@ -39,7 +39,7 @@ def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) ->
         on_cpu, devices = found[0].platform == "cpu", len(found)
         free = free_bytes(found[0]) * (1 if on_cpu else devices)
     budget = free / 2 if memory_mb is None else min(memory_mb * 2**20, 0.9 * free)
-    genes = case_context(job.case, job.family)["genes"]
+    genes = case_context(job.case, job.family, job.as_released)["genes"]
     by_program: dict[tuple, list[int]] = {}
     for number, variant in enumerate(job.variants):
         by_program.setdefault(variant.program, []).append(number)
@@ -92,7 +92,8 @@ def _bytes_a_run(job: Job, genes: int, members: int, children: int, on_cpu: bool
     case, floats = job.case, 10 * (members + children) * genes + 8 * members**2
     if case.network:
         buses = len(case.network.bus)
-        floats += 10 * (members + children) * (3 * buses + 2 * len(case.network.branch)) + 40 * buses**2
+        floats += 10 * (members + children) * (3 * buses + 2 * len(case.network.branch))
+        floats += 10 * _jacobian_entries(buses)
     if case.kind == "dispatch":  # tables over pairs of units: to cross zones, and for a GPU's closed form
         zones = any(unit.prohibited_zones for unit in case.units)
         tables = zones if on_cpu else 2 * (case.periods if zones else 1)
@@ -101,13 +102,20 @@ def _bytes_a_run(job: Job, genes: int, members: int, children: int, on_cpu: bool
     return 8 * floats
 
 
+def _jacobian_entries(buses: int) -> int:
+    """Dense in a small network; else the domains' blocks, and a separator of up to a fifth of the buses."""
+    return min(4 * buses**2, 250 * buses + 4 * (buses // 5) ** 2)
+
+
 def _bytes_of_local_moves(job: Job, variant: Variant, genes: int) -> int:
     if job.family != "memetic":
+        return 0
+    if job.case.network and variant.evaluations < int(variant.settings["population"]) * genes:  # too few for a step
         return 0
     case, units, workers = job.case, len(job.case.units), int(variant.settings["population"])
     if case.network:  # a Jacobian, and the constraints' derivatives
         buses, branches = len(case.network.bus), len(case.network.branch)
-        return 8 * workers * (24 * buses**2 + 20 * genes * (buses + branches))
+        return 8 * workers * (6 * _jacobian_entries(buses) + 20 * genes * (buses + branches))
     if case.kind == "commitment":  # the pairs of counters, and the supply table
         states = sum(
             min(case.column(name).max(), case.periods) + 1 for name in ("min_up", "min_down", "cold_start_hours")

@@ -8,7 +8,7 @@ CPU device keeps another waiting for 40 s, so the host passes the work round.
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from jaxdispatch.operators import draws
 from jaxdispatch.platforms import Target, Tuning
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.devices import release_freed_memory
+from jaxdispatch.runs.traces import load_traces, save_traces, trace_file
 
 AXES = "shards", "team"
 SHARED, SPLIT, _BY_MEMBER = PartitionSpec(), PartitionSpec("shards"), PartitionSpec("shards", None, "team")
@@ -34,12 +35,13 @@ class Lanes(NamedTuple):
     seed: Any
     run: Any
     demand_scale: Any
+    starts: Any  # with two more axes, or None
     params: dict[str, Any]
 
     def arguments(self, problem: FleetProblem, step: Array | int) -> tuple[Array, FleetProblem, dict[str, Any]]:
         """The key, the problem and the params of one lane in a step; `init` is step 0."""
         key = draws.fold(draws.fold(jnp.stack([jnp.zeros_like(self.seed), self.seed]), self.run), jnp.asarray(step))
-        return key, replace(problem, demand_scale=self.demand_scale), self.params
+        return key, replace(problem, demand_scale=self.demand_scale, starts=self.starts), self.params
 
 
 class Segment(NamedTuple):
@@ -125,26 +127,54 @@ class Shapes(NamedTuple):
         return self.structure.unflatten(self.leaves)
 
 
-def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, out: PartitionSpec, **jit_options: Any) -> Any:
-    """The program for `function(algorithm, shared, *batch)`, with each array of the batch split by shard."""
+def _by_name(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
-    def on_device(shared: Any, batch: tuple) -> Any:
-        return jax.tree.map(lambda x: x[None], function(algorithm, shared, *jax.tree.map(lambda x: x[0], batch)))
 
-    def program(shared: Any, *batch: Any) -> Any:
+class _Flat:
+    """Outside a program, each of its arguments is a dict of arrays by name, so that none is needed to load a trace."""
+
+    def __init__(self) -> None:
+        self._named: dict[str, Any] = {}  # for each role, a pytree with the names as its leaves
+
+    def packed(self, role: str, tree: Any) -> dict[str, Any]:
+        self._named[role] = jax.tree.unflatten(jax.tree.structure(tree), _by_name(tree))
+        return _by_name(tree)
+
+    def unpacked(self, role: str, arrays: dict[str, Any]) -> Any:
+        return jax.tree.map(arrays.__getitem__, self._named[role])
+
+
+def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, out: PartitionSpec, flat: _Flat, *given: Any) -> Any:
+    """`function(algorithm, shared, lanes, state, work)`, with all but `shared` split by shard.
+
+    `given` has the shapes of the first two, which come as lists of leaves. The others come only if they are needed.
+    """
+
+    def on_device(shared: list, batch: tuple) -> Any:
+        lanes, *made = jax.tree.map(lambda x: x[0], batch)
+        problem_and_lanes = jax.tree.unflatten(jax.tree.structure(given), [*shared, *lanes])
+        answer = function(algorithm, *problem_and_lanes, *map(flat.unpacked, ("state", "work"), made))
+        if function is _work:
+            answer = flat.packed("work", answer)
+        elif function is not _finish:
+            answer = flat.packed("state", answer[0]), answer[1]
+        return jax.tree.map(lambda x: x[None], answer)
+
+    def program(shared: list, *batch: Any) -> Any:
         split = jax.shard_map(on_device, mesh=mesh, in_specs=(SHARED, SPLIT), out_specs=out, check_vma=False)
         return split(shared, batch)
 
-    program.__name__ = function.__name__  # for profiles and logs
-    return jax.jit(program, out_shardings=NamedSharding(mesh, out), **jit_options)
+    return program
 
 
 class Programs(NamedTuple):
     start: Future
     work: Future | None  # of a Divisible algorithm
-    advance: Future  # which for a Divisible algorithm collects the work
+    advance: Future | None  # which for a Divisible algorithm collects the work
     finish: Future
-    state: Any  # its shapes
+    state: dict[str, Any]  # the shape of each of its arrays
     libraries: ThreadpoolController  # those with threads of their own, which lowering has loaded
 
 
@@ -164,28 +194,39 @@ def _compile(lowered: jax.stages.Lowered, target: Target) -> jax.stages.Compiled
 
 
 @lru_cache(maxsize=16)
-def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, shapes: Shapes) -> Programs:
-    """Each program compiles in a thread, while the next is traced and the earlier ones run."""
+def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, steps: bool, shapes: Shapes) -> Programs:
+    """Each program compiles in a thread, while the next is traced and the earlier ones run. Not every run `steps`."""
     segment, exact, lanes, exact_lanes = shapes.tree()
-    platform, pool = teams.devices.flat[0].platform, ThreadPoolExecutor(4)
+    platform, pool, flat = teams.devices.flat[0].platform, ThreadPoolExecutor(4), _Flat()
+    file = trace_file((algorithm, teams.shape, double, steps, shapes)) if platform == "cpu" else None
+    saved, traces = load_traces(file) if file else {}, dict[str, Any]()
 
-    def build(function: Callable, tuning: Tuning, shared: Any, *batch: Any, **options: Any) -> tuple[Future, Any]:
+    def build(function: Callable, tuning: Tuning, shared: Any, lanes: Lanes, *made: Any) -> tuple[Future, Any]:
         mesh, out = (teams, _BY_MEMBER) if function is _work else (leaders_of(teams), SPLIT)
+        arguments = _on(mesh, SHARED, jax.tree.leaves(shared)), *_on(mesh, SPLIT, (jax.tree.leaves(lanes), *made))
+        program, name = _sharded(function, algorithm, mesh, out, flat, shared, lanes), function.__name__
         with (target := Target(platform, tuning)).tracing():
-            program = _sharded(function, algorithm, mesh, out, **options)
-            traced = program.trace(_on(mesh, SHARED, shared), *_on(mesh, SPLIT, batch))
+            if file:
+                traces[name] = saved.get(name) or jax.export.export(jax.jit(program))(*arguments).serialize()
+                program = partial(jax.export.deserialize(bytearray(traces[name])).call)
+            program.__name__ = name  # for profiles and logs
+            donated = 2 if function in (_advance, _collect) else ()
+            traced = jax.jit(program, out_shardings=NamedSharding(mesh, out), donate_argnums=donated).trace(*arguments)
         return pool.submit(_compile, traced.lower(), target), traced.out_info
 
     # A Divisible algorithm's runs are long, so their two ends count for little.
     at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT
     with jax.enable_x64(double):
         start, (state, _) = build(_start, at_ends, segment.problem, lanes)
-        if isinstance(algorithm, Divisible):
+        work = advance = None
+        if steps and isinstance(algorithm, Divisible):
             work, rows = build(_work, segment.problem.move_tuning, segment, lanes, state)
-            advance, _ = build(_collect, Tuning.LIGHT, segment, lanes, state, rows, donate_argnums=2)
-        else:
-            work, (advance, _) = None, build(_advance, Tuning.FULL, segment, lanes, state, donate_argnums=2)
+            advance, _ = build(_collect, Tuning.LIGHT, segment, lanes, state, rows)
+        elif steps:
+            advance, _ = build(_advance, Tuning.FULL, segment, lanes, state)
     with jax.enable_x64(True):
         finish, _ = build(_finish, at_ends, exact, exact_lanes, state)
     pool.shutdown(wait=False)
+    if file and not saved:
+        save_traces(file, traces)
     return Programs(start, work, advance, finish, state, ThreadpoolController())

@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
-from pypower.api import case9
+from pypower.api import case9, ppoption, runopf
+from scipy.io import savemat
 
-from jaxdispatch import InputError, load_case
+from jaxdispatch import InputError, InputWarning, kernels, load_case, save_case
+from tests import networks
 from tests.oracle import matpower_text
 
 TEXT = matpower_text(case9())
@@ -40,7 +43,8 @@ def test_spellings_of_the_same_file(tmp_path, text):
     [
         (TEXT + "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;\n", f"line {LINES + 1}: a statement"),
         (TEXT + "mpc.baseMVA = 10;\n", f"line {LINES + 1}"),
-        (TEXT + "mpc.dcline = [1 2 1];\n", f"line {LINES + 1}"),
+        (TEXT + "mpc.dcline = [1 2 1];\n", f"line {LINES + 1}: .* needs 17 values"),
+        (TEXT + "mpc = toggle_dcline(mpc, 'on');\n", f"line {LINES + 1}: a statement"),
         (TEXT + "system('ls');\n", f"line {LINES + 1}"),
         (TEXT[:-2] + " * 2;\n", "a statement that is not applied"),
         (TEXT[:-2] + "';\n", "a statement that is not applied"),
@@ -50,12 +54,111 @@ def test_spellings_of_the_same_file(tmp_path, text):
         (TEXT.replace("\t90.0\t", "\t100 - 10\t"), "line 9: mpc.bus holds"),
         (TEXT.replace("\t90.0\t", "\tNaN\t"), "line 9: mpc.bus holds"),
         (TEXT.replace("\t90.0\t", "\t"), "line 9: this row of mpc.bus has 12"),
-        (TEXT.replace("2.0\t2000.0", "1.0\t2000.0"), f"line {LINES - 2}: .* piecewise linear"),
+        (TEXT.replace("2.0\t2000.0", "1.0\t2000.0"), f"line {LINES - 2}: .* the 3 points"),
         (TEXT.replace("'2'", "'1'"), "only version '2'"),
         (TEXT[: TEXT.index("mpc.gencost")], "no mpc.gencost"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_is_not_applied_is_refused_with_its_line(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, text)
+
+
+SPECIAL = ["dispatchable_load", "piecewise", "dc_lines", "slack_without_a_generator"]
+
+
+@pytest.mark.parametrize("name", SPECIAL)
+def test_every_form_holds_the_same_case(tmp_path, name):
+    ppc = getattr(networks, name)()
+    case = load(tmp_path, matpower_text(ppc) + "mpc.gen_name = {'a'; 'b'};\n")
+    savemat(tmp_path / "case.mat", {"mpc": ppc | {"bus_name": np.array(["a", "b"], object)}, "other": 1.0})
+    savemat(tmp_path / "case.MAT", ppc, appendmat=False, do_compression=True)  # as PYPOWER saves it
+    for suffix in (".json", ".xlsx", ""):
+        save_case(case, tmp_path / f"saved{suffix}")
+    listed = {key: np.asarray(value).tolist() for key, value in ppc.items()}
+    files = [tmp_path / name for name in ("case.mat", "case.MAT", "saved.json", "saved.xlsx", "saved")]
+    for given in (ppc, listed, case.to_dict() | {"network": ppc}, case.to_dict() | {"network": files[0]}, *files):
+        assert load_case(given) == case
+
+
+def test_a_solved_case_and_one_of_version_1_are_read():
+    solved = runopf(case9(), ppoption(VERBOSE=0, OUT_ALL=0))
+    assert load_case(solved).units == load_case(case9()).units
+    old = {name: case9()[name] for name in ("baseMVA", "bus", "gencost")}
+    old["gen"] = np.c_[case9()["gen"][:, :10], [[1, 2, 3, 4]] * 3]  # results, where version 2 has a capability curve
+    old["branch"] = np.c_[case9()["branch"][:, :11], [[70, 20, -69, -18]] * 9]
+    assert load_case(old) == load_case(old | {"version": "1"}) == load_case(case9())
+
+
+def test_the_end_pieces_of_a_cost_go_on():
+    ppc = networks.piecewise()
+    case, power = load_case(ppc), np.random.default_rng(0).uniform(0, 1, (50, 1, 4)) * ppc["gen"][:, 8]
+    assert case.units[3].cost.points == ((0, 100), (50, 700), (250, 3100), (400, 6100), (560, 9300))
+    expected = 21 * power[..., 0] + 44 * power[..., 2] + np.maximum(100 + 12 * power[..., 3], 20 * power[..., 3] - 1900)
+    expected += np.interp(power[..., 1], [0, 120, 300, 420], [100, 2500, 7900, 14_000])
+    np.testing.assert_allclose(kernels.objectives(kernels.make_problem(case).fleet, power), expected, rtol=1e-5)
+
+
+def test_a_load_without_a_power_factor_is_free_and_warned_of():
+    ppc = networks.dispatchable_load()
+    assert load_case(ppc).units[-1].q_per_mw == 0.4
+    ppc["gen"][-1, 3] = 10
+    with pytest.warns(InputWarning, match="gen row 5: this dispatchable load has no power factor"):
+        assert load_case(ppc).units[-1].q_per_mw is None
+
+
+def test_a_limit_far_above_the_load_is_no_sign_of_per_unit_costs(recwarn):
+    ppc = case9()
+    ppc["gen"][:, 8], ppc["gencost"][:, 6] = 9000, 0
+    load_case(ppc)
+    assert not recwarn.list
+    ppc["gencost"][:, 4:] = [1100, 500, 150]
+    with pytest.warns(InputWarning, match="per unit"):
+        load_case(ppc)
+
+
+def changed(table, row, column, value):
+    ppc = networks.dc_lines() | {"gencost": networks.piecewise()["gencost"]}
+    ppc[table][row, column] = value
+    return ppc
+
+
+@pytest.mark.parametrize(
+    ("ppc", "message"),
+    [
+        (case9() | {"A": np.eye(2)}, "the field 'A' is not applied"),
+        (case9() | {"reserves": {"req": 1}}, "the field 'reserves' is not applied"),
+        (case9() | {"bus": [[1, 2], [3]]}, "rows of bus differ"),
+        (case9() | {"gen": "none"}, "gen must be a matrix"),
+        (case9() | {"branch": []}, "the table branch is empty"),
+        (case9() | {"version": 3}, "version is '3'"),
+        ({"baseMVA": 100}, "there is no bus"),
+        (changed("bus", 1, 2, np.nan), "bus row 2: Pd of mpc.bus is not a number"),
+        (changed("gencost", 1, 6, 0), "gencost row 2: .* rising in MW"),
+        (changed("gencost", 1, 3, 5), "gencost row 2: .* the 5 points"),
+        (changed("dcline", 2, 1, 9), "dcline row 3: there is no bus 9"),
+        (changed("dcline", 0, 16, 2), "dcline row 1: loss1 is a fraction"),
+        (changed("dcline", 0, 9, 200), "dcline row 1: a lower limit is above"),
+        (changed("dclinecost", 0, 0, 3), "dclinecost row 1: this cost's model"),
+    ],
+    ids=range(14),
+)
+def test_a_bad_struct_is_refused_with_its_place(ppc, message):
+    with pytest.raises(InputError, match=message):
+        load_case(ppc)
+
+
+def test_a_bad_mat_file_is_refused(tmp_path):
+    path = tmp_path / "case.mat"
+    savemat(path, {"one": case9(), "other": case9()})
+    whole = path.read_bytes()
+    for content, message in (
+        (whole, r"several cases \(one, other\)"),
+        (whole[:300], "damaged"),
+        (b"", "damaged"),
+        (b"MATLAB 7.3 MAT-file" + whole[19:], "-v7"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            load_case(path)

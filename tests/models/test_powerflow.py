@@ -5,10 +5,12 @@ from pypower import api as pypower
 
 from jaxdispatch import load_case
 from jaxdispatch.models import powerflow
+from jaxdispatch.models.blocks import Factors
+from jaxdispatch.models.domains import cut_network
 from jaxdispatch.models.fleet import fleet_of, objectives
 from jaxdispatch.models.grid import grid_of
 from jaxdispatch.models.powerflow import power_flow
-from tests import oracle, plain
+from tests import networks, oracle, plain
 
 pytestmark = pytest.mark.usefixtures("x64")
 flow_of = jax.jit(power_flow)
@@ -28,9 +30,10 @@ def awkward_case():
     return ppc | {"bus": bus[::-1], "gen": gen, "branch": branch, "gencost": ppc["gencost"][[0] * 9]}
 
 
-@pytest.mark.parametrize("name", ["case14", "case30", "case57", "case118", "case300", "awkward"])
+@pytest.mark.parametrize("name", ["case14", "case30", "case57", "case118", "case300", "awkward", "no slack"])
 def test_flow_matches_pypower(name, tmp_path):
-    ppc = awkward_case() if name == "awkward" else getattr(pypower, name)()
+    ppc = {"awkward": awkward_case, "no slack": networks.slack_without_a_generator}.get(name) or getattr(pypower, name)
+    ppc = ppc()
     ppc["gen"] = np.array(ppc["gen"], float)
     (tmp_path / "case.m").write_text(oracle.matpower_text(ppc))
     grid = grid_of(load_case(tmp_path / "case.m"))
@@ -76,7 +79,7 @@ def test_newton_catches_what_the_chord_misses_and_failures_disturb_no_other():
     assert good.converged.tolist() == [True, False, False, True]
     assert np.isnan(good.bus_voltage_pu[1:3]).all()
     expected = oracle.resolve(case.to_dict(), power[0], voltage[0])["bus"][:, 7]
-    for flow in (good, flow_of(grid._replace(chord=-grid.chord), power, voltage)):
+    for flow in (good, flow_of(grid._replace(chord=Factors(-grid.chord.core)), power, voltage)):
         np.testing.assert_allclose(flow.bus_voltage_pu[::3], [expected] * 2, atol=1e-8)
 
 
@@ -86,7 +89,7 @@ def test_the_sparse_chord_converges_without_newton(dtype, error, tmp_path, monke
     ppc = pypower.case118()
     (tmp_path / "case.m").write_text(oracle.matpower_text(ppc))
     grid = grid_of(load_case(tmp_path / "case.m"))
-    assert grid.linked is not None
+    assert grid.layout is not None
     ppc["gen"][:, 1] *= np.random.default_rng(0).uniform(0.9, 1.1, len(ppc["gen"]))
     flow = jax.jit(lambda *given: power_flow(*given))(grid, *ppc["gen"][:, [1, 5]].T.astype(dtype))
     np.testing.assert_allclose(flow.bus_angle_rad, np.radians(oracle.solved(ppc)["bus"][:, 8]), atol=error, rtol=0)
@@ -103,3 +106,33 @@ def test_implicit_gradients_match_differences_and_survive_a_failed_point():
     x = np.r_[0, 60, 50, 20, 20, 15, np.linspace(1.02, 1.06, 6), 1]
     differences = [(total(x + step) - total(x - step)) / 2e-4 for step in 1e-4 * np.eye(13)]
     np.testing.assert_allclose(jax.jit(jax.grad(total))(x), differences, rtol=1e-3, atol=1e-3)
+
+
+def test_newton_and_its_gradients_by_domains_match_pypower():
+    ppc = networks.random_network(0, 130)
+    grid = grid_of(load_case(ppc))
+    useless = grid._replace(chord=jax.tree.map(np.zeros_like, grid.chord))
+    power, voltage = 1.05 * ppc["gen"][:, 1], 1.02 + 0.005 * np.sin(ppc["gen"][:, 0])
+
+    def expected(power):
+        ppc["gen"][:, 1], ppc["gen"][:, 5] = power, voltage
+        return oracle.solved(ppc)["branch"][:, [13, 15]].sum()
+
+    loss, slopes = jax.jit(jax.value_and_grad(lambda power: power_flow(useless, power, voltage).loss_mw))(power)
+    change = np.random.default_rng(0).normal(0, 1e-2, len(power))
+    assert loss == pytest.approx(expected(power), abs=1e-6)
+    assert 2 * slopes @ change == pytest.approx(expected(power + change) - expected(power - change), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", ["star", "chain", "dense", "random"])
+def test_domains_touch_only_through_their_borders(shape):
+    rng, bus = np.random.default_rng(0), np.arange(1, 200)
+    more = {"dense": 4000, "random": 80}.get(shape, 0)
+    near = np.r_[bus, rng.integers(0, 200, more)]
+    far = np.r_[0 * bus if shape == "star" else bus - 1, rng.integers(0, 200, more)]
+    near, far = np.r_[near, far], np.r_[far, near]
+    cut = cut_network(200, near, far)
+    assert sorted([*cut.inside[cut.inside < 200], *cut.separator]) == list(range(200))
+    assert shape == "dense" or len(cut.separator) < 60
+    for inside, border in zip(cut.inside, cut.border, strict=True):
+        assert set(far[np.isin(near, inside)]) - set(inside) == set(border) - {200} <= set(cut.separator)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxdispatch import check, load_case, load_result, load_sweep, solve
+from jaxdispatch import InputError, check, load_case, load_result, load_sweep, solve
 
 STORED = Path(__file__).parent.parent / "data" / "version1"
 
@@ -35,3 +35,17 @@ def test_a_checkpoint_goes_on(tmp_path, name, algorithm, options):
     after = solve(STORED / "case.json", algorithm, out=folder, progress=progress.append, bounds=False, **options)
     assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
     np.testing.assert_array_equal(after.history["lowest"][:, :4], before.history["lowest"][:, :4])
+
+
+def test_a_network_with_a_generator_on_a_load_bus_goes_on_as_it_began(tmp_path):
+    """That version gave such a generator no gene, and had other defaults."""
+    folder, progress = shutil.copytree(STORED / "interrupted_network", tmp_path / "run"), []
+    before = load_result(folder)
+    assert check(before.case, folder / "best_cost.csv")[::2] == (pytest.approx(before.best_cost().cost), True)
+    with pytest.raises(InputError, match="differs in: seed"):
+        solve(before.case, out=folder, seed=1)
+    after = solve(before.case, out=folder, progress=progress.append)
+    assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
+    assert after.summary["settings"] == before.summary["settings"]
+    assert after.best_cost().cost <= before.best_cost().cost + 1e-6
+    assert solve(before.case, out=folder).summary == after.summary

@@ -1,10 +1,7 @@
-"""Dispatch on an AC network (Biswas et al., section 2.4).
-
-The genes are the outputs of all units but the slack, then the voltage of each regulated bus.
-"""
+"""Dispatch on an AC network (Biswas et al., section 2.4)."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,97 +9,56 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import clip
-from jaxdispatch.cases.figures import output_limits
-from jaxdispatch.cases.network import Branch, angle_limits, live_network
+from jaxdispatch.cases.network import Bus, LiveNetwork, filed_network
 from jaxdispatch.cases.schema import Case
-from jaxdispatch.models.grid import Grid
-from jaxdispatch.models.limits import Ranges
-from jaxdispatch.models.powerflow import Flow, flow_batch, tolerance
+from jaxdispatch.models.equations import TOLERANCE, Flow, Grid, tolerance
+from jaxdispatch.models.fleet import Fleet, fleet_of
+from jaxdispatch.models.grid import anchored, grid_of
+from jaxdispatch.models.limits import Ranges, ranges_of
+from jaxdispatch.models.plants import Sampling
+from jaxdispatch.models.powerflow import flow_batch
 from jaxdispatch.operators.population import Genes, Population, scored
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Episodes
 from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.problems.network.controls import Controls, Security, controls_of, security_of, with_lines
 from jaxdispatch.problems.network.refine import refine
 
-_UNLIMITED = 1e9
-_REPORTED = ("q_mvar", "bus_voltage_pu", "loss_mw", "voltage_deviation_pu")
-
-
-class Controls(NamedTuple):
-    low: Any  # [genes]
-    high: Any
-    units: Any  # [units - 1]: whose outputs the first genes are
-    power_gene: Any  # [units]: where each unit's output stands; any place for the slack
-    voltage_gene: Any  # [units]
-    slack: Any  # [1]
-    floor: Any  # [units]: output limits
-    ceiling: Any
-    start: Any  # [genes]: the operating point in the network's file
-
-
-class Security(NamedTuple):
-    """What is watched, by index, and its limits per unit: slack power, reactive power, voltages, ratings, angles."""
-
-    buses: Any
-    ends: Any
-    branches: Any
-    low: Any  # [constraints]
-    high: Any
-    doubt: Any  # [constraints]: how many power-flow tolerances each value may be off
-
-
-def controls_of(case: Case) -> Controls:
-    live, (floor, ceiling) = live_network(case), (limit[0] for limit in output_limits(case))
-    units, buses = np.delete(np.arange(len(floor)), live.slack_unit), np.unique(live.unit_bus[live.regulates])
-    power_gene = np.searchsorted(units, np.arange(len(floor)))
-    voltage_gene = len(units) + np.minimum(np.searchsorted(buses, live.unit_bus), len(buses) - 1)
-    low, high = np.r_[floor[units], live.v_min[buses]], np.r_[ceiling[units], np.minimum(live.v_max[buses], 2)]
-    start = np.r_[live.unit_start[units, 0], [live.unit_start[live.unit_bus == bus][0, 2] for bus in buses]]
-    return Controls(
-        low=low,
-        high=high,
-        units=units.astype(np.int32),
-        power_gene=power_gene.astype(np.int32),
-        voltage_gene=voltage_gene.astype(np.int32),
-        slack=np.array([live.slack_unit], np.int32),
-        floor=floor,
-        ceiling=ceiling,
-        start=np.clip(start, low, high),
-    )
-
-
-def security_of(case: Case) -> Security:
-    live, (floor, ceiling) = live_network(case), (limit[0] for limit in output_limits(case))
-    buses = np.setdiff1d(np.arange(len(live.bus)), live.unit_bus[live.regulates])
-    rating, angles = np.tile(live.branch[:, Branch.rateA], 2), np.radians(angle_limits(live))
-    ends, branches = np.flatnonzero(rating > 0), np.flatnonzero(np.isfinite(angles).any(0))
-    q_low, q_high = (
-        np.where(live.regulates, case.column(name, end), end) for name, end in (("q_min", -np.inf), ("q_max", np.inf))
-    )
-    groups = [
-        (floor[[live.slack_unit]] / live.base_mva, ceiling[[live.slack_unit]] / live.base_mva, 10),
-        (q_low / live.base_mva, q_high / live.base_mva, 10),
-        (live.v_min[buses], live.v_max[buses], 2),
-        (np.full(len(ends), -np.inf), rating[ends] / live.base_mva, 10),
-        (*angles[:, branches], 2),
-    ]
-    low, high, doubt = np.clip(np.hstack([np.broadcast_arrays(*group) for group in groups]), -_UNLIMITED, _UNLIMITED)
-    return Security(buses.astype(np.int32), ends.astype(np.int32), branches.astype(np.int32), low, high, doubt)
+_FINAL_ACCURACY = 1e-10  # the slack unit takes up the mismatches of all buses, and must be right to 1e-7
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NetworkProblem(FleetProblem):
-    grid: Grid
+    grid: Grid  # as filed
+    freed_grid: Grid | None  # as an optimal power flow reads the file, where that differs
+    fleet_with_lines: Fleet | None  # where there are DC lines
     controls: Controls
     security: Security
     ranges: Ranges | None
+    reference: Any  # [1]: the reference bus
+    reference_angle: Any
     caution: Any  # the share of `doubt` kept clear of each limit, so that any other solver also finds it met
     kind: ClassVar[str] = "network"
 
     @property
+    def searched_grid(self) -> Grid:
+        return self.freed_grid or self.grid
+
+    @property
+    def searched_fleet(self) -> Fleet:
+        return self.fleet_with_lines or self.fleet
+
+    @property
     def bounds(self) -> tuple[Array, Array]:
         return self.controls.low, self.controls.high
+
+    def anchored_at(self, polar: np.ndarray) -> Self:
+        """With flows that start from these voltages."""
+        return self._with_grid(anchored(self.searched_grid, polar))
+
+    def _with_grid(self, grid: Grid) -> Self:
+        return replace(self, freed_grid=grid) if self.freed_grid else replace(self, grid=grid)
 
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> tuple[Array, Array, Array]:
         return self._flow_and_score(genes, demand_scale)[1:]
@@ -112,11 +68,13 @@ class NetworkProblem(FleetProblem):
         flow = self.flow(real, demand_scale)
         values, low, high = self.watched(flow)
         excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
-        return flow, real.T, self.fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T
+        return flow, real.T, self.searched_fleet.totals(flow.power_mw[None]), materialise(jnp.abs(excess)).T
 
     def for_final_scoring(self) -> Self:
         """Rounding must not tip a point that the search held to its margin."""
-        return replace(super().for_final_scoring(), caution=np.array(0.5))
+        exact = super().for_final_scoring()._with_grid(self.searched_grid._replace(accuracy=np.array(_FINAL_ACCURACY)))
+        fleet = self.fleet_with_lines and Fleet(self.fleet_with_lines.curves)
+        return replace(exact, fleet_with_lines=fleet, caution=np.array(0.5))
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
@@ -124,20 +82,38 @@ class NetworkProblem(FleetProblem):
         return 1, 1 + len(self.controls.low)
 
     def guesses(self, count: int) -> Genes:
-        return Genes(jnp.tile(self.controls.start, (count, 1)))
+        return Genes(jnp.tile(self.controls.start, (count, 1)) if self.starts is None else self.starts)
 
     def move(self, episodes: Episodes, genes: Genes) -> Genes:
         return Genes(refine(self, episodes, genes.real.T).T)
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        if self.starts is not None:  # those of the two ends, which a search in float32 is too coarse to keep
+            genes = Genes(jnp.concatenate([genes.real, self.starts[:2]]))
         flow, real, *scores = self._flow_and_score(genes, jnp.broadcast_to(self.demand_scale, len(genes.real)))
-        fields = {name: jnp.where(flow.converged, getattr(flow, name), jnp.nan).T for name in _REPORTED}
-        voltage = jnp.where(flow.converged, flow.bus_voltage_pu[self.grid.unit_bus], real.T[self.controls.voltage_gene])
-        return scored(Genes(real), *scores), fields | {"power_mw": flow.power_mw.T[:, None], "voltage_pu": voltage.T}
+        grid, units = self.searched_grid, len(self.fleet.curves.a)
+        angle = flow.bus_angle_rad - flow.bus_angle_rad[self.reference]
+        solved = {
+            "q_mvar": flow.q_mvar[:units],
+            "bus_voltage_pu": flow.bus_voltage_pu,
+            "bus_angle_rad": _wrapped(angle) + self.reference_angle,
+            "loss_mw": flow.loss_mw,
+            "voltage_deviation_pu": flow.voltage_deviation_pu,
+        }
+        fields = {name: jnp.where(flow.converged, values, jnp.nan).T for name, values in solved.items()}
+        voltage = jnp.where(flow.converged, flow.bus_voltage_pu[grid.feeds.bus], real.T[self.controls.voltage_gene])
+        fields |= {"power_mw": flow.power_mw[:units].T[:, None], "voltage_pu": voltage[:units].T}
+        if grid.lines:
+            taken, reactive = flow.power_mw[units:], jnp.where(flow.converged, flow.q_mvar[units:], jnp.nan)
+            given = grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]
+            ends = {"mw": jnp.concatenate([taken, given]), "q_mvar": reactive, "voltage_pu": voltage[units:]}
+            fields |= {f"dc_line_{name}": values.reshape(2, *taken.shape).T for name, values in ends.items()}
+        return scored(Genes(real), *scores), fields
 
     def flow(self, real: Array, demand_scale: Array) -> Flow:
         """For genes [genes, batch]."""
-        return flow_batch(self.grid, real[self.controls.power_gene], real[self.controls.voltage_gene], demand_scale)
+        power, voltage = real[self.controls.power_gene], real[self.controls.voltage_gene]
+        return flow_batch(self.searched_grid, power, voltage, demand_scale)
 
     def allowed_range(self, power: Array) -> tuple[Array, Array]:
         """Each unit's limits, narrowed to the range between zones that is nearest to `power` [units, batch]."""
@@ -155,15 +131,15 @@ class NetworkProblem(FleetProblem):
 
     def watched(self, flow: Flow) -> tuple[Array, Array, Array]:
         """The watched values and their lower and upper limits, each [constraints, batch]."""
-        security, base, ends = self.security, self.grid.base_mva, self.grid.ends
-        turn = flow.bus_angle_rad[ends.near[security.branches]] - flow.bus_angle_rad[ends.far[security.branches]]
+        security, grid = self.security, self.searched_grid
+        base, near, far = grid.base_mva, grid.ends.near[security.branches], grid.ends.far[security.branches]
         values = jnp.concatenate(
             [
                 flow.power_mw[self.controls.slack] / base,
                 flow.q_mvar / base,
                 flow.bus_voltage_pu[security.buses],
                 flow.branch_mva[security.ends] / base,
-                turn - 2 * jnp.pi * jnp.round(turn / (2 * jnp.pi)),
+                _wrapped(flow.bus_angle_rad[near] - flow.bus_angle_rad[far]),
             ]
         )
         # The slack unit has zones too, and is not moved out of them: being in one is a violation.
@@ -171,5 +147,31 @@ class NetworkProblem(FleetProblem):
         is_slack = jnp.arange(len(values))[:, None] == 0
         low = jnp.where(is_slack, floor, security.low[:, None])
         high = jnp.where(is_slack, ceiling, security.high[:, None])
-        margin = (self.caution * tolerance(self.grid) * security.doubt)[:, None]
+        margin = (self.caution * jnp.maximum(TOLERANCE, tolerance(jnp, grid)) * security.doubt)[:, None]
+        margin = jnp.minimum(margin, (high - low) / 4 - TOLERANCE)  # limits that coincide are met to the tolerance
         return values, low + margin, high - margin
+
+
+def _wrapped(angle: Array) -> Array:
+    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+
+
+def network_problem(case: Case, live: LiveNetwork, sampling: Sampling | None, demand_scale: Any) -> NetworkProblem:
+    filed, grid, freed = filed_network(case), grid_of(case), None
+    fixed = [np.where(own.sources.regulates, np.inf, own.sources.reactive) for own in (live, filed)]
+    if live.slack_unit != filed.slack_unit or not np.array_equal(fixed[0], fixed[1]):
+        freed = grid_of(case, live)
+    controls, extended = controls_of(case, live), with_lines(case, live)
+    return NetworkProblem(
+        fleet=fleet_of(case, sampling, table=True),
+        demand_scale=demand_scale,
+        grid=grid,
+        freed_grid=freed,
+        fleet_with_lines=fleet_of(extended, sampling, table=True) if live.lines.units else None,
+        controls=controls,
+        security=security_of(live, freed or grid, controls),
+        ranges=ranges_of(extended),
+        reference=np.array([live.reference], np.int32),
+        reference_angle=np.radians(np.array(live.bus[live.reference, Bus.Va])),
+        caution=np.array(1.0),
+    )

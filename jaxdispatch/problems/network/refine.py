@@ -1,9 +1,13 @@
 """Sequential quadratic programming through the power flow, for one weighted sum for each member.
 
-A move linearises the flow by implicit differentiation. The curvature is that of the units' curves plus the
-Gauss-Newton term of the losses. Each gene has a move limit, halved when its step turns back, which settles kinks.
+A move linearises the flow by implicit differentiation. The curvature is that of the units' curves, plus the
+Gauss-Newton terms of the losses and of the ratings that held in the move before. Each gene has a move limit, halved
+when its step turns back, which settles kinks.
+
+A step along a curved limit ends outside it, by the square of its length. So the last moves only return to the limits.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,66 +16,37 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.arrays import matmul
-from jaxdispatch.models.linear import solve_positive
+from jaxdispatch.models.blocks import product
+from jaxdispatch.models.equations import end_currents
 from jaxdispatch.operators import draws
 from jaxdispatch.problems.base import Episodes
+from jaxdispatch.problems.network.qp import solve_qp
 
 if TYPE_CHECKING:
     from jaxdispatch.problems.network.problem import NetworkProblem
 
-_QP_ROUNDS, _SHORTFALL_PRICE, _FIRST_LIMIT = 25, 1e3, 0.3
+_RETURNS, _FIRST_LIMIT = 2, 0.3
+_DEAREST = 10  # in steepest slopes: a higher price comes from a limit that could not be met, and says nothing
 _MARGIN = 1e-6  # per unit: the steps aim inside the limits by more than the last linearisation errs
 
 
 class _Walk(NamedTuple):
-    """Each [genes, batch]."""
+    """Each [genes, batch], but for the prices."""
 
     real: Array
     safe: Array  # the last point whose flow converged
     step: Array  # the last one, as a share of each gene's range
     limit: Array
+    prices: Array  # [batch, rated ends]: what a rating cost in the last move
 
 
-def solve_qp(
-    hessian: Array, gradient: Array, rows: Array, low: Array, high: Array, floor: Array, ceiling: Array
-) -> Array:
-    """Minimise d'Hd / 2 + g'd with low <= rows d <= high and floor <= d <= ceiling, by an interior-point method.
+class _State(NamedTuple):
+    """What a move linearises, each [n, batch]."""
 
-    One more variable relaxes all the rows at a steep price, so there is always an answer.
-    """
-    size, dtype = len(gradient), gradient.dtype
-    # Of all the limits, keep those that the box could reach soonest: far more than can hold at once.
-    rows, room = jnp.r_[rows, -rows], jnp.minimum(jnp.r_[high, -low], 1e2)
-    reach = matmul(jnp.abs(rows), ceiling - floor) + 1e-12
-    nearest = lax.top_k(-room / reach, min(len(rows), 2 * size + 20))[1]
-    matrix, hair = jnp.c_[rows[nearest], -jnp.ones(len(nearest), dtype)], 10 * jnp.finfo(dtype).eps ** 0.75
-    bounds = jnp.r_[room[nearest], ceiling + hair, jnp.full(1, 1e4, dtype), hair - floor, jnp.zeros(1, dtype)]
-    hessian, gradient = jnp.pad(hessian, (0, 1)), jnp.r_[gradient, jnp.full(1, _SHORTFALL_PRICE, dtype)]
-    start = jnp.r_[(floor + ceiling) / 2, jnp.zeros(1, dtype)]
-    start = start.at[-1].set(0.1 + 2 * jnp.maximum(matmul(matrix, start) - room[nearest], 0).max())
-
-    def sides(point: Array) -> Array:
-        return jnp.r_[matmul(matrix, point), point, -point]
-
-    def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        point, slack, dual, centring = carry
-        target = jnp.maximum(centring * (slack * dual).mean(), hair) / slack
-        (own, upper, lower), (pull, up, down) = (
-            jnp.split(x, [len(matrix), len(matrix) + size + 1]) for x in (dual / slack, target)
-        )
-        normal = hessian + matmul(matrix.T * own, matrix) + jnp.diag(upper + lower)
-        step = solve_positive(normal, down - up - gradient - matmul(hessian, point) - matmul(pull, matrix))
-        slack_step = -sides(step)
-        dual_step = target - dual - dual / slack * slack_step
-        primal, dual_length = (
-            1 / jnp.maximum(1, (-a / b).max() / 0.99) for a, b in ((slack_step, slack), (dual_step, dual))
-        )
-        centring = jnp.clip(1 - jnp.minimum(primal, dual_length), 0.05, 0.5)
-        moved = point + primal * step, slack + primal * slack_step, dual + dual_length * dual_step, centring
-        return tuple(jnp.where(jnp.isfinite(step.sum()), new, old) for new, old in zip(moved, carry, strict=True))
-
-    slack = bounds - sides(start)
-    return lax.fori_loop(0, _QP_ROUNDS, iterate, (start, slack, 1 / slack, jnp.asarray(0.2, dtype)))[0][:size]
+    power: Array
+    watched: Array
+    phasor: Array  # real parts, then imaginary
+    current: Array  # likewise, at the rated ends
 
 
 def _between_kinks(key: Array, problem: "NetworkProblem", weights: Array, power: Array) -> tuple[Array, ...]:
@@ -79,44 +54,73 @@ def _between_kinks(key: Array, problem: "NetworkProblem", weights: Array, power:
 
     A unit that sits on a valve point tries a random side.
     """
-    curves = problem.fleet.curves.take(np.s_[:, None])
+    curves = problem.searched_fleet.curves.take(np.s_[:, None])
     (floor, ceiling), spacing = problem.allowed_range(power), curves.valve_spacing()
     hair = 1e-5 * (curves.p_max - curves.p_min)
     rising = jnp.where(power < floor + hair, True, (power < ceiling - hair) & draws.chance(key, power.shape, 0.5))
     inside = power + jnp.where(rising, hair, -hair)
     cell = curves.p_min + spacing * jnp.floor((inside - curves.p_min) / spacing)
-    slope, bend = problem.fleet.derivatives(weights, np.s_[:, None], jnp.int32(0), inside)
+    slope, bend = problem.searched_fleet.derivatives(weights, np.s_[:, None], jnp.int32(0), inside)
     floor = jnp.maximum(floor, jnp.minimum(cell, power))
     ceiling = jnp.minimum(ceiling, jnp.maximum(cell + spacing, power))
+    if curves.knots is not None:
+        knots, passed = curves.knots, curves.knots < inside[..., None]
+        floor = jnp.maximum(floor, jnp.minimum(jnp.where(passed, knots, -jnp.inf).max(-1), power))
+        ceiling = jnp.minimum(ceiling, jnp.maximum(jnp.where(passed, jnp.inf, knots).min(-1), power))
     return floor, ceiling, slope + bend * (power - inside), jnp.maximum(bend, 0)
 
 
-def _step(key: Array, problem: "NetworkProblem", weights: Array, real: Array, limit: Array) -> tuple[Array, Array]:
-    """The step from genes [genes, batch] as a share of each gene's range, and whether the flow there converged."""
-    grid, units, (low, high) = problem.grid, problem.controls.units, (end[:, None] + 0 * real for end in problem.bounds)
+def _curvature(problem: "NetworkProblem", state: _State, slopes: _State, loss_price: Array, prices: Array) -> Array:
+    """The network's part of the Hessian, [batch, genes, genes]. `slopes` are [batch, n, genes]."""
+    grid = problem.searched_grid
+    losses = matmul(slopes.phasor.mT, jax.vmap(partial(product, jnp, grid.layout, grid.admittance))(slopes.phasor))
+    # A current's size curves with the part of a change that is at right angles to it.
+    (along, across), (d_along, d_across) = jnp.split(state.current.T[..., None], 2, 1), jnp.split(slopes.current, 2, 1)
+    size = jnp.sqrt(along**2 + across**2) + 1e-6
+    sideways = (along * d_across - across * d_along) / size
+    ratings = matmul(sideways.mT, sideways * prices[..., None] / size)
+    return loss_price[:, None, None] * (losses + losses.mT) + ratings
+
+
+def _move(key: Array, problem: "NetworkProblem", weights: Array, walk: _Walk, returning: Array) -> _Walk:
+    """While `returning`, the step is the shortest that meets the limits."""
+    grid, units, rated = problem.searched_grid, problem.controls.units, problem.security.ends
+    real = problem.outside_zones(walk.real)
+    low, high = (end[:, None] + 0 * real for end in problem.bounds)
     identity = jnp.eye(len(real), dtype=real.dtype)
 
-    def state(real: Array) -> tuple[tuple[Array, Array, Array], tuple]:
+    def solved(real: Array) -> tuple[_State, tuple]:
         flow = problem.flow(real, jnp.broadcast_to(problem.demand_scale, real.shape[1]))
         values, lowest, highest = problem.watched(flow)
-        phasor = jnp.concatenate([flow.bus_voltage_pu * part(flow.bus_angle_rad) for part in (jnp.cos, jnp.sin)])
-        return (flow.power_mw, values, phasor), (flow.converged, lowest, highest)
+        phasor = [flow.bus_voltage_pu * part(flow.bus_angle_rad) for part in (jnp.cos, jnp.sin)]
+        current = [part[rated] for part in end_currents(grid.ends, *phasor)]
+        state = _State(flow.power_mw, values, jnp.concatenate(phasor), jnp.concatenate(current))
+        return state, (flow.converged, lowest, highest)
 
-    (power, values, _), tangent, (converged, lowest, highest) = jax.linearize(state, real, has_aux=True)
-    # Each derivative is [batch, n, genes].
-    d_power, d_values, d_phasor = (x.T for x in jax.vmap(tangent)(identity[..., None] * (high - low)))
-    floor, ceiling, slope, bend = _between_kinks(key, problem, weights, power)
+    state, tangent, (converged, lowest, highest) = jax.linearize(solved, real, has_aux=True)
+    slopes = _State(*(x.T for x in jax.vmap(tangent)(identity[..., None] * (high - low))))
+    floor, ceiling, slope, bend = _between_kinks(key, problem, weights, state.power)
 
-    gradient = (slope.T[..., None] * d_power).sum(1)
-    price = jnp.median(jnp.abs(slope), 0)[:, None, None] * grid.base_mva
-    hessian = matmul(d_power.mT * bend.T[:, None], d_power)
-    hessian += price * matmul(d_phasor.mT, matmul(grid.admittance + grid.admittance.T, d_phasor))
+    gradient = (slope.T[..., None] * slopes.power).sum(1)
+    hessian = matmul(slopes.power.mT * bend.T[:, None], slopes.power)
+    hessian += _curvature(problem, state, slopes, jnp.median(jnp.abs(slope), 0) * grid.base_mva, walk.prices)
     size = jnp.abs(gradient).max(-1, keepdims=True) + jnp.abs(hessian).max(-1).mean(-1, keepdims=True) + 1e-30
+    hessian = hessian / size[..., None] + jnp.where(returning, 1, 1e-5) * identity
+    reach = jnp.where(returning, _FIRST_LIMIT, walk.limit)
     ends = (jnp.concatenate([own[units], common[len(units) :]]) for own, common in ((floor, low), (ceiling, high)))
-    box = (jnp.clip((end - real) / jnp.maximum(high - low, 1e-12), -limit, limit).T for end in ends)
-    room = (lowest + _MARGIN - values).T, (highest - _MARGIN - values).T
-    step = jax.vmap(solve_qp)(hessian / size[..., None] + 1e-5 * identity, gradient / size, d_values, *room, *box)
-    return step.T, converged
+    box = (jnp.clip((end - real) / jnp.maximum(high - low, 1e-12), -reach, reach).T for end in ends)
+    room = (lowest + _MARGIN - state.watched).T, (highest - _MARGIN - state.watched).T
+    step, prices = jax.vmap(solve_qp)(hessian, jnp.where(returning, 0, gradient / size), slopes.watched, *room, *box)
+
+    step, prices = step.T, jnp.minimum(prices[:, problem.security.ratings], _DEAREST) * size
+    limit = jnp.where(step * walk.step < -0.1 * walk.step**2, jnp.abs(step) / 2 + walk.limit / 8, walk.limit)
+    return _Walk(
+        real=jnp.where(converged, jnp.clip(real + step * (high - low), low, high), (real + walk.safe) / 2),
+        safe=jnp.where(converged, real, walk.safe),
+        step=step,
+        limit=jnp.where(converged, limit, walk.limit / 2),
+        prices=jnp.where(converged[:, None], prices, 0),
+    )
 
 
 def refine(problem: "NetworkProblem", episodes: Episodes, real: Array) -> Array:
@@ -128,11 +132,10 @@ def refine(problem: "NetworkProblem", episodes: Episodes, real: Array) -> Array:
     real = jnp.where(kicked & draws.chance(kick_key, batch, episodes.heat[:, 0]), anew, real)
 
     def one_move(count: Array, walk: _Walk) -> _Walk:
-        real = problem.outside_zones(walk.real)
-        step, converged = _step(episodes.keys_at(count), problem, episodes.weights.T, real, walk.limit)
-        limit = jnp.where(step * walk.step < -0.1 * walk.step**2, jnp.abs(step) / 2 + walk.limit / 8, walk.limit)
-        moved = jnp.where(converged, jnp.clip(real + step * (high - low), low, high), (real + walk.safe) / 2)
-        return _Walk(moved, jnp.where(converged, real, walk.safe), step, jnp.where(converged, limit, walk.limit / 2))
+        returning = count >= episodes.moves - min(_RETURNS, episodes.moves // 2)
+        return _move(episodes.keys_at(count), problem, episodes.weights.T, walk, returning)
 
-    start = _Walk(real, problem.controls.start[:, None] + 0 * real, 0 * real, jnp.full_like(real, _FIRST_LIMIT))
+    safe = problem.guesses(1).real[0, :, None] + 0 * real
+    prices = jnp.zeros((*batch, len(problem.security.ends)), real.dtype)
+    start = _Walk(real, safe, 0 * real, jnp.full_like(real, _FIRST_LIMIT), prices)
     return lax.fori_loop(0, episodes.moves, one_move, start).real

@@ -1,0 +1,182 @@
+"""The AC power-flow equations of a grid, per unit and in real arithmetic. `xp` is numpy or jax.numpy.
+
+A vector over the equations is [2 * buses, batch]: active power then reactive, or angle then magnitude. Voltages are
+`polar`, [3, buses, batch]: magnitude, cosine and sine.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxdispatch.models.blocks import Blocks, Factors, Layout, product, times
+
+TOLERANCE = 1e-8  # the norm of the mismatch at which a flow has converged
+
+
+class Ends(NamedTuple):
+    """[2 * branches]: all the from-ends, then all the to-ends. Current is own * V_near + mutual * V_far."""
+
+    near: Any
+    far: Any
+    own: Any  # [2, ends]: real and imaginary parts
+    mutual: Any
+
+
+class Feeds(NamedTuple):
+    """The sources: units, then the DC lines' from-ends, then their to-ends. Each field is [sources] unless marked."""
+
+    bus: Any
+    together: Any  # [sites + 1, sources]: ones that sum the sources of each bus that has any, then zeros
+    site: Any  # [buses]: each one's row of that
+    slack: Any  # true for the one unit that balances the network
+    regulator: Any  # [buses]: the source whose voltage the bus holds, where it holds one
+    q_offset: Any  # a source gives q_offset + q_per_mw * its output + q_share * the reactive power of its bus
+    q_share: Any
+    q_per_mw: Any  # None where no source keeps a power factor
+
+
+class Lines(NamedTuple):
+    """DC lines, [lines]. A line takes P at its from-end, and gives gain * P - loss_mw at its to-end."""
+
+    gain: Any
+    loss_mw: Any
+    filed_mw: Any
+    filed_voltage: Any  # [2 * lines]
+
+
+class Grid(NamedTuple):
+    base_mva: Any
+    layout: Layout | None
+    admittance: Blocks  # [[G, -B], [B, G]]
+    stiffness: Any  # its norm
+    accuracy: Any  # the tolerance that is asked for
+    load: Any  # [2 * buses]
+    fixed_injection: Any  # [2 * buses]: reactive power of the sources that do not regulate
+    unknown: Any  # [2 * buses]: false for the slack's angle and for regulated magnitudes
+    is_load_bus: Any  # [buses]
+    feeds: Feeds
+    lines: Lines | None
+    ends: Ends
+    start: Any  # [3, buses]: the voltages at an operating point
+    chord: Factors  # of the Jacobian there, with the core inverted
+
+
+class Flow(NamedTuple):
+    """A solved network. Where `converged` is false, `power_flow` gives NaN in the other fields."""
+
+    converged: Any
+    power_mw: Any  # [units], with the slack unit's output filled in
+    q_mvar: Any  # [units]
+    bus_voltage_pu: Any  # [buses]
+    bus_angle_rad: Any  # [buses]
+    branch_mva: Any  # [2 * branches]: at the from-ends, then at the to-ends
+    loss_mw: Any  # in the branches (Biswas et al., equation 29)
+    voltage_deviation_pu: Any  # summed over the load buses (equation 30)
+
+
+def tolerance(xp: Any, grid: Grid) -> Any:
+    """The grid's accuracy, or what its dtype can reach."""
+    return xp.maximum(grid.accuracy, 1.5 * xp.finfo(grid.stiffness.dtype).eps * grid.stiffness)
+
+
+def powers(xp: Any, grid: Grid, real: Any, imaginary: Any) -> tuple[Any, Any]:
+    """Active and reactive power into the network, from the real and imaginary parts of the voltages."""
+    along, across = xp.split(product(xp, grid.layout, grid.admittance, xp.concatenate([real, imaginary])), 2)
+    return real * along + imaginary * across, imaginary * along - real * across
+
+
+def injections(xp: Any, grid: Grid, polar: Any) -> Any:
+    return xp.concatenate(powers(xp, grid, polar[0] * polar[1], polar[0] * polar[2]))
+
+
+def mismatch(xp: Any, grid: Grid, wanted: Any, polar: Any) -> Any:
+    return xp.where(grid.unknown[:, None], injections(xp, grid, polar) - wanted, 0)
+
+
+def _derivatives(xp: Any, g: Any, b: Any, polar: Any) -> list[list[Any]]:
+    """[[dP / d angle, dP / d magnitude], [dQ / d angle, dQ / d magnitude]], each [..., n, n] as `g` and `b` are."""
+    (magnitude, cosine, sine), (far_magnitude, far_cosine, far_sine) = polar[..., None], polar[..., None, :]
+    together, apart = cosine * far_cosine + sine * far_sine, sine * far_cosine - cosine * far_sine
+    active, reactive = magnitude * (g * together + b * apart), magnitude * (g * apart - b * together)
+    diagonal = xp.eye(g.shape[-1], dtype=g.dtype)
+    p, q = (diagonal * (part * far_magnitude).sum(-1, keepdims=True) for part in (active, reactive))
+    return [
+        [reactive * far_magnitude - q, active + p / magnitude],
+        [p - active * far_magnitude, reactive + q / magnitude],
+    ]
+
+
+def jacobian(xp: Any, grid: Grid, polar: Any) -> Blocks:
+    """d injections / d (angle, magnitude) at one point [3, buses]; a known quantity has a row of the identity."""
+    layout, (core, local), size = grid.layout, grid.admittance, len(grid.admittance.core) // 2
+    rows = slice(None) if layout is None else layout.separator
+    own = polar if layout is None else polar[:, layout.separator[:size]]
+    core = xp.block(_derivatives(xp, core[:size, :size], core[size:, :size], own))
+    core = xp.where(grid.unknown[rows][:, None], core, xp.eye(2 * size, dtype=core.dtype))
+    if layout is None:
+        return Blocks(core)
+    rows, (inside, width) = layout.local_rows(xp), (layout.inside.shape[1], local.shape[1])
+    parts = _derivatives(xp, local[:, ::2, ::2], local[:, 1::2, ::2], polar[:, rows[:, ::2]])
+    local = xp.stack([xp.stack(part, -1) for part in parts], -3).reshape(local.shape)
+    unknown = grid.unknown[rows] & xp.pad(layout.used, ((0, 0), (0, width - inside)), constant_values=True)
+    identity = xp.diag(xp.arange(width) < inside).astype(local.dtype)  # the core has that of the border
+    return Blocks(core, xp.where(unknown[..., None], local, identity))
+
+
+def turned(real: Any, imaginary: Any, angle: Any, growth: Any = 1) -> tuple[Any, Any]:
+    """Phasors times `growth`, turned back by about `angle`. A Cayley rotation is exact in length, and free of sines."""
+    half = angle / 2
+    scale = growth / (1 + half * half)
+    cosine, sine = scale * (1 - half * half), scale * angle
+    return real * cosine + imaginary * sine, imaginary * cosine - real * sine
+
+
+def stepped(xp: Any, polar: Any, step: Any) -> Any:
+    """Voltages less a step."""
+    angle, drop = xp.split(step, 2)
+    return xp.stack([polar[0] - drop, *turned(polar[1], polar[2], angle)])
+
+
+def _source_powers(xp: Any, grid: Grid, power_mw: Any) -> Any:
+    if grid.lines is None:
+        return power_mw
+    units, taken = xp.split(power_mw, [len(power_mw) - len(grid.lines.gain)])
+    return xp.concatenate([units, -taken, grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]])
+
+
+def wanted_injections(xp: Any, grid: Grid, power_mw: Any, demand_scale: Any) -> Any:
+    """For the units' outputs and then the power that each DC line takes, [units + lines, batch]; without the slack."""
+    feeds = grid.feeds
+    given = xp.where(feeds.slack[:, None], 0, _source_powers(xp, grid, power_mw)) / grid.base_mva
+    active = times(xp, feeds.together, given)[feeds.site]
+    if feeds.q_per_mw is None:
+        reactive = xp.zeros_like(active)
+    else:
+        reactive = times(xp, feeds.together, feeds.q_per_mw[:, None] * given)[feeds.site]
+    return xp.concatenate([active, reactive]) + grid.fixed_injection[:, None] - grid.load[:, None] * demand_scale
+
+
+def end_currents(ends: Ends, real: Any, imaginary: Any) -> tuple[Any, Any]:
+    """The real and imaginary parts of the current into each end of each branch."""
+    (g, b), (g_far, b_far) = ends.own[..., None], ends.mutual[..., None]
+    e, f, e_far, f_far = real[ends.near], imaginary[ends.near], real[ends.far], imaginary[ends.far]
+    return g * e - b * f + g_far * e_far - b_far * f_far, b * e + g * f + b_far * e_far + g_far * f_far
+
+
+def flow_at(xp: Any, grid: Grid, power_mw: Any, wanted: Any, polar: Any, converged: Any) -> Flow:
+    """With the batch last. Its `power_mw` is [units + lines, batch], and its `q_mvar` [sources, batch]."""
+    feeds, count = grid.feeds, len(power_mw)
+    extra_active, extra_reactive = xp.split((injections(xp, grid, polar) - wanted) * grid.base_mva, 2)
+    reactive = feeds.q_offset[:, None] + feeds.q_share[:, None] * extra_reactive[feeds.bus]
+    if feeds.q_per_mw is not None:
+        reactive += feeds.q_per_mw[:, None] * _source_powers(xp, grid, power_mw)
+    ends, real, imaginary = grid.ends, polar[0] * polar[1], polar[0] * polar[2]
+    along, across = end_currents(ends, real, imaginary)
+    return Flow(
+        converged=converged,
+        power_mw=xp.where(feeds.slack[:count, None], extra_active[feeds.bus[:count]], power_mw),
+        q_mvar=reactive,
+        bus_voltage_pu=polar[0],
+        bus_angle_rad=xp.arctan2(polar[2], polar[1]),
+        branch_mva=polar[0][ends.near] * xp.sqrt(along**2 + across**2 + 1e-24) * grid.base_mva,
+        loss_mw=(real[ends.near] * along + imaginary[ends.near] * across).sum(0) * grid.base_mva,
+        voltage_deviation_pu=xp.where(grid.is_load_bus[:, None], xp.abs(polar[0] - 1), 0).sum(0),
+    )
