@@ -4,40 +4,40 @@ Names load on first use, so that importing the package starts no JAX. The kernel
 """
 
 import importlib
-import time
 from typing import TYPE_CHECKING, Any
 
+import jaxdispatch.imported  # noqa: F401
+
 if TYPE_CHECKING:
+    from jaxdispatch.api.answers import Result, Sweep, load_result, load_sweep
     from jaxdispatch.api.bounding import bound
     from jaxdispatch.api.checking import check
     from jaxdispatch.api.comparing import compare
     from jaxdispatch.api.shared import Interrupted
     from jaxdispatch.api.solving import solve
     from jaxdispatch.api.sweeping import sweep
-    from jaxdispatch.cases.building import make_case
-    from jaxdispatch.cases.export import save_case
-    from jaxdispatch.cases.loading import bundled_cases, load_case
-    from jaxdispatch.cases.schema import Case
     from jaxdispatch.errors import InputError, InputWarning
-    from jaxdispatch.reports.result import Result, Solution, load_result
-    from jaxdispatch.reports.sweep import Sweep, load_sweep
+    from jaxdispatch.formats.building import make_case
+    from jaxdispatch.formats.export import save_case
+    from jaxdispatch.formats.loading import bundled_cases, load_case
+    from jaxdispatch.results.solution import Solution
     from jaxdispatch.runs.devices import configure
+    from jaxdispatch.schema.case import Case
 
-_IMPORTED_AT = time.time()
 _HOMES = {
+    "api.answers": ["Result", "Sweep", "load_result", "load_sweep"],
     "api.bounding": ["bound"],
     "api.checking": ["check"],
     "api.comparing": ["compare"],
     "api.shared": ["Interrupted"],
     "api.solving": ["solve"],
     "api.sweeping": ["sweep"],
-    "cases.building": ["make_case"],
-    "cases.export": ["save_case"],
-    "cases.loading": ["bundled_cases", "load_case"],
-    "cases.schema": ["Case"],
+    "formats.building": ["make_case"],
+    "formats.export": ["save_case"],
+    "formats.loading": ["bundled_cases", "load_case"],
+    "schema.case": ["Case"],
     "errors": ["InputError", "InputWarning"],
-    "reports.result": ["Result", "Solution", "load_result"],
-    "reports.sweep": ["Sweep", "load_sweep"],
+    "results.solution": ["Solution"],
     "runs.devices": ["configure"],
 }
 __all__ = [

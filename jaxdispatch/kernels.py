@@ -4,20 +4,19 @@ from typing import Any
 
 from jaxdispatch.algorithms.assembly import make_algorithm
 from jaxdispatch.algorithms.settings import SETTINGS, Value, refuse_ignored, resolve
-from jaxdispatch.analysis.indicators import best_compromise, hypervolume, igd
 from jaxdispatch.arrays import cast
-from jaxdispatch.cases.loading import CaseLike, load_case
 from jaxdispatch.errors import InputError
+from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.models.commitment import repair_commitment, score_commitment
 from jaxdispatch.models.fleet import objectives
 from jaxdispatch.models.powerflow import power_flow
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, expected_shortfall, renewable_cost
 from jaxdispatch.models.repair import repair_dispatch
+from jaxdispatch.operators.indicators import best_compromise, hypervolume, igd
 from jaxdispatch.operators.ranking import crowding_distance, pareto_rank
 from jaxdispatch.operators.real import differential_evolution, polynomial_mutation, simulated_binary_crossover
-from jaxdispatch.problems.assembly import problem_of
-from jaxdispatch.problems.base import FunctionProblem
-from jaxdispatch.runs.job import case_context
+from jaxdispatch.problems.function import FunctionProblem
+from jaxdispatch.runs.subjects import CaseSubject
 
 __all__ = [
     "FunctionProblem",
@@ -49,10 +48,10 @@ def make_problem(case: CaseLike, dtype: Any = float, **settings: Value) -> Any:
 
     Its `fleet`, and by kind its `demand_mw`, `limits`, `rules` or `grid`, are the kernels' first arguments.
     """
-    case = load_case(case)
-    resolved = resolve(case_context(case, family=""), {}, settings)
+    subject = CaseSubject(load_case(case))
+    resolved = resolve(subject.context | {"family": ""}, {}, settings)
     for key in settings:
         if not SETTINGS[key].of_problem:
             raise InputError(f"'{key}' is a setting of the algorithm: give it to make_algorithm")
     refuse_ignored(settings, resolved)
-    return cast(problem_of(case, resolved), dtype)
+    return cast(subject.problem(resolved, ()), dtype)

@@ -1,5 +1,7 @@
 """The manual's examples run, its tables are whole, and the folders keep their order."""
 
+import ast
+import graphlib
 import json
 import re
 from pathlib import Path
@@ -10,6 +12,7 @@ import jaxdispatch
 from jaxdispatch import kernels
 from jaxdispatch.algorithms.presets import PRESETS
 from jaxdispatch.algorithms.settings import SETTINGS
+from jaxdispatch.kinds import KINDS
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = {
@@ -36,10 +39,35 @@ def test_the_manual_names_every_setting_algorithm_and_export():
     assert [name for name in (*jaxdispatch.__all__, *kernels.__all__) if f"`{name}" not in python] == []
 
 
-def test_a_folder_imports_only_from_those_above_it():
-    order = ["cases", "models", "operators", "problems", "algorithms", "analysis", "runs", "reports", "api", "cli"]
-    for place, folder in enumerate(order):
-        for file in (ROOT / "jaxdispatch" / folder).rglob("*.py"):
-            assert not set(re.findall(r"from jaxdispatch\.(\w+)", file.read_text("utf-8"))) & set(order[place + 1 :]), (
-                file
-            )
+def imports():
+    """Each module's imports from the package, those inside functions and for type checkers too."""
+    files = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in ROOT.glob("jaxdispatch/**/*.py")}
+    files = {name.removesuffix(".__init__"): file for name, file in files.items()}
+    graph = {}
+    for name, file in files.items():
+        nodes = [node for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        pairs = [(f"{node.module}.{alias.name}", node.module) for node in nodes for alias in node.names]
+        graph[name] = {whole if whole in files else module for whole, module in pairs if module in files}
+    return graph
+
+
+def test_no_imports_go_round_and_a_folder_takes_only_from_those_above_it():
+    order = ["schema", "models", "operators", "problems", "kinds", "formats", "algorithms", "results", "runs"]
+    order += ["reports", "api", "cli"]
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, imported in graph.items():
+        folder, used = [*module.split("."), ""][1], {[*other.split("."), ""][1] for other in imported}
+        if folder in order:
+            assert not used & set(order[order.index(folder) + 1 :]), module
+        assert folder != "algorithms" or "kinds" not in used, module
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_kind_is_named_only_in_its_own_folder_and_in_the_files_that_hold_it(kind):
+    for module, imported in imports().items():
+        if not module.startswith((f"jaxdispatch.kinds.{kind}", "jaxdispatch.formats")):
+            assert not any(other.startswith(f"jaxdispatch.kinds.{kind}") for other in imported), module
+    for folder in ("runs", "reports"):
+        for file in (ROOT / "jaxdispatch" / folder).glob("*.py"):
+            assert not [name for name in (kind, *PRESETS) if f'"{name}"' in file.read_text("utf-8")], file

@@ -1,7 +1,7 @@
 """The interface of an algorithm: two pure functions, with sizes in the object and numbers in `params`."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -9,6 +9,14 @@ from jaxdispatch.operators.population import Population
 from jaxdispatch.problems.base import Problem
 
 Params = Mapping[str, Any]
+
+
+class Footprint(NamedTuple):
+    """Of one run, for the planner."""
+
+    members: int
+    children: int  # in a step
+    floats: int = 0  # that a step needs beyond those of scoring
 
 
 class Algorithm(Protocol):
@@ -25,6 +33,9 @@ class Algorithm(Protocol):
 
     def evaluations(self, problem: Problem) -> tuple[int, int]:
         """The evaluations that `init` spends, and those of each `step`."""
+
+    def footprint(self, problem: Any, params: Params) -> Footprint:
+        """A user's algorithm needs none: `Foreign` finds it out."""
 
 
 @runtime_checkable

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdispatch.algorithms.base import Params
+from jaxdispatch.algorithms.base import Footprint, Params
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, largest_violations, take, total_violation
@@ -24,6 +24,12 @@ class Breeding:
     mutation: str = "polynomial"
     initialisation: str = "priority"
     violation_scale: str = "none"
+
+    def footprint(self, problem: Problem, params: Params) -> Footprint:
+        return Footprint(self.population, self.evaluations(problem)[1])
+
+    def evaluations(self, problem: Problem) -> tuple[int, int]:
+        return self.population, self.population
 
     def first_population(self, key: Array, problem: Problem) -> Population:
         sample_key, repair_key = draws.split(key)

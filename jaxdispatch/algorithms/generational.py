@@ -23,9 +23,6 @@ class GenerationState(NamedTuple):
 class Nsga2(Breeding):
     """Binary tournaments, and survival by constrained domination and crowding distance."""
 
-    def evaluations(self, problem: Problem) -> tuple[int, int]:
-        return self.population, self.population
-
     def result(self, state: GenerationState) -> Population:
         return state.members
 

@@ -1,8 +1,10 @@
-"""The default solver: workers anneal weighted sums by the problem's own local moves, around one archive.
+"""The default solver. It gives the ends of the front to many digits, and an even spread of solutions between them.
 
-A worker's episode starts from the archive's best for a weight, heats it, and cools it over one or more steps. Some
-workers hold the ends of the front; the others aim at its gaps. Short episodes fill the front, and long ones find new
-valleys. Whatever a step reaches is offered to the archive, with DE children that interpolate between its members.
+An archive keeps the best solutions so far. A worker picks weights for the objectives, takes the archive's best solution
+for that weighted sum, and improves it by the problem's own local moves. That is an episode. Its moves carry noise,
+called heat, which falls to zero over one or more steps, so that a worker can leave one valley and settle in another.
+Short episodes fill the front, and long ones find new valleys. Some workers hold the ends of the front, and the others
+aim at its gaps. Whatever a step reaches is offered to the archive, with children that blend its neighbouring members.
 """
 
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.algorithms.base import Params
+from jaxdispatch.algorithms.base import Footprint, Params
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.archive import archive_of, pick_gaps
@@ -40,6 +42,14 @@ class LocalProblem(Problem, Protocol):
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
         """The best that can be pieced together from the parents; the first, where a problem has no way to."""
 
+    def move_floats(self, workers: int, guesses: int) -> int: ...
+
+    def first_prices(self, genes: Genes) -> Array | None:
+        """Those of a user's extra constraints, [members, n]; None where there are no extra terms."""
+
+    def guided_move(self, episodes: Episodes, genes: Genes, prices: Array) -> tuple[Genes, Array]:
+        """`move` under a user's extra terms, and the new prices."""
+
 
 class MemeticState(NamedTuple):
     members: Population  # the archive, cheapest first
@@ -48,6 +58,7 @@ class MemeticState(NamedTuple):
     weights: Array  # [workers, objectives]
     peak: Array  # [workers]: the heat at which each episode began
     clock: Array
+    prices: Array | None = None
 
 
 class _Moved(NamedTuple):
@@ -57,6 +68,7 @@ class _Moved(NamedTuple):
     weights: Array
     peak: Array
     best: Array  # the archive's best row for the weights
+    prices: Array | None
 
 
 @dataclass(frozen=True)
@@ -71,6 +83,10 @@ class Memetic:
         children = 1 + (problem.n_objectives > 1)
         return self.guesses * guess + self.population, self.population * (self._moves(problem) * move + 4 + children)
 
+    def footprint(self, problem: LocalProblem, params: Params) -> Footprint:
+        """So many children that each run has a core to itself."""
+        return Footprint(self.archive, 8 * self.population, problem.move_floats(self.population, self.guesses))
+
     def result(self, state: MemeticState) -> Population:
         return state.members
 
@@ -81,7 +97,9 @@ class Memetic:
         size = self.archive if problem.n_objectives > 1 else 1
         weights = jnp.zeros((self.population, problem.n_objectives), first.objectives.dtype)
         members, count = archive_of(first, size)
-        return MemeticState(members, count, workers, weights, weights[:, 0], jnp.int32(0))
+        return MemeticState(
+            members, count, workers, weights, weights[:, 0], jnp.int32(0), problem.first_prices(workers)
+        )
 
     def step(self, key: Array, problem: LocalProblem, params: Params, state: MemeticState) -> MemeticState:
         moved = self.work(key, problem, params, state, jnp.arange(self.population))
@@ -99,24 +117,27 @@ class Memetic:
         peak = jnp.where(age == 0, params["heat"] * jnp.where(length > 2, (1 + 2 * drawn) / 3, drawn**2), state.peak)
         # The last fifth of an episode is a plain descent.
         heat = peak * (1 - 1.25 * (age + jnp.arange(2)[:, None]) / length).astype(peak.dtype)
-        before = _Moved(choose(age == 0, take(archive.genes, best), state.workers), weights, peak, best)
+        before = _Moved(choose(age == 0, take(archive.genes, best), state.workers), weights, peak, best, state.prices)
         before, heat = take(materialise((before, heat.T)), members)
         episodes = Episodes(move_key, members, before.weights, heat, self._moves(problem))
-        return before._replace(genes=problem.move(episodes, before.genes))
+        if before.prices is None:
+            return before._replace(genes=problem.move(episodes, before.genes))
+        genes, prices = problem.guided_move(episodes, before.genes, before.prices)
+        return before._replace(genes=genes, prices=prices)
 
     def collect(
         self, key: Array, problem: LocalProblem, params: Params, state: MemeticState, work: _Moved
     ) -> MemeticState:
         """Offer the archive what all the workers reached."""
         mate_key, blend_key, repair_key = draws.split(key, 6)[3:]
-        archive, (workers, weights, peak, best) = state.members, work
+        archive, (workers, weights, peak, best, prices) = state.members, work
         near = jnp.clip(best + draws.below(mate_key, best.shape, 9) - 4, 0, state.size - 1)
         mates = take(archive.genes, best), take(archive.genes, near), take(workers, jnp.roll(jnp.arange(len(best)), 1))
-        children = problem.combine([workers, *mates], weights)
+        children = problem.combine([workers, *mates], weights) if prices is None else workers  # it knows no extras
         if problem.n_objectives > 1:
             children = join(children, self._blends(blend_key, problem, params, state))
         members, count = archive_of(join(archive, problem.evaluate(repair_key, children)), len(archive.objectives))
-        return MemeticState(members, count, workers, weights, peak, state.clock + 1)
+        return MemeticState(members, count, workers, weights, peak, state.clock + 1, prices)
 
     def _moves(self, problem: LocalProblem) -> int:
         return max(1, self.effort // problem.move_evaluations[1])
@@ -127,30 +148,35 @@ class Memetic:
         if n_objectives == 1:
             return np.array([1, 2, 2, 4, 4, 8, 16, 32], np.int32)[(8 * place).astype(int)], np.zeros(len(place), int)
         share = np.array([1, 2, 2, 8, 1, 2, 4, 4, 8, 8, 16, 32, 32, 32, 32, 8], np.int32)[(16 * place).astype(int)]
-        return share, np.r_[np.where(place < 0.25, 0, -1)[:-1], 1]
+        end, others = np.where(place < 0.25, 0, -1), min(n_objectives, self.population) - 1
+        end[-others:] = np.arange(others, 0, -1)
+        return share, end
 
     def _aim(self, key: Array, state: MemeticState, end: np.ndarray) -> Array:
         """Weights for new episodes: an end's own, or the normal of a chord across a gap of the archive."""
         front, (gap_key, reach_key, slope_key) = state.members.objectives, draws.split(key, 3)
         if front.shape[1] == 1:
             return jnp.ones_like(state.weights)
+        span = jnp.maximum(spread(front.min(0), front.max(0)), 1e-3 * jnp.abs(front[0]))
+        at_end = jnp.asarray(np.where(end[:, None] == np.arange(front.shape[1]), 1, _TIE_BREAK), front.dtype)
+        if front.shape[1] > 2:  # a front of more dimensions has no order, so the weights are random
+            normal = jnp.log(draws.uniform(slope_key, at_end.shape, front.dtype)) ** 2
+            return jnp.where(end[:, None] < 0, normal / normal.max(-1, keepdims=True), at_end) * span[0] / span
         gap, reach = pick_gaps(front, draws.uniform(gap_key, end.shape)), draws.below(reach_key, end.shape, 4)
         chord = jnp.abs(front[jnp.minimum(gap + 1 + reach, state.size - 1)] - front[jnp.maximum(gap - reach, 0)])
-        span = jnp.maximum(spread(front.min(0), front.max(0)), 1e-3 * jnp.abs(front[0]))
         normal = (chord / span)[:, ::-1] + 1e-9
         # While the archive is sparse its chords give few slopes, so they are scattered.
         scatter = (0.1 + 8 / state.size) * (2 * draws.uniform(slope_key, normal.shape) - 1)
         normal *= jnp.exp(jnp.clip(scatter, -3, 3)).astype(normal.dtype)
-        at_end = jnp.asarray(np.where(end[:, None] == np.arange(2), 1, _TIE_BREAK), front.dtype)
         return jnp.where(end[:, None] < 0, normal / normal.max(-1, keepdims=True), at_end) * span[0] / span
 
     def _blends(self, key: Array, problem: LocalProblem, params: Params, state: MemeticState) -> Genes:
         gap_key, side_key, scale_key, cross_key = draws.split(key, 4)
         gap = pick_gaps(state.members.objectives, draws.uniform(gap_key, (self.population,)))
         side = draws.below(side_key, gap.shape, 2)
-        own, other = (take(state.members.genes, jnp.minimum(gap + s, state.size - 1)) for s in (side, 1 - side))
+        base, other = (take(state.members.genes, jnp.minimum(gap + s, state.size - 1)) for s in (side, 1 - side))
         scale = params["scale"] * (0.5 + draws.uniform(scale_key, (self.population, 1)))
         real = differential_evolution(
-            cross_key, own.real, own.real, other.real, own.real, scale, params["crossover_rate"]
+            cross_key, base.real, base.real, other.real, base.real, scale, params["crossover_rate"]
         )
-        return own._replace(real=clip(real, *problem.bounds))
+        return base._replace(real=clip(real, *problem.bounds))

@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.algorithms.base import Params
+from jaxdispatch.algorithms.base import Footprint, Params
 from jaxdispatch.algorithms.breeding import Breeding
 from jaxdispatch.arrays import near_argmin
 from jaxdispatch.operators import draws
@@ -55,6 +55,7 @@ class Moead(Breeding):
     ideal_update: str = "before"
     objective_scale: str = "range"
     weights: str = "uniform"
+    recorded: ClassVar = ("effort",)  # fields of the state that go into the history
 
     def evaluations(self, problem: Problem) -> tuple[int, int]:
         return self.population, self.batch
@@ -91,7 +92,7 @@ class Moead(Breeding):
         target = self._subproblems(subproblem_key, params, state)
         local = draws.chance(pool_key, (self.batch,), params["neighbour_chance"])
         pool = jnp.where(local, params["neighbours"], self.population).astype(jnp.int32)
-        closeness, own_weights = materialise((take(jnp.asarray(parts.closeness), target), take(weights.T, target).T))
+        closeness, target_weights = materialise((take(jnp.asarray(parts.closeness), target), take(weights.T, target).T))
         skip = int(self.strategy == "current1" or self.variation == "sbx")  # the target is nearest to itself
         picks = draws.three_distinct(parent_key, self.batch, pool - skip)
         base, plus, minus = (jnp.asarray(parts.nearest)[target, pick + skip] for pick in picks)
@@ -99,7 +100,7 @@ class Moead(Breeding):
             base = target
         use_best = self._use_best(strategy_key, params, state)
         if use_best is not None:
-            values = tchebycheff(distances(members.objectives, ideal, span), own_weights[..., None])
+            values = tchebycheff(distances(members.objectives, ideal, span), target_weights[..., None])
             rivals = merit(values, members.violations.sum(-1))
             reach = pool[:, None] if self.best_from == "pool" else self.population
             best = near_argmin(jnp.where((closeness > 0) & (closeness < reach), rivals, jnp.inf), 1)[0]
@@ -128,7 +129,7 @@ class Moead(Breeding):
             effort=state.effort + (closeness == 0).sum(0, dtype=jnp.int32),
         )
         if self.strategy == "adaptive":
-            gain = _gain(take(held, target), tchebycheff(offered, own_weights))
+            gain = _gain(take(held, target), tchebycheff(offered, target_weights))
             state = self._credit(params, state, jnp.where(violation > 0, 0, gain).astype(span.dtype), use_best)
         if self.allocation == "utility":
             now, earlier = (tchebycheff(scaled(x), weights) for x in (state.members.objectives, state.earlier))
@@ -190,12 +191,20 @@ class Islands:
     """Two isolated MOEA/D runs, with uniform and with cosine weights, as one more batch axis (Trivedi et al., IV-F)."""
 
     island: Moead
+    recorded: ClassVar = Moead.recorded
+
+    def footprint(self, problem: Problem, params: Params) -> Footprint:
+        return Footprint(*self.evaluations(problem))
+
+    def members(self, state: MoeadState) -> Population:
+        """Those of both islands, which are quicker to give than the result."""
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), state.members)
 
     def evaluations(self, problem: Problem) -> tuple[int, int]:
         return 2 * self.island.population, 2 * self.island.batch
 
     def result(self, state: MoeadState) -> Population:
-        merged = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), state.members)
+        merged = self.members(state)
         # An island holds many copies of a solution, which would fill the places of distinct ones.
         same = (merged.objectives[:, None] == merged.objectives).all(-1) & merged.feasible
         violation = merged.violations.sum(-1) + jnp.tril(same, -1).any(1)

@@ -1,15 +1,14 @@
 """The named algorithms. Each is a family and its paper's settings. No JAX here."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxdispatch.algorithms.settings import Context
-from jaxdispatch.errors import unknown
+from jaxdispatch.errors import InputError, unknown
+from jaxdispatch.problems.habits import Habits
 
 # The most evaluations of a memetic guess, and of a worker's step beside its moves. A test holds them to the counts.
 _GUESS, _OFFERS = 41, 6
-_SMOOTH_WORK, _ROUGH_WORK = 2e5, 1e7  # a network's allowances: about half a second, and half a minute
 
 
 class Preset(NamedTuple):
@@ -26,12 +25,12 @@ def _ko(**defaults: Any) -> Preset:
     return Preset("moead", defaults, lambda s: 100_000)
 
 
-def _nsga2(kind: str, units: int) -> Preset:
-    if kind == "network":  # Lotfi Akbarabadi and Sirjani, Table 5
+def _nsga2(habits: Habits) -> Preset:
+    if habits.paper == "akbarabadi":  # Lotfi Akbarabadi and Sirjani, Table 5
         defaults = {"population": 200, "variation": "sbx", "mutation": "bounded", "mutation_eta": 100.0}
         return Preset("nsga2", defaults | {"violation_scale": "population"}, lambda s: 650 * s["population"])
-    if kind == "commitment":  # no paper's settings: those of MOEA/D-DE, for a like comparison
-        return _trivedi(units)._replace(family="nsga2")
+    if habits.paper == "trivedi":  # no paper's settings: those of MOEA/D-DE, for a like comparison
+        return _trivedi(habits.units)._replace(family="nsga2")
     return Preset("nsga2", {}, lambda s: 100_000)
 
 
@@ -65,76 +64,40 @@ def _trivedi(units: int, **defaults: Any) -> Preset:
     )
 
 
-class _Effort(NamedTuple):
-    population: int
-    cycle: int
-    guesses: int
-    searches: bool = True  # beyond the guesses
-
-
-def _network_effort(s: Context) -> _Effort:
-    """A guess is a sparse optimal power flow, and a move is dense in the genes. So a large network gets few moves."""
-    single = s["objectives"] == 1
-    if s["as_released"]:
-        return _Effort(8, 8, 1) if single else _Effort(32, 32, 1)
-    move_work = s["buses"] * (100 + s["genes"]) + s["genes"] ** 3 / 150  # fitted to times on a CPU
-    # For one smooth cost the guesses are local optima already, and the search only looks for other valleys.
-    smooth = single and not s["kinked"]
-    allowance, most = (_SMOOTH_WORK, 8) if smooth else (_ROUGH_WORK, 32)
-    episodes = int(allowance / move_work)  # of one step each
-    population = next((size for size in (most, 8) if episodes >= 2 * size), 4)
-    cycle = min(max(episodes // population, 1), most)
-    guesses = 2 if single or cycle == most else 32
-    return _Effort(population, cycle, guesses, episodes >= population or s["kinked"])
-
-
-def _memetic(kind: str, units: int) -> Preset:
+def _memetic(habits: Habits) -> Preset:
     """The budget goes by the problem's size alone, and is spread over one cycle."""
-
-    def effort(s: Context) -> int:
-        if kind == "network":
-            return 8 * (1 + s["genes"])
-        if kind == "commitment":
-            return 4 * min(30 + 4 * units, 1000)
-        short_horizon = min(max(24 * units / s["genes"], 1), 12)
-        return round(min(max(1000 * units, 10_000), 60_000) * short_horizon / 32) * math.ceil(32 / units)
-
-    def guesses(s: Context) -> int:
-        if kind == "network":
-            most = s["budget"] - s["population"] if s.get("budget") else 1000
-            return max(min(_network_effort(s).guesses, most), 1)
-        if kind != "dispatch" or s["objectives"] == 1:
-            return 1
-        return min(max((s.get("budget") or 10**9) // 400, 2), 16 if units <= 100 else 4)
+    if (moves := habits.moves) is None:
+        raise InputError("memetic needs a problem with local moves, as a case has: use nsga2 or a moead")
 
     def fitted(s: Context) -> int:
         if not s.get("budget"):
-            return effort(s)
+            return moves.effort
         # With too few moves in a step, each would end before it has settled; fewer steps are then better.
         within = (s["budget"] - _GUESS * s["guesses"] - s["population"]) // (s["cycle"] * s["population"]) - _OFFERS
-        return min(max(within, min(effort(s), 64, s["budget"] // (2 * s["population"])), 1), 4 * effort(s))
+        return min(max(within, min(moves.effort, 64, s["budget"] // (2 * s["population"])), 1), 4 * moves.effort)
 
     def budget(s: Context) -> int:
-        step = s["population"] * (s["effort"] + _OFFERS)
-        if kind == "network" and not _network_effort(s).searches:
+        if not moves.searches:
             return s["guesses"] + s["population"]
-        return _GUESS * s["guesses"] + s["population"] + s["cycle"] * step
+        return _GUESS * s["guesses"] + s["population"] * (1 + s["cycle"] * (s["effort"] + _OFFERS))
 
-    defaults: dict[str, Any] = {
-        "population": lambda s: _network_effort(s).population if kind == "network" else 32,
-        "cycle": lambda s: _network_effort(s).cycle if kind == "network" else 32,
+    defaults = {
+        "population": moves.population,
+        "cycle": moves.cycle,
+        "crossover_rate": 1.0,
+        "guesses": lambda s: moves.guesses(s.get("budget") or 10**9, s["population"]),
+        "effort": fitted,
     }
-    return Preset("memetic", defaults | {"crossover_rate": 1.0, "guesses": guesses, "effort": fitted}, budget)
+    return Preset("memetic", defaults, budget)
 
 
-# Each takes the kind of problem and its number of units.
-PRESETS: dict[str, Callable[[str, int], Preset]] = {
+PRESETS: dict[str, Callable[[Habits], Preset]] = {
     "memetic": _memetic,
-    "moead": lambda kind, units: _ko(),
-    "moead-dra": lambda kind, units: _ko(allocation="utility"),
-    "moead-dram": lambda kind, units: _ko(allocation="utility", strategy="adaptive"),
+    "moead": lambda habits: _ko(),
+    "moead-dra": lambda habits: _ko(allocation="utility"),
+    "moead-dram": lambda habits: _ko(allocation="utility", strategy="adaptive"),
     "nsga2": _nsga2,
-    "moead-sf": lambda kind, units: _biswas(
+    "moead-sf": lambda habits: _biswas(
         "moead",
         lambda s: 100_000,
         allocation="utility",
@@ -144,16 +107,19 @@ PRESETS: dict[str, Callable[[str, int], Preset]] = {
         replacements=_share(0.01, 1),
         replace_in="pool",
     ),
-    "smode-sf": lambda kind, units: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),
-    "moead-de": lambda kind, units: _trivedi(units),
-    "moead-sbx": lambda kind, units: _trivedi(units, variation="sbx"),
-    "moead-nuwd": lambda kind, units: _trivedi(units, weights="cosine"),
-    "enh-moead": lambda kind, units: _trivedi(units, weights="islands"),
+    "smode-sf": lambda habits: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),
+    "moead-de": lambda habits: _trivedi(habits.units),
+    "moead-sbx": lambda habits: _trivedi(habits.units, variation="sbx"),
+    "moead-nuwd": lambda habits: _trivedi(habits.units, weights="cosine"),
+    "enh-moead": lambda habits: _trivedi(habits.units, weights="islands"),
 }
-DEFAULT_ALGORITHM = "memetic"
 
 
-def preset(name: str, kind: str, units: int) -> Preset:
+def default_algorithm(habits: Habits) -> str:
+    return "memetic" if habits.moves else "nsga2" if habits.objectives <= 2 else "moead"
+
+
+def preset(name: str, habits: Habits) -> Preset:
     if not isinstance(name, str) or name not in PRESETS:
         raise unknown("algorithm", name, PRESETS)
-    return PRESETS[name](kind, units)
+    return PRESETS[name](habits)

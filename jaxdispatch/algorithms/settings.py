@@ -2,14 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxdispatch.errors import InputError, unknown
+from jaxdispatch.problems.habits import Habits
 
 Value = int | float | str
-Context = Mapping[str, Any]  # the settings so far, with facts of the job: see `case_context`
+Context = Mapping[str, Any]  # the settings so far, with facts of the job: see `context_of`
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,8 @@ _ADAPTIVE = _when("strategy=adaptive", strategy="adaptive")
 _UTILITY = _when("allocation=utility", allocation="utility")
 _SBX = _when("variation=sbx", variation="sbx")
 _MUTATION = _when("mutation=polynomial or bounded", mutation=("polynomial", "bounded"))
-_WINDOWS = _when("a commitment case and one of the papers' algorithms", kind="commitment", variation=("de", "sbx"))
-_DISPATCH = _when("a dispatch case", kind="dispatch")
+_WINDOWS = _when("a commitment case and one of the papers' algorithms", has_bits=True, variation=("de", "sbx"))
+_DISPATCH = _when("a dispatch case", has_repairs=True)
 _HISTOGRAM = _when("expectation=histogram", expectation="histogram")
 
 # In order: a default or a condition reads only the settings above it. docs/algorithms.md explains each.
@@ -111,7 +114,7 @@ SETTINGS: dict[str, Setting] = {
     "cycle": Setting(32, (1, 10_000), *_MEMETIC),
     "effort": Setting(1000, (1, 10_000_000), *_MEMETIC, static=True),
     "heat": Setting(3.0, (0.0, 100.0), *_MEMETIC),
-    "demand_scale": Setting(1.0, (1e-6, 1e6), *_ALWAYS, of_problem=True),
+    "demand_scale": Setting(1.0, (1e-6, 1e6), *_when("a case", has_demand=True), of_problem=True),
     "repair": Setting("fast", ("fast", "pdad", "all", "single"), *_DISPATCH, static=True, of_problem=True),
     "repair_rounds": Setting(100, (1, 10_000), *_DISPATCH, static=True, of_problem=True),
     "expectation": Setting(
@@ -121,6 +124,12 @@ SETTINGS: dict[str, Setting] = {
     "histogram_bins": Setting(30, (1, 1000), *_HISTOGRAM, static=True, of_problem=True),
     "histogram_seed": Setting(0, (0, 2**31 - 1), *_HISTOGRAM, static=True, of_problem=True),
 }
+
+
+def context_of(habits: Habits) -> dict[str, Any]:
+    """What the defaults and the conditions know of a problem."""
+    traits = {"has_bits": habits.has_bits, "has_repairs": habits.has_repairs, "has_demand": habits.units > 0}
+    return {"habits": habits, "genes": habits.genes} | traits
 
 
 def resolve(context: Context, defaults: Mapping[str, Any], given: Mapping[str, object]) -> dict[str, Value]:
@@ -139,8 +148,17 @@ def resolve(context: Context, defaults: Mapping[str, Any], given: Mapping[str, o
     return settings
 
 
-def refuse_ignored(given: Mapping[str, object], *resolved: Mapping[str, Value]) -> None:
+def refuse_ignored(given: Iterable[str], *resolved: Mapping[str, Value]) -> None:
     """Raise for a given setting that has no effect in any of the resolved sets."""
     for name in given:
         if not any(name in settings for settings in resolved):
             raise InputError(f"the setting '{name}' would have no effect here: it needs {SETTINGS[name].needs}")
+
+
+def params_of(settings: Mapping[str, Value]) -> dict[str, np.ndarray]:
+    """Those that an algorithm of ours takes as its params."""
+    return {
+        name: np.array(value, np.int32 if isinstance(value, int) else np.float64)
+        for name, value in settings.items()
+        if not (SETTINGS[name].static or SETTINGS[name].of_problem)
+    }

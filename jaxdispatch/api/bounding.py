@@ -4,10 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxdispatch.cases.loading import CaseLike, load_case
-from jaxdispatch.cases.schema import Case
+from jaxdispatch.formats.loading import CaseLike, load_case
+from jaxdispatch.kinds import Kind
+from jaxdispatch.schema.case import Case
 
 
 class Bounds(NamedTuple):
@@ -19,22 +18,12 @@ class Bounds(NamedTuple):
 
 def bound(case: CaseLike) -> Bounds:
     """Lower bounds on the cost and on the emission of every feasible schedule, by Lagrangian relaxation."""
-    return bounds_under(load_case(case), {})
+    return bounds_under(load_case(case), {"demand_scale": 1.0})
 
 
 def bounds_under(case: Case, settings: Mapping[str, Any]) -> Bounds:
     """For the case as a search's settings change it."""
-    if case.kind == "network":
-        return Bounds(None, None)
-    from jaxdispatch.models.plants import plant_groups
-    from jaxdispatch.problems.assembly import sampling_of
-    from jaxdispatch.problems.commitment.bound import commitment_bound
-    from jaxdispatch.problems.dispatch.bound import dispatch_bound
-
-    demand = np.array(case.demand_mw) * settings.get("demand_scale", 1.0)
-    if case.kind == "commitment":
-        values = commitment_bound(case, demand)
-    else:
-        values = dispatch_bound(case, plant_groups(case, sampling_of(settings)), demand)
-    cost, emission, *_ = (value if math.isfinite(value) else None for value in [*values.tolist(), math.nan])
+    kind = Kind(case.kind)
+    values = [] if kind.rules.NO_BOUND else kind.bound.lower_bounds(case, settings).tolist()
+    cost, emission, *_ = (value if math.isfinite(value) else None for value in [*values, math.nan, math.nan])
     return Bounds(cost, emission)

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
+from jaxdispatch.api.answers import load_result, load_sweep
 from jaxdispatch.reports.figures import figures_of, save_figure
 from jaxdispatch.reports.page import write_page
-from jaxdispatch.reports.result import load_result
-from jaxdispatch.reports.sweep import load_sweep
-from jaxdispatch.runs.storage import locked
+from jaxdispatch.results.storage import locked
 
 
 def rebuild_report(folder: Path) -> list[Path]:

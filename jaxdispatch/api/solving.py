@@ -4,26 +4,32 @@ import functools
 import importlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxdispatch.algorithms.presets import DEFAULT_ALGORITHM
+from jaxdispatch.api.answers import Result, load_result
 from jaxdispatch.api.bounding import bounds_under
-from jaxdispatch.api.shared import Out, Outcomes, execute, repeat_command
-from jaxdispatch.cases.loading import CaseLike, load_case
-from jaxdispatch.reports.result import Result, load_result, write_result
-from jaxdispatch.runs.job import Job, make_job
+from jaxdispatch.api.ordering import job_in
+from jaxdispatch.api.shared import Answering, Out, Outcomes, Placement, execute
+from jaxdispatch.formats.files import user_path
+from jaxdispatch.results.folder import write_result
+from jaxdispatch.runs.job import Job, Order
+from jaxdispatch.runs.subjects import subject_of
+from jaxdispatch.schema.violations import Violation
 
 
 def solve(
-    case: CaseLike,
-    algorithm: str = DEFAULT_ALGORITHM,
+    case: Any,
+    algorithm: Any = None,
     *,
     runs: int = 1,
     evaluations: int | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
+    extra_objectives: Any = None,
+    extra_constraints: Any = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
@@ -33,23 +39,26 @@ def solve(
 ) -> Result:
     """Find the trade-off between cost and emission, in `runs` independent runs made as one batch.
 
-    `evaluations` is the budget of one run, and `settings` overrides the algorithm's defaults. With `out`, the
-    result folder is written, a stopped call goes on from its checkpoint, and a finished one is read back.
-    `bounds=False` skips the lower bounds, and `progress` is called with the fraction done.
+    `case` is whatever `load_case` takes, or a `FunctionProblem`. `algorithm` is a name (for a case, "memetic" by
+    default) or your own object. `evaluations` is the budget of one run, and `settings` overrides a named algorithm's
+    defaults, or is an object's params. `extra_objectives` and `extra_constraints` map names to functions of one
+    schedule. With `out`, the result folder is written, a stopped call goes on from its checkpoint, and a finished one
+    is read back. `bounds=False` skips the lower bounds, and `progress` is called with the fraction done.
     Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
     """
-    job = make_job(load_case(case), algorithm, settings or {}, {}, runs, evaluations, seed, precision, device)
-    return solve_job(job, repeat_command(job, case, settings or {}), out, memory_mb, progress, bounds)
+    subject = subject_of(case, extra_objectives, extra_constraints)
+    order = Order(subject, algorithm, settings or {}, {}, {}, runs, evaluations, seed, precision, device)
+    folder = None if out is None else user_path(out)
+    return solve_job(job_in(order, folder), Placement(folder, memory_mb, None, progress), bounds)
 
 
-def solve_job(
-    job: Job, command: str, out: Out, memory_mb: float | None, progress: Callable | None, bounds: bool = True
-) -> Result:
+def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
     from jaxdispatch.runs.devices import usable_cores
 
     def sidework() -> dict[str, Any]:
-        proven = bounds_under(job.case, job.variants[0].settings)._asdict() if bounds else {}
-        if out is not None:
+        case = job.subject.case
+        proven = bounds_under(case, job.variants[0].settings)._asdict() if bounds and case else {}
+        if placement.folder:
             importlib.import_module("jaxdispatch.reports.page")  # Matplotlib is slow to import
         return proven
 
@@ -61,22 +70,26 @@ def solve_job(
                 started()
 
         def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
-            return _result(
-                job, list(outcomes()), summary | {"bounds": started().result() if summary["complete"] else {}}
-            )
+            proven = started().result() if summary["complete"] else {}
+            return _result(job, list(outcomes()), summary | {"bounds": proven})
 
-        return execute(job, command, out, memory_mb, None, progress, gather, write_result, load_result, begin)
+        return execute(job, placement, Answering(gather, _write, load_result, begin))
+
+
+def _write(result: Result, folder: Path) -> None:
+    from jaxdispatch.reports.page import write_page
+
+    write_result(result, folder, write_page)
 
 
 def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, Any]) -> Result:
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([outcome[name] for outcome in outcomes])
+    def joined(prefix: str, *others: str) -> dict[str, np.ndarray]:
+        """A chunk that an earlier version saved may lack an array."""
+        names = [name for name in outcomes[0] if name.startswith(prefix) and all(name in other for other in outcomes)]
+        return {n.removeprefix(prefix): np.concatenate([one[n] for one in outcomes]) for n in names if n not in others}
 
-    # A chunk that an earlier version saved may lack an array.
-    names = [name for name in outcomes[0] if name.startswith("row_") and all(name in other for other in outcomes)]
-    rows = {name.removeprefix("row_"): joined(name) for name in names}
-    run, objectives, violation = joined("run"), rows.pop("objectives"), rows.pop("violation")
-    marks = outcomes[0]["history_evaluations"]
+    rows, run = joined("row_"), np.concatenate([outcome["run"] for outcome in outcomes])
+    objectives, violation, marks = rows.pop("objectives"), rows.pop("violation"), outcomes[0]["history_evaluations"]
     history = {"evaluations": marks, "lowest": np.full((job.runs, len(marks), objectives.shape[1]), np.nan)}
     status = np.full(job.runs, "not started", object)
     for outcome in outcomes:
@@ -84,20 +97,20 @@ def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, 
         history["lowest"][runs, : lowest.shape[1]] = np.where(lowest < np.inf, lowest, np.nan)
         found = np.isin(runs, outcome["run"][outcome["row_violation"] <= 0])
         status[runs] = np.where(found, "feasible", "infeasible").tolist() if outcome["complete"] else "interrupted"
-    if "history_effort" in outcomes[0]:
-        history["effort"] = joined("history_effort")
+    history |= joined("history_", "history_evaluations", "history_lowest")
     summary |= {"settings": job.variants[0].settings, "status": status.tolist(), "rows": len(run)}
-    result = Result(job.case, summary, run, objectives, violation, rows, history)
+    result = Result(job.subject.case, summary, run, objectives, violation, rows, history)
     if not result.feasible:
-        summary["missed"] = _missed(result)
+        summary["missed"] = [one._asdict() for one in _missed(result)]
     return result
 
 
-def _missed(result: Result) -> list[dict[str, Any]]:
-    """The constraints that the least violating schedule misses, as `check` lists them."""
+def _missed(result: Result) -> list[Violation]:
+    """The constraints that the least violating schedule misses, as `check` lists them, and then the user's own."""
     from jaxdispatch.api.checking import check
 
-    nearest, scale = result.solution(int(result.violation.argmin())), result.summary["settings"]["demand_scale"]
-    if not np.isfinite(nearest.power_mw).all():
+    nearest = result.solution(int(result.violation.argmin()))
+    if result.case is None or not np.isfinite(nearest.power_mw).all():
         return []
-    return [one._asdict() for one in check(result.case, nearest, demand_scale=scale).violations]
+    found = check(result.case, nearest, demand_scale=result.summary["settings"]["demand_scale"]).violations
+    return found + [Violation(name, None, 0, size, "") for name, size in nearest.excess.items() if 0 < size < np.inf]

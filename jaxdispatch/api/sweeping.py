@@ -1,27 +1,40 @@
-"""`sweep`: a grid of settings, each with the same seeds."""
+"""`sweep`: a grid of settings, figures, algorithms and scenarios, each with the same seeds."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxdispatch.algorithms.presets import DEFAULT_ALGORITHM
-from jaxdispatch.api.shared import Out, Outcomes, execute, repeat_command
-from jaxdispatch.cases.loading import CaseLike, load_case
+from jaxdispatch.api.answers import Sweep, load_sweep
+from jaxdispatch.api.ordering import job_in
+from jaxdispatch.api.shared import Answering, Out, Outcomes, Placement, execute
 from jaxdispatch.errors import InputError
-from jaxdispatch.reports.sweep import MEASURES, RunFront, Sweep, load_sweep, write_sweep
-from jaxdispatch.runs.job import Job, make_job
+from jaxdispatch.formats.files import user_path
+from jaxdispatch.formats.scenarios import load_scenarios
+from jaxdispatch.results.fronts import common_scale
+from jaxdispatch.results.result import as_columns, column_names
+from jaxdispatch.results.scores import REFERENCE_POINT, scaled_hypervolume
+from jaxdispatch.results.sweep import RunFront, write_sweep
+from jaxdispatch.runs.job import Job, Order, case_error
+from jaxdispatch.runs.subjects import CaseSubject, subject_of
 
 
 def sweep(
-    case: CaseLike,
-    algorithm: str = DEFAULT_ALGORITHM,
+    case: Any,
+    algorithm: Any = None,
     *,
-    grid: Mapping[str, Iterable[object]],
+    grid: Mapping[str, Iterable[object]] | None = None,
+    scenarios: Any = None,
+    keep_schedules: bool = False,
     runs: int = 1,
     evaluations: int | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
+    extra_objectives: Any = None,
+    extra_constraints: Any = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
@@ -29,27 +42,38 @@ def sweep(
     scheduler: Any = None,
     progress: Callable[[float], None] | None = None,
 ) -> Sweep:
-    """Run every combination of the grid's values, `runs` times each. The other arguments are those of `solve`.
+    """Run every combination of the grid's values and the scenarios, `runs` times each. The rest is as for `solve`.
 
-    `grid` maps settings, "demand_scale" among them, to lists of values. `scheduler` is the address of a Dask
-    scheduler, or a `distributed.Client`.
+    `grid` maps settings, "algorithm" and figures such as "G2.b" to lists of values; "G*.b" with "x1.1" multiplies the
+    figure of several units. `scenarios` maps names to demands, or is the path of a file of them. `scheduler` is the
+    address of a Dask scheduler, or a `distributed.Client`.
     """
-    job = make_job(load_case(case), algorithm, settings or {}, grid, runs, evaluations, seed, precision, device)
-    return sweep_job(job, repeat_command(job, case, settings or {}), out, memory_mb, scheduler, progress)
+    subject = subject_of(case, extra_objectives, extra_constraints)
+    axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}
+    demands = {} if scenarios is None else load_scenarios(scenarios)
+    order = Order(
+        subject, algorithm, settings or {}, axes, demands, runs, evaluations, seed, precision, device, keep_schedules
+    )
+    if isinstance(scenarios, str | os.PathLike):
+        order = replace(order, scenario_file=os.fspath(scenarios))
+    folder = None if out is None else user_path(out)
+    return sweep_job(job_in(order, folder), Placement(folder, memory_mb, scheduler, progress))
 
 
-def sweep_job(
-    job: Job, command: str, out: Out, memory_mb: float | None, scheduler: Any, progress: Callable | None
-) -> Sweep:
+def sweep_job(job: Job, placement: Placement) -> Sweep:
     if not job.is_sweep:
-        raise InputError("a sweep needs a grid: at least one setting with a list of values")
-    return execute(job, command, out, memory_mb, scheduler, progress, _gather, write_sweep, load_sweep)
+        raise InputError("a sweep needs a grid or scenarios: at least one setting with a list of values")
+    return execute(job, placement, Answering(_gather, _write, load_sweep))
+
+
+def _write(swept: Sweep, folder: Path) -> None:
+    from jaxdispatch.reports.figures import save_figure, sweep_figure
+
+    write_sweep(swept, folder, lambda data, path: save_figure(sweep_figure(data), path))
 
 
 def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
     """Reads the chunks twice, once for the common scale and once to measure, and never holds them all."""
-    from jaxdispatch.analysis.fronts import common_scale
-    from jaxdispatch.analysis.scores import REFERENCE_POINT, scaled_hypervolume
 
     def by_run() -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         for outcome in outcomes():
@@ -61,23 +85,47 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
         for variant, run, objectives, violation in by_run():
             yield tuple(job.variants[variant].label.values()), run, objectives, violation
 
-    low, span = common_scale(objectives[violation <= 0] for _, _, objectives, violation in by_run())
-    rows = []
-    for variant, run, objectives, violation in by_run():
+    def schedules() -> Iterator[dict[str, np.ndarray]]:
+        for outcome in outcomes():
+            rows = {name.removeprefix("row_"): outcome[name] for name in outcome if name.startswith("row_")}
+            yield {name: array for name, array in rows.items() if name not in ("objectives", "violation")}
+
+    names, low_and_span = job.subject.objective_names, common_scale(o[v <= 0] for _, _, o, v in by_run())
+    nothing = [np.nan] * len(names)
+    rows = [
+        (n, run, 0.0, *nothing) for n, variant in enumerate(job.variants) if variant.error for run in range(job.runs)
+    ]
+    for number, run, objectives, violation in by_run():
         front = objectives[violation <= 0]
-        lowest = [*(front.min(0) if len(front) else ()), np.nan, np.nan][:2]
-        rows.append((variant, run, *lowest, scaled_hypervolume(front, low, span)))
-    variants, *columns = zip(*sorted(rows), strict=True)
+        rows.append((number, run, scaled_hypervolume(front, *low_and_span), *(front.min(0) if len(front) else nothing)))
+    numbers, run_numbers, volumes, *lowest = map(np.array, zip(*sorted(rows), strict=True))
+
     grid = {key: [variant.label[key] for variant in job.variants] for key in job.variants[0].label}
-    table = {key: np.array(values)[list(variants)] for key, values in grid.items()}
-    table |= dict(zip(("run", *MEASURES), map(np.array, columns), strict=True))
+    minima = as_columns(names, column_names(job.subject.case, names), np.transpose(lowest))
+    table = {key: np.array(values)[numbers] for key, values in grid.items()} | {"run": run_numbers}
+    table |= {f"min_{name}": column for name, column in minima.items()} | {"hypervolume": volumes}
+    status = np.where(np.isfinite(lowest[0]), "feasible", "infeasible")
+    if job.variants[0].changes or job.variants[0].scenario:
+        table["error"] = _errors(job, numbers, served=set(numbers[np.isfinite(lowest[0])].tolist()))
+        status = np.where(table["error"] == "", status, "impossible")
     first = job.variants[0].settings
     shared = [key for key in first if key not in grid and all(o.settings.get(key) == first[key] for o in job.variants)]
+    low, span = (end.tolist() for end in low_and_span)
     summary |= {
         "settings": {key: first[key] for key in shared},
         "grid": {key: list(dict.fromkeys(values)) for key, values in grid.items()},
-        "hypervolume_scale": {"low": low.tolist(), "span": span.tolist(), "reference_point": REFERENCE_POINT},
-        "status": ["feasible" if np.isfinite(cost) else "infeasible" for cost in table["min_cost"]],
+        "varies_case": "error" in table,
+        "keep_schedules": job.keeps_schedules,
+        "hypervolume_scale": {"low": low, "span": span, "reference_point": REFERENCE_POINT},
+        "status": status.tolist(),
         "rows": len(rows),
     }
-    return Sweep(job.case, summary, table, runs)
+    return Sweep(job.subject.case, summary, table, runs, schedules if job.keeps_schedules else None)
+
+
+def _errors(job: Job, numbers: np.ndarray, served: set[int]) -> np.ndarray:
+    """Why each row's case is impossible, if it provably is. A feasible schedule spares the proof."""
+    assert isinstance(job.subject, CaseSubject)
+    unserved = {number: job.variants[number] for number in set(numbers.tolist()) - served}
+    errors = {number: variant.error or case_error(job.subject, variant) for number, variant in unserved.items()}
+    return np.array([errors.get(number) or "" for number in numbers.tolist()])

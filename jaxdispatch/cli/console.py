@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from jaxdispatch.results.tables import text_table
 
 _PLAIN_PROGRESS_SECONDS = 2.0
 
@@ -26,11 +27,7 @@ def tell(text: str) -> None:
 
 
 def say_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> None:
-    """Columns are never wrapped or cut, whatever the terminal's width. The first `left` align left."""
-    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
-    for row in (header, *rows):
-        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        say("  ".join(row[i] + gap if i < left else gap + row[i] for i, gap in enumerate(gaps)).rstrip())
+    say(text_table(header, rows, left))
 
 
 @contextmanager

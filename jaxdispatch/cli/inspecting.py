@@ -29,6 +29,7 @@ def _say_json(data: dict[str, Any]) -> None:
 
 def bound(case: CaseName, as_json: Json = False) -> None:
     """Prove lower bounds on the cost and on the emission of a dispatch or commitment case."""
+    from jaxdispatch.kinds import Kind
     from jaxdispatch.reports.wording import rounded_down
 
     loaded = jaxdispatch.load_case(case)
@@ -36,8 +37,8 @@ def bound(case: CaseName, as_json: Json = False) -> None:
     bounds = jaxdispatch.bound(loaded)._asdict()
     if as_json:
         _say_json(bounds)
-    if loaded.kind == "network":
-        (tell if as_json else say)("There is no bound for a network: the relaxation does not cover AC power flow.")
+    if reason := Kind(loaded.kind).rules.NO_BOUND:
+        (tell if as_json else say)(f"There is no bound for a {loaded.kind}: {reason}.")
     elif not as_json:
         for name, unit in (("cost", "$"), ("emission", loaded.emission_unit or ""))[: 1 + loaded.has_emission]:
             say(
@@ -64,7 +65,7 @@ def check(
     ] = None,
 ) -> None:
     """Score a schedule and list each constraint that it violates. Exits 1 if it is infeasible."""
-    from jaxdispatch.reports.wording import number
+    from jaxdispatch.results.tables import number
 
     loaded = jaxdispatch.load_case(case)
     jaxdispatch.configure()
@@ -87,7 +88,9 @@ def check(
 
 
 def compare(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR DIR...", help="Result folders of one case.")],
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR DIR...", help="Result folders, of one case or of several.")
+    ],
     reference: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A reference front, CSV or JSON.  [default: all runs together]")
     ] = None,
@@ -96,13 +99,13 @@ def compare(
         Path | None, typer.Option(metavar="DIR", help="Also write compare.csv and compare.tex here.")
     ] = None,
 ) -> None:
-    """Mean and deviation of IGD and hypervolume on a common scale, with rank-sum marks against the first folder."""
-    from jaxdispatch.reports.tables import csv_rows, latex_table, write_csv
-    from jaxdispatch.reports.wording import comparison_table
-    from jaxdispatch.runs.storage import make_folder, writing
+    """Mean and deviation of IGD and hypervolume with rank-sum marks; of several cases, also mean ranks."""
+    from jaxdispatch.results.storage import make_folder, writing
+    from jaxdispatch.results.tables import csv_rows, latex_table, write_csv
 
     rows = jaxdispatch.compare(folders, reference)
-    flat, latex = (list(rows[0]), [list(row.values()) for row in rows]), latex_table(*comparison_table(rows), left=2)
+    flat = list(rows[0]), [list(row.values()) for row in rows]
+    latex = "\n".join(latex_table(*table[:3]) + f"% {table.caption}\n" * bool(rows.cases) for table in rows.tables())
     if out:
         make_folder(out)
         write_csv(out / "compare.csv", *flat)
@@ -113,8 +116,7 @@ def compare(
     elif format_ == Format.latex:
         say(latex.rstrip())
     else:
-        say_table(*comparison_table(rows), left=2)
-        say(f"+, =, -: {rows[0]['result']} is better, no different, worse (rank-sum test at 0.05).")
+        say(str(rows))
 
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:

@@ -1,23 +1,30 @@
 """The commands that search: solve and sweep."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxdispatch.algorithms.presets import DEFAULT_ALGORITHM, PRESETS
+import jaxdispatch
+from jaxdispatch.algorithms.presets import PRESETS
 from jaxdispatch.cli.console import progress_bar, say, say_table, tell
 from jaxdispatch.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdispatch.reports.result import Result
-    from jaxdispatch.runs.job import Job
+    from jaxdispatch.api.answers import Result
+    from jaxdispatch.runs.job import Job, Order
 
-_SHOWN_RANKS = 20
 CaseName = Annotated[
     str, typer.Argument(metavar="CASE", help="A bundled name, a .json, .m, .mat or .xlsx file, or a CSV folder.")
 ]
-Algorithm = Annotated[str, typer.Option(metavar="NAME", help=f"One of: {', '.join(PRESETS)}.")]
+Algorithm = Annotated[
+    str | None, typer.Option(metavar="NAME", help=f"One of: {', '.join(PRESETS)}; or FILE.py:NAME.  [default: memetic]")
+]
+Objectives = Annotated[
+    list[str] | None, typer.Option(metavar="FILE.py:NAME", help="One more, or a network's losses or voltage_deviation.")
+]
+Constraints = Annotated[list[str] | None, typer.Option(metavar="FILE.py:NAME", help="One more, met at 0 or below.")]
 Runs = Annotated[int, typer.Option(metavar="R", help="Independent runs, made as one batch.")]
 Evaluations = Annotated[
     int | None, typer.Option(metavar="N", help="The budget of one run.  [default: the algorithm's own]")
@@ -34,7 +41,7 @@ Memory = Annotated[
 
 def solve(
     case: CaseName,
-    algorithm: Algorithm = DEFAULT_ALGORITHM,
+    algorithm: Algorithm = None,
     runs: Runs = 1,
     evaluations: Evaluations = None,
     seed: Seed = 0,
@@ -44,19 +51,22 @@ def solve(
     device: Device = None,
     memory: Memory = None,
     bounds: Annotated[bool, typer.Option(help="Prove how close the ends of the front are to optimal.")] = True,
+    objective: Objectives = None,
+    constraint: Constraints = None,
 ) -> None:
     """Find the front of cost against emission, and write a result folder. Repeat a stopped command to go on."""
-    from jaxdispatch.api.shared import Interrupted, repeat_command
+    from jaxdispatch.api.shared import Interrupted, Placement
     from jaxdispatch.api.solving import solve_job
-    from jaxdispatch.cases.loading import load_case
-    from jaxdispatch.runs.job import make_job
+    from jaxdispatch.runs.job import Order
+    from jaxdispatch.runs.subjects import subject_of
 
-    settings = _pairs("--set", set_)
-    job = make_job(load_case(case), algorithm, settings, {}, runs, evaluations, seed, precision, device)
-    out = _begin(job, out)
+    _configure_for_files(algorithm, objective, constraint)
+    subject, settings = subject_of(case, objective, constraint), _pairs("--set", set_)
+    order = Order(subject, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device)
+    job, out = _begin(order, out)
     try:
         with progress_bar() as progress:
-            result = solve_job(job, repeat_command(job, case, settings), out, memory, progress, bounds)
+            result = solve_job(job, Placement(out, memory, None, progress), bounds)
     except Interrupted as stopped:
         if stopped.result:
             _show(stopped.result, out)
@@ -67,8 +77,10 @@ def solve(
 
 def sweep(
     case: CaseName,
-    grid: Annotated[list[str], typer.Option(metavar="KEY=V1,V2,...", help="A setting or demand_scale; repeatable.")],
-    algorithm: Algorithm = DEFAULT_ALGORITHM,
+    grid: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=V1,V2,...", help="A setting, algorithm or UNIT.COLUMN; repeatable.")
+    ] = None,
+    algorithm: Algorithm = None,
     runs: Runs = 1,
     evaluations: Evaluations = None,
     seed: Seed = 0,
@@ -78,26 +90,33 @@ def sweep(
     device: Device = None,
     memory: Memory = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    scenarios: Annotated[str | None, typer.Option(metavar="FILE", help="Demands: a column for each scenario.")] = None,
+    keep_schedules: Annotated[bool, typer.Option("--keep-schedules", help="Also write solutions.npz.")] = False,
+    objective: Objectives = None,
+    constraint: Constraints = None,
 ) -> None:
     """Run every combination of settings with the same seeds, and rank them. Repeat a stopped command to go on."""
-    from jaxdispatch.api.shared import Interrupted, repeat_command
+    from jaxdispatch.api.shared import Interrupted, Placement
     from jaxdispatch.api.sweeping import sweep_job
-    from jaxdispatch.cases.loading import load_case
-    from jaxdispatch.runs.job import make_job
+    from jaxdispatch.formats.scenarios import load_scenarios
+    from jaxdispatch.reports.wording import ranking_table, sweep_lines
+    from jaxdispatch.runs.job import Order
+    from jaxdispatch.runs.subjects import subject_of
 
-    settings = _pairs("--set", set_)
+    _configure_for_files(algorithm, objective, constraint, grid)
+    subject, settings = subject_of(case, objective, constraint), _pairs("--set", set_)
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
-    job = make_job(load_case(case), algorithm, settings, axes, runs, evaluations, seed, precision, device)
-    out = _begin(job, out)
+    demands = {} if scenarios is None else load_scenarios(scenarios)
+    order = Order(subject, algorithm, settings, axes, demands, runs, evaluations, seed, precision, device)
+    order = replace(order, keep_schedules=keep_schedules, scenario_file=str(scenarios))
+    job, out = _begin(order, out)
     try:
         with progress_bar() as progress:
-            swept = sweep_job(job, repeat_command(job, case, settings), out, memory, scheduler, progress)
+            swept = sweep_job(job, Placement(out, memory, scheduler, progress))
     except Interrupted:
         raise _interrupted() from None
-    ranking = swept.ranking()
-    rows = [[f"{v:,.7g}" if isinstance(v, float) else str(v) for v in row.values()] for row in ranking[:_SHOWN_RANKS]]
-    say_table([name if name in swept.keys else name.replace("_", " ") for name in ranking[0]], rows, left=0)
-    say(f"{len(ranking):,} settings, {len(swept.table['run']):,} runs. Results are in {out}")
+    say_table(*ranking_table(swept), left=0)
+    say("\n".join(sweep_lines(swept)) + f" Results are in {out}")
     raise typer.Exit(0 if swept.feasible else 1)
 
 
@@ -111,13 +130,19 @@ def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-def _begin(job: "Job", out: Path | None) -> Path:
-    """Set up the process, and name the folder."""
-    from jaxdispatch.api.shared import default_folder
-    from jaxdispatch.runs.devices import configure
+def _configure_for_files(*arguments: object) -> None:
+    """A user's file may start JAX, whose devices are then fixed. Without one, bad input is refused before JAX loads."""
+    if ".py:" in str(arguments):
+        jaxdispatch.configure()
 
-    configure()
-    return out or default_folder(job)
+
+def _begin(order: "Order", out: Path | None) -> tuple["Job", Path]:
+    from jaxdispatch.api.ordering import job_and_folder, job_in
+    from jaxdispatch.formats.files import user_path
+
+    job, out = (job_in(order, user_path(out)), user_path(out)) if out else job_and_folder(order)
+    jaxdispatch.configure()
+    return job, out
 
 
 def _interrupted() -> typer.Exit:
@@ -126,12 +151,12 @@ def _interrupted() -> typer.Exit:
 
 
 def _show(result: "Result", out: Path) -> None:
-    from jaxdispatch.reports.wording import alert_lines, gap_lines, headline, highlight_table, network_lines
+    from jaxdispatch.reports.wording import alert_lines, detail_lines, gap_lines, headline, highlight_table
 
-    say(f"{result.case.name}: {headline(result)}")
+    say(f"{result.name}: {headline(result)}")
     if result.feasible:
         say_table(*highlight_table(result))
-        for line in gap_lines(result) + network_lines(result):
+        for line in gap_lines(result) + detail_lines(result):
             say(line)
     for line in alert_lines(result):
         say(line)

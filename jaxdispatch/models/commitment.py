@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.arrays import cast, clip, column_sums, floating, take_rows
-from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.balance import accepted_imbalance
 from jaxdispatch.models.fleet import Fleet, batch_last
 from jaxdispatch.platforms import by_platform, materialise
+from jaxdispatch.schema.case import Case
 
 
 class Rules(NamedTuple):

@@ -142,7 +142,7 @@ def _source_powers(xp: Any, grid: Grid, power_mw: Any) -> Any:
     return xp.concatenate([units, -taken, grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]])
 
 
-def wanted_injections(xp: Any, grid: Grid, power_mw: Any, demand_scale: Any) -> Any:
+def wanted_injections(xp: Any, grid: Grid, power_mw: Any, load: Any) -> Any:
     """For the units' outputs and then the power that each DC line takes, [units + lines, batch]; without the slack."""
     feeds = grid.feeds
     given = xp.where(feeds.slack[:, None], 0, _source_powers(xp, grid, power_mw)) / grid.base_mva
@@ -151,7 +151,7 @@ def wanted_injections(xp: Any, grid: Grid, power_mw: Any, demand_scale: Any) -> 
         reactive = xp.zeros_like(active)
     else:
         reactive = times(xp, feeds.together, feeds.q_per_mw[:, None] * given)[feeds.site]
-    return xp.concatenate([active, reactive]) + grid.fixed_injection[:, None] - grid.load[:, None] * demand_scale
+    return xp.concatenate([active, reactive]) + grid.fixed_injection[:, None] - load
 
 
 def end_currents(ends: Ends, real: Any, imaginary: Any) -> tuple[Any, Any]:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import cast, column_sums, floating
-from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
+from jaxdispatch.schema.case import Case
 
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
@@ -162,3 +162,15 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
     power = batch_last(power_mw, units)
     totals = fleet.totals(power, running).at[:, 0].add(plant_costs(jnp, fleet.plants, jnp.moveaxis(power, -1, 0)))
     return totals.reshape(*power_mw.shape[:-2], fleet.n_objectives)
+
+
+def exact_objectives(case: Case, power_mw: np.ndarray) -> np.ndarray:
+    """Of one schedule in which every unit runs, in float64 and on the host."""
+    fleet = fleet_of(case)
+    with jax.enable_x64(True):
+        values = np.array(_compiled_objectives(Fleet(fleet.curves), power_mw))
+    values[0] += plant_costs(np, fleet.plants, power_mw[None])[0]
+    return values
+
+
+_compiled_objectives = jax.jit(objectives)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import matmul
-from jaxdispatch.cases.figures import allowed_ranges, loss_terms, output_limits, reachable_limits
-from jaxdispatch.cases.schema import Case
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.figures import allowed_ranges, loss_terms, output_limits, reachable_limits
 
 
 class Loss(NamedTuple):

@@ -1,5 +1,6 @@
 """The reserve and penalty costs of a fleet's renewable plants: exact, from a histogram, or from a table for speed."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.cases.figures import by_period, rating_mw
-from jaxdispatch.cases.schema import Case, Unit
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, hydro_mean, sample_power, shortfall
+from jaxdispatch.schema.case import Case, Unit
+from jaxdispatch.schema.figures import by_period, rating_mw
 
 _TABLE_CELLS, _TABLE_ENTRIES = 1024, 2**20
 
@@ -20,6 +21,12 @@ class Sampling(NamedTuple):
     samples: int = 8000
     bins: int = 30
     seed: int = 0
+
+
+def sampling_of(settings: Mapping[str, Any]) -> Sampling | None:
+    if settings.get("expectation") != "histogram":
+        return None
+    return Sampling(*(settings[f"histogram_{name}"] for name in Sampling._fields))
 
 
 class Group(NamedTuple):

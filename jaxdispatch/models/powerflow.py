@@ -164,9 +164,9 @@ def _voltage_tangent(primals: tuple[Grid, Array, Array], tangents: tuple[Grid, A
     return (polar, converged), (jnp.stack([rise, -polar[2] * turn, polar[1] * turn]), jnp.zeros_like(converged))
 
 
-def flow_batch(grid: Grid, power_mw: Array, voltage_pu: Array, demand_scale: Array) -> Flow:
-    """For outputs [units + lines, batch] and setpoints [sources, batch]. A point is void unless it converged."""
-    wanted = wanted_injections(jnp, grid, power_mw, demand_scale)
+def flow_batch(grid: Grid, power_mw: Array, voltage_pu: Array, load: Array) -> Flow:
+    """For outputs [units + lines, batch], setpoints [sources, batch] and loads per unit. Void unless converged."""
+    wanted = wanted_injections(jnp, grid, power_mw, load)
     polar, converged = _voltages(grid, wanted, voltage_pu[grid.feeds.regulator])
     return flow_at(jnp, grid, power_mw, wanted, polar, converged > 0)
 
@@ -188,7 +188,7 @@ def power_flow(grid: Grid, power_mw: Array, voltage_pu: Array, demand_scale: Arr
     if grid.lines:
         power = jnp.concatenate([power, jnp.tile(grid.lines.filed_mw[:, None], len(scale))])
         voltage = jnp.concatenate([voltage, jnp.tile(grid.lines.filed_voltage[:, None], len(scale))])
-    flow = flow_batch(grid, power, voltage, scale)
+    flow = flow_batch(grid, power, voltage, grid.load[:, None] * scale)
     flow = flow._replace(power_mw=flow.power_mw[:units], q_mvar=flow.q_mvar[:units])
     fields = [flow.converged, *(jnp.where(flow.converged, field, jnp.nan) for field in flow[1:])]
     return Flow(*(field.T.reshape((*batch, *field.shape[:-1])) for field in fields))

@@ -1,11 +1,12 @@
-"""A bounded archive of everything non-dominated, for one or two objectives."""
+"""A bounded archive of everything non-dominated."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdispatch.operators.population import Population, take
+from jaxdispatch.operators.population import Population, extremes, spread, take
+from jaxdispatch.operators.ranking import dominates
 from jaxdispatch.platforms import scan
 
 
@@ -24,6 +25,8 @@ def archive_of(members: Population, size: int) -> tuple[Population, Array]:
     The ends stay, and the point that adds least hypervolume goes first, which no scaling of an objective changes.
     If no member is feasible, the least violating stands alone.
     """
+    if members.objectives.shape[1] > 2:
+        return _archive_by_distance(members, size)
     violation, (first, second) = members.violations.sum(-1), (members.objectives[:, m] for m in (0, -1))
     place = jnp.arange(len(first), dtype=jnp.int32)
     violation, first, second, order = lax.sort((violation, first, second, place), num_keys=3)
@@ -31,8 +34,8 @@ def archive_of(members: Population, size: int) -> tuple[Population, Array]:
     kept = ~beaten | (place == 0)
 
     def drop_one(front: _Front, _: Array) -> tuple[_Front, None]:
-        own = (jnp.roll(front.first, -1) - front.first) * (jnp.roll(front.second, 1) - front.second)
-        least = jnp.argmin(jnp.where((place > 0) & (place < front.size - 1), own, jnp.inf))
+        area = (jnp.roll(front.first, -1) - front.first) * (jnp.roll(front.second, 1) - front.second)
+        least = jnp.argmin(jnp.where((place > 0) & (place < front.size - 1), area, jnp.inf))
         stays = (place < least) | (front.size <= size)
         rows, first, second = (jnp.where(stays, column, jnp.roll(column, -1)) for column in front[:3])
         return _Front(rows, first, second, front.size - (front.size > size)), None
@@ -42,6 +45,27 @@ def archive_of(members: Population, size: int) -> tuple[Population, Array]:
     if members.objectives.shape[1] > 1 and len(place) > size:
         front = scan(drop_one, front, place[size:])[0]
     return take(members, front.rows[jnp.minimum(jnp.arange(size), front.size - 1)]), front.size
+
+
+def _archive_by_distance(members: Population, size: int) -> tuple[Population, Array]:
+    """For three objectives or more. The best in each stays, and of the two nearest the one with the larger sum goes."""
+    members = take(members, jnp.lexsort((*members.objectives.T[::-1], members.violations.sum(-1))))
+    objectives, place = members.objectives, jnp.arange(len(members.objectives), dtype=jnp.int32)
+    repeated = (objectives[:, None] == objectives).all(-1) & (place[:, None] < place)
+    kept = (members.feasible & ~((dominates(objectives) | repeated) & members.feasible[:, None]).any(0)) | (place == 0)
+    low, high = extremes(objectives, kept)
+    scaled = jnp.where(kept[:, None], (objectives - low) / spread(low, high), 2).astype(jnp.float32)
+    is_end = (place == jnp.argmin(scaled, 0)[:, None]).any(0)
+    distance = ((scaled[:, None] - scaled) ** 2).sum(-1) * (1 - 1e-3 * scaled.mean(-1, keepdims=True))
+    distance = jnp.where(place[:, None] == place, jnp.inf, distance)
+
+    def drop_one(kept: Array, _: Array) -> tuple[Array, None]:
+        nearest = jnp.where(kept, distance, jnp.inf).min(1) + 1e3 * is_end
+        return kept & ((place != jnp.argmin(jnp.where(kept, nearest, jnp.inf))) | (kept.sum() <= size)), None
+
+    kept = lax.scan(drop_one, kept, place[size:])[0]
+    count = kept.sum(dtype=jnp.int32)
+    return take(members, jnp.argsort(~kept, stable=True)[jnp.minimum(jnp.arange(size), count - 1)]), count
 
 
 def pick_gaps(objectives: Array, drawn: Array) -> Array:

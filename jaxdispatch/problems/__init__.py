@@ -1,1 +1,1 @@
-"""The `Problem` interface and its kinds."""
+"""The `Problem` interface, a user's own function as one, and all that the kinds of problem share."""

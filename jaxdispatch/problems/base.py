@@ -1,15 +1,14 @@
-"""What an algorithm may ask of a problem, and a user's own function as one."""
+"""What an algorithm may ask of a problem."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.population import Genes, Population, scored
+from jaxdispatch.operators.population import Genes, Population
 
 STATIC = {"static": True}  # marks a dataclass field as part of the pytree's structure
 
@@ -31,6 +30,22 @@ class Problem(Protocol):
         """Repair and score a batch."""
 
 
+class Searched(Problem, Protocol):
+    """What the engine asks beyond that. A kind has it from `FleetProblem`, and a function from `SearchedFunction`."""
+
+    def for_final_scoring(self) -> "Searched": ...
+
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        """What `evaluate` gives, and the arrays of solutions.npz with the members first."""
+
+
+class Pull(NamedTuple):
+    """Moving an output by d MW adds d * (slope + stiffness * d / 2) to a worker's weighted sum."""
+
+    slope: Array  # [workers, periods, units]
+    stiffness: Array  # [workers, units]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Episodes:
@@ -39,8 +54,9 @@ class Episodes:
     key: Array  # the same for all
     worker: Array  # [workers]: their numbers
     weights: Array  # [workers, objectives], in the objectives' own units
-    heat: Array  # [workers, 2]: the noise before the first move and after the last; 1 is a usual ridge
+    heat: Array  # [workers, 2]: the noise before the first move and after the last; 1 is a usual barrier
     moves: int = field(metadata=STATIC)
+    pull: Pull | None = None
 
     def keys_at(self, move: Array) -> Array:
         """Each worker's key for a move, or for each of an array of moves: [..., workers, 2]."""
@@ -54,36 +70,3 @@ class Episodes:
 
 def uniform_genes(key: Array, count: int, low: Array, high: Array) -> Array:
     return low + (high - low) * draws.uniform(key, (count, len(low)), jnp.result_type(low))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class FunctionProblem:
-    """A user's own problem: minimise `function(x)` for x between `low` and `high`.
-
-    `function` maps one vector to its objectives. `constraints`, if given, maps it to values that must be <= 0.
-    """
-
-    function: Callable[[Array], Array] = field(metadata=STATIC)
-    low: Array
-    high: Array
-    constraints: Callable[[Array], Array] | None = field(default=None, metadata=STATIC)
-
-    @property
-    def n_objectives(self) -> int:
-        return jax.eval_shape(lambda x: jnp.asarray(self.function(x)), self.bounds[0]).size
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        dtype = jnp.result_type(self.low, self.high, float)
-        return jnp.asarray(self.low, dtype), jnp.asarray(self.high, dtype)
-
-    def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
-        return Genes(uniform_genes(key, count, *self.bounds))
-
-    def evaluate(self, key: Array, genes: Genes) -> Population:
-        def apply(function: Callable[[Array], Array]) -> Array:
-            return jax.vmap(lambda x: jnp.asarray(function(x), x.dtype).reshape(-1))(genes.real)
-
-        excess = apply(self.constraints) if self.constraints else jnp.zeros_like(genes.real[:, :1])
-        return scored(genes, apply(self.function), jnp.maximum(excess, 0))

@@ -13,10 +13,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxdispatch.cases.figures import BALANCE_TOLERANCE_MW, output_limits
-from jaxdispatch.cases.schema import Case
 from jaxdispatch.models.plants import Group
 from jaxdispatch.platforms import Target
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, output_limits
 
 STEPS = 500
 _ROUNDING, _QUADRATURE = 1e-10, 1e-5

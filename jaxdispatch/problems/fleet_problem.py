@@ -1,46 +1,99 @@
-"""What the three kinds of problem share: a fleet, a demand scale, and scoring all runs as one batch."""
+"""What the kinds of problem share: a fleet, a demand, a user's extra terms, and scoring all runs as one batch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.models.plants import plant_costs
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, scored
 from jaxdispatch.platforms import Tuning
-from jaxdispatch.problems.base import uniform_genes
+from jaxdispatch.problems.base import STATIC, Episodes, uniform_genes
+from jaxdispatch.problems.extras import Extras
+from jaxdispatch.problems.guided import guided_move
+from jaxdispatch.problems.habits import Habits
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.violations import EXCESS
 
 
-@dataclass(frozen=True)
+class Scores(NamedTuple):
+    """Each has the members first."""
+
+    real: Array  # the genes, repaired
+    objectives: Array  # cost, and emission if there is any
+    violations: Array
+    schedules: Callable[[], dict[str, Array]]  # the arrays of solutions.npz, which few callers need
+
+
+class Starts(Protocol):
+    """First guesses from a solver on the host, for a `demand` that is already scaled."""
+
+    def genes(self, demand: np.ndarray) -> np.ndarray: ...
+
+    def problem(self, demand: np.ndarray) -> Any:
+        """The problem, with what that solver has learnt. Its shapes stay."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class FleetProblem(ABC):
-    """A kind is a registered dataclass that adds its own figures, the methods below, and those of `LocalProblem`."""
+    """A kind is a registered dataclass that adds its own figures and the abstract methods."""
 
     fleet: Fleet
+    demand_mw: Any  # one axis; while several runs are scored together, it may have one row for each member
     demand_scale: Any  # []
-    starts: Any = field(default=None, kw_only=True)  # [guesses, genes] from a solver on the host, for this demand
+    starts: Any = None  # [guesses, genes] from the host, for this demand
+    extras: Extras | None = field(default=None, metadata=STATIC)
     kind: ClassVar[str]
     move_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the local moves repay
+    cached_genes: ClassVar[int] = 250_000  # those of a step's children that a CPU's cache holds
 
     @property
     @abstractmethod
     def bounds(self) -> tuple[Array, Array]: ...
 
+    @property
     @abstractmethod
-    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> tuple[Array, Array, Array]:
-        """Repaired real genes, objectives and violations. Each member has a demand scale and a random word."""
+    def habits(self) -> Habits:
+        """For an algorithm in a user's own loop."""
 
     @abstractmethod
-    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
-        """What `evaluate` gives, and the arrays of solutions.npz with the members first."""
+    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
+        """Each member has a demand scale and a random word."""
+
+    @property
+    @abstractmethod
+    def move_evaluations(self) -> tuple[int, int]:
+        """The evaluations that one guess, and one move, are counted as."""
+
+    @abstractmethod
+    def guesses(self, count: int) -> Genes: ...
+
+    @abstractmethod
+    def move(self, episodes: Episodes, genes: Genes) -> Genes: ...
+
+    @abstractmethod
+    def move_floats(self, workers: int, guesses: int) -> int:
+        """A generous estimate of the memory that guesses and moves need."""
+
+    @property
+    def moves_at_once(self) -> int:
+        """Under one pull."""
+        return 1
 
     @property
     def n_objectives(self) -> int:
-        return self.fleet.n_objectives
+        return self.fleet.n_objectives + (len(self.extras.objectives) if self.extras else 0)
+
+    def demand_by_member(self, demand_scale: Array) -> Array:
+        """With the members last."""
+        return jnp.atleast_2d(self.demand_mw).T * demand_scale
 
     def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
         return Genes(uniform_genes(key, count, *self.bounds))
@@ -48,39 +101,89 @@ class FleetProblem(ABC):
     def evaluate(self, key: Array, genes: Genes) -> Population:
         count = len(genes.real)
         rows = genes, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,))
-        real, objectives, violations = _score(replace(self, demand_scale=None, starts=None), rows)
+        shared = replace(self, demand_mw=None, demand_scale=None, starts=None)
+        real, objectives, violations = _score_all_runs(shared, self.demand_mw, rows)
         return scored(genes._replace(real=real), objectives, violations)
+
+    def with_extras(self, scores: Scores) -> Scores:
+        if self.extras is None:
+            return scores
+        schedules = scores.schedules()
+        values = self.extras.values(schedules)
+        schedules |= {EXCESS + name: limits.max(1, initial=-jnp.inf) for name, limits in values.constraints.items()}
+        objectives = jnp.concatenate([scores.objectives, values.objectives], 1)
+        return Scores(
+            scores.real, objectives, jnp.concatenate([scores.violations, values.violations], 1), schedules.copy
+        )
+
+    def first_prices(self, genes: Genes) -> Array | None:
+        """Those of the extra constraints, for each member; None without extras."""
+        if (extras := self.extras) is None:
+            return None
+        limits = jax.eval_shape(lambda: extras.values(self._scores(jnp.zeros(2, jnp.uint32), genes).schedules()).limits)
+        return jnp.zeros(limits.shape, limits.dtype)
+
+    def guided_move(self, episodes: Episodes, genes: Genes, prices: Array) -> tuple[Genes, Array]:
+        return guided_move(self, episodes, genes, prices)
 
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
         return parents[0]
 
+    def host_starts(self, case: Case, count: int, as_released: bool) -> Starts | None:
+        return None
+
     def for_final_scoring(self) -> Self:
-        """Without the plants' table, since the host adds their exact costs."""
+        """Without the plants' table, since `completed` adds their exact costs."""
         return replace(self, fleet=Fleet(self.fleet.curves))
 
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        scores = self.with_extras(self._scores(key, genes))
+        return scored(genes._replace(real=scores.real), scores.objectives, scores.violations), scores.schedules()
 
-def _as_one_batch(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Under `vmap`, call `function(shared, rows)` once on the rows of all runs together.
+    def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The arrays of one run's report, with what the host adds."""
+        objectives = final["objectives"].copy()
+        objectives[:, 0] += plant_costs(np, self.fleet.plants, final["power_mw"])
+        return final | {"objectives": objectives}
 
-    The kernels put their batch on the last axis. `vmap` alone would leave that axis one run's few
-    children long, which is half as fast on a CPU. Where `shared` differs by run, `vmap` does as usual.
+    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
+        """A generous estimate of the memory that scoring needs, beyond copies of the genes."""
+        hybrids = sum(len(group.units) for group in self.fleet.plants if group.hydro)
+        return 80 * members * hybrids * max(self.bounds[0].size // len(self.fleet.curves.a), 1)
+
+    def _scores(self, key: Array, genes: Genes) -> Scores:
+        count = len(genes.real)
+        return self.score(genes, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,)))
+
+
+def _score_rows(problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Array, Array, Array]:
+    problem = replace(problem, demand_mw=demand)
+    return problem.with_extras(problem.score(*rows))[:3]
+
+
+_score_all_runs = jax.custom_batching.custom_vmap(_score_rows)
+
+
+@_score_all_runs.def_vmap
+def _as_one_batch(runs: int, varies: Any, problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Any, Any]:
+    """Under `vmap`, score the rows of all runs together.
+
+    The kernels put their batch on the last axis. `vmap` alone would leave that axis one run's few children long, which
+    is half as fast on a CPU. Where more than the demand differs by run, `vmap` does as usual.
     """
-    batched = jax.custom_batching.custom_vmap(function)
-
-    @batched.def_vmap
-    def rule(runs: int, varies: Any, shared: Any, rows: Any) -> tuple[Any, Any]:
-        rows = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (runs, *x.shape)), rows, varies[1])
-        if any(jax.tree.leaves(varies[0])):
-            leaves, structure = jax.tree.flatten(shared)
-            axes = [0 if own else None for own in jax.tree.leaves(varies[0])]
-            by_run = jax.vmap(lambda own, part: function(jax.tree.unflatten(structure, own), part), (axes, 0))
-            result = by_run(leaves, rows)
-        else:
-            result = batched(shared, jax.tree.map(lambda x: x.reshape(runs * x.shape[1], *x.shape[2:]), rows))
-            result = jax.tree.map(lambda x: x.reshape(runs, len(x) // runs, *x.shape[1:]), result)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return batched
-
-
-_score = _as_one_batch(lambda problem, rows: problem.score(*rows))
+    figures_vary, demand_varies = jax.tree.leaves(varies[0]), varies[1]
+    rows = jax.tree.map(lambda x, by_run: x if by_run else jnp.broadcast_to(x, (runs, *x.shape)), rows, varies[2])
+    members = len(rows[1][0])
+    if any(figures_vary):
+        leaves, structure = jax.tree.flatten(problem)
+        axes = [0 if by_run else None for by_run in figures_vary], 0 if demand_varies else None, 0
+        result = jax.vmap(lambda leaves, *rest: _score_rows(jax.tree.unflatten(structure, leaves), *rest), axes)(
+            leaves, demand, rows
+        )
+    else:
+        if demand.ndim > 1:
+            demand = demand.reshape(runs if demand_varies else 1, -1, demand.shape[-1])
+            demand = jnp.broadcast_to(demand, (runs, members, demand.shape[-1])).reshape(runs * members, -1)
+        result = _score_all_runs(problem, demand, jax.tree.map(lambda x: x.reshape(runs * members, *x.shape[2:]), rows))
+        result = jax.tree.map(lambda x: x.reshape(runs, members, *x.shape[1:]), result)
+    return result, jax.tree.map(lambda _: True, result)

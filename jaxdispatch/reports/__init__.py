@@ -1,1 +1,1 @@
-"""Result folders, tables, figures and the page."""
+"""Wording, figures and the page."""

@@ -1,100 +1,111 @@
-"""Figures, made without pyplot so that they touch no global state. Margins are fixed, which halves the drawing time."""
+"""The figures that results of every kind have."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from jaxdispatch.cases.network import Bus, live_network
-from jaxdispatch.reports.result import Result, Solution
-from jaxdispatch.reports.wording import HIGHLIGHTS, emission_label
-from jaxdispatch.runs.storage import writing
+from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure
+from jaxdispatch.kinds import Kind
+from jaxdispatch.reports.wording import highlight_label, objective_labels
+from jaxdispatch.results.result import ResultData
+from jaxdispatch.results.storage import writing
+from jaxdispatch.results.sweep import SweepData
+from jaxdispatch.schema.case import Case
 
-if TYPE_CHECKING:
-    from jaxdispatch.reports.sweep import Sweep
-
-_BLUE, _ORANGE, _GREEN, _PURPLE, _GREY = "#0b63a8", "#d55e00", "#009e73", "#8e4fa8", "#9aa5b1"
-_MOST_NAMED, _MOST_POINTS, _MOST_RUNS = 20, 2000, 50
-
-
-def _literal(text: str, longest: int = 24) -> str:
-    """A name as Matplotlib will show it: a dollar sign would start mathematics."""
-    return (text if len(text) <= longest else text[: longest - 1] + "\u2026").replace("$", r"\$")
+_MOST_NAMED, _MOST_POINTS, _MOST_RUNS, _MOST_PANELS = 20, 2000, 50, 4
+_DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 
 
-def _figure(columns: int = 1, height: float = 4.2, **margins: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(9.5, height))
-    spacing = {"left": 0.11, "right": 0.96, "bottom": 0.6 / height, "top": 1 - 0.15 / height, "wspace": 0.33} | margins
-    axes = list(figure.subplots(1, columns, squeeze=False, gridspec_kw=spacing)[0])
-    for own in axes:
-        own.spines[["top", "right"]].set_visible(False)
-        own.tick_params(labelsize=9)
-        for axis in (own.xaxis, own.yaxis):
-            axis.set_major_locator(MaxNLocator(6 // columns + 2, steps=[1, 2, 5, 10]))
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    return figure, axes
-
-
-def _label(axes: Axes, x: str, y: str) -> None:
-    axes.set(xlabel=_literal(x, 60), ylabel=_literal(y, 60))
-
-
-def fronts_figure(result: Result) -> Figure:
-    figure, (axes,) = _figure(height=4.6)
-    feasible, bounds = result.violation <= 0, result.summary.get("bounds") or {}
-    points = result.objectives[feasible]
-    dashed: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
-    if not result.case.has_emission:
-        axes.plot(result.run[feasible], points[:, 0], "o", color=_BLUE, label="each run's best")
-        if bounds.get("cost") is not None:
-            axes.axhline(bounds["cost"], label="lower bound", **dashed)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        _label(axes, "run", "cost ($)")
+def fronts_figure(result: ResultData) -> Figure:
+    """Each run's best for one objective, the front for two, its three sides for three, and parallel axes for more."""
+    count = len(result.objective_names)
+    figure, panels = new_figure(3, 3.9, wspace=0.45, top=0.87) if count == 3 else new_figure(height=4.6)
+    if count == 1:
+        _draw_runs(panels[0], result)
+    elif count > 3:
+        _draw_parallel(panels[0], result)
     else:
-        if result.summary["runs"] > 1:
-            axes.plot(*points[:: 1 + len(points) // _MOST_POINTS].T, ".", color=_GREY, markersize=3, label="all runs")
-        if result.feasible:
-            axes.plot(
-                *result.front[:: 1 + len(result.front) // _MOST_POINTS].T, ".", color=_BLUE, markersize=4, label="front"
-            )
-        for (name, best), marker, colour in zip(
-            result.highlights().items(), "sDo", (_ORANGE, _GREEN, _PURPLE), strict=False
-        ):
-            axes.plot(best.cost, best.emission or 0, marker, color=colour, markersize=8, label=HIGHLIGHTS[name])
-        if bounds.get("cost") is not None:
-            axes.axvline(bounds["cost"], label="lower bounds", **dashed)
-        if bounds.get("emission") is not None:
-            axes.axhline(bounds["emission"], **dashed)
-        _label(axes, "cost ($)", emission_label(result))
+        for panel, pair in zip(panels, itertools.combinations(range(count), 2), strict=True):
+            _draw_pair(panel, result, list(pair))
+    if result.feasible and count == 3:
+        figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, loc="upper center", ncols=7, fontsize=8)
+    elif result.feasible and count < 3:
+        panels[0].legend(frameon=False, loc="upper right" if count == 2 else "best")
+    return figure
+
+
+def _bounds(result: ResultData) -> list[float | None]:
+    return [(result.summary.get("bounds") or {}).get(name) for name in result.objective_names]
+
+
+def _thinned(points: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
+    return points[:: 1 + len(points) // most]
+
+
+def _draw_runs(panel: Axes, result: ResultData) -> None:
+    feasible, (bound,) = result.violation <= 0, _bounds(result)
+    panel.plot(result.run[feasible], result.objectives[feasible, 0], "o", color=BLUE, label="each run's best")
+    if bound is not None:
+        panel.axhline(bound, label="lower bound", **_DASHED)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    label_axes(panel, "run", objective_labels(result)[0])
+
+
+def _draw_pair(panel: Axes, result: ResultData, pair: list[int]) -> None:
+    if result.summary["runs"] > 1:
+        points = _thinned(result.objectives[result.violation <= 0])
+        panel.plot(*points.T[pair], ".", color=GREY, markersize=3, label="all runs")
     if result.feasible:
-        axes.legend(frameon=False, loc="upper right" if result.case.has_emission else "best")
-    return figure
+        panel.plot(*_thinned(result.front).T[pair], ".", color=BLUE, markersize=4, label="front")
+    styles = iter([("s", ORANGE), ("D", GREEN), ("^", "black")])
+    for name, best in result.highlights().items():
+        marker, colour = ("o", PURPLE) if name == "compromise" else next(styles)
+        point = np.array(list(best.objectives.values()))[pair]
+        panel.plot(*point, marker, color=colour, markersize=8, label=literal(highlight_label(name)))
+    across, up = (_bounds(result)[i] for i in pair)
+    if across is not None:
+        panel.axvline(across, label="lower bounds", **_DASHED)
+    if up is not None:
+        panel.axhline(up, **_DASHED)
+    if len(result.objective_names) > 2:
+        panel.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 4, 5, 10]))
+    label_axes(panel, *(objective_labels(result)[i] for i in pair))
 
 
-def convergence_figure(result: Result) -> Figure:
+def _draw_parallel(panel: Axes, result: ResultData) -> None:
+    if result.feasible:
+        front = result.front
+        scaled = (front - front.min(0)) / np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), 1)
+        panel.plot(_thinned(scaled, 300).T, color=BLUE, linewidth=0.6, alpha=0.4)
+    panel.set_xticks(range(len(result.objective_names)), map(literal, result.objective_names))
+    label_axes(panel, "", "from the front's lowest to its highest")
+
+
+def convergence_figure(result: ResultData) -> Figure:
     evaluations, lowest = result.history["evaluations"], result.history["lowest"]
-    figure, axes = _figure(lowest.shape[2], 3.4)
-    for own, values, label in zip(axes, np.moveaxis(lowest, 2, 0), ("cost ($)", emission_label(result)), strict=False):
+    figure, panels = new_figure(min(lowest.shape[2], _MOST_PANELS), 3.4, wspace=0.33 if lowest.shape[2] < 3 else 0.6)
+    for panel, values, label in zip(panels, np.moveaxis(lowest, 2, 0), objective_labels(result), strict=False):
         if len(values) > 1:
-            own.plot(evaluations, values[:_MOST_RUNS].T, color=_GREY, linewidth=0.6)
+            panel.plot(evaluations, values[:_MOST_RUNS].T, color=GREY, linewidth=0.6)
         median = np.median(np.nan_to_num(values, nan=np.inf), axis=0)
-        own.plot(evaluations, np.where(median < np.inf, median, np.nan), ".-", color=_BLUE, markersize=3)
-        _label(own, "evaluations", f"lowest {label}")
+        panel.plot(evaluations, np.where(median < np.inf, median, np.nan), ".-", color=BLUE, markersize=3)
+        if len(panels) > 2:
+            panel.xaxis.set_major_locator(MaxNLocator(2))
+        label_axes(panel, "evaluations", f"lowest {label}")
     return figure
 
 
-def schedule_figure(result: Result, solution: Solution) -> Figure:
-    case, power, scale = result.case, solution.power_mw, result.summary["settings"]["demand_scale"]
-    figure, (axes,) = _figure(right=0.78)
-    demand = scale * np.array(case.demand_mw or [live_network(case).bus[:, Bus.Pd].sum()])
+def schedule_figure(case: Case, power: np.ndarray, demand: np.ndarray) -> Figure:
+    figure, (axes,) = new_figure(right=0.78)
     edges, order = np.arange(case.periods + 1) + 0.5, np.argsort(-power.sum(0), kind="stable")
     named = len(order) <= _MOST_NAMED
     if named:
@@ -107,7 +118,7 @@ def schedule_figure(result: Result, solution: Solution) -> Figure:
     handles: list[Any] = [axes.stairs(demand, edges, color="black", linewidth=1.6, baseline=None)]
     handles += layers[::-1] if named else [Patch(color=colours[0])]
     labels = (
-        [_literal(case.unit_names[i]) for i in order[::-1]] if named else [f"{len(order)} units, the\nlargest lowest"]
+        [literal(case.unit_names[i]) for i in order[::-1]] if named else [f"{len(order)} units, the\nlargest lowest"]
     )
     # Texts are set afterwards, because a legend drops a label that starts with an underscore.
     legend = axes.legend(
@@ -117,100 +128,50 @@ def schedule_figure(result: Result, solution: Solution) -> Figure:
         text.set_text(label)
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
     axes.set_xlim(edges[0], edges[-1])
-    _label(axes, "period", "output (MW)")
+    label_axes(axes, "period", "output (MW)")
     return figure
 
 
-def commitment_figure(result: Result, solution: Solution) -> Figure:
-    assert solution.on is not None
-    (periods, units), names = solution.on.shape, [_literal(name, 16) for name in result.case.unit_names]
-    figure, (axes,) = _figure(height=min(1.6 + 0.2 * units, 7.5), left=0.14, right=0.9)
-    extent = (0.5, periods + 0.5, units - 0.5, -0.5)
-    axes.imshow(
-        solution.on.T,
-        ListedColormap(["#eef1f4", _BLUE]),
-        vmin=0,
-        vmax=1,
-        aspect="auto",
-        interpolation="none",
-        extent=extent,
-    )
-    if units <= 120:
-        axes.hlines(np.arange(1, units) - 0.5, 0.5, periods + 0.5, color="white", linewidth=min(20 / units, 1.5))
-    shown = range(0, units, 1 + (units - 1) // 35)
-    axes.set_yticks(shown, [names[i] for i in shown], fontsize=8)
-    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
-    axes.legend(
-        [Patch(color=_BLUE), Patch(color="#eef1f4")],
-        ["on", "off"],
-        frameon=False,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-    )
-    _label(axes, "hour", "")
-    return figure
-
-
-def network_figure(result: Result, solution: Solution) -> Figure:
-    case, live = result.case, live_network(result.case)
-    figure, axes = _figure(2, 4.0, left=0.08, bottom=0.2, wspace=0.22)
-    buses, limits = (
-        [f"{number:.0f}" for number in live.bus[:, Bus.bus_i]],
-        [case.column(n, np.nan) for n in ("q_min", "q_max")],
-    )
-    for own, names, values, (low, high), labels in (
-        (axes[0], buses, solution.network["bus_voltage_pu"], (live.v_min, live.v_max), ("bus", "voltage (per unit)")),
-        (axes[1], case.unit_names, solution.network["q_mvar"], limits, ("", "reactive power (MVAr)")),
-    ):
-        place = np.arange(len(names))
-        for limit in (low, high):
-            own.hlines(
-                np.where(np.abs(limit) < 1e6, limit, np.nan), place - 0.5, place + 0.5, color=_ORANGE, linewidth=1.2
-            )
-        own.plot(place, values, "o", color=_BLUE, markersize=4)
-        shown = place[:: 1 + (len(place) - 1) // 15]
-        own.set_xticks(shown, [_literal(names[i], 10) for i in shown], fontsize=8, rotation=0 if labels[0] else 45)
-        _label(own, *labels)
-    return figure
-
-
-def figures_of(result: Result) -> dict[str, tuple[str, Callable[[], Figure]]]:
+def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]]:
     """Each figure of a result by its file's name: its caption, and the function that draws it."""
     if not result.feasible:
         return {}
+    names, case = result.objective_names, result.case
+    shows = " against ".join(names) if len(names) > 1 else f"{names[0]} of each run"
     figures: dict[str, tuple[str, Callable[[], Figure]]] = {
-        "fronts": (
-            "Cost against emission" if result.case.has_emission else "Cost of each run",
-            lambda: fronts_figure(result),
-        ),
+        "fronts": (shows[0].upper() + shows[1:] if case else shows, lambda: fronts_figure(result)),
         "convergence": ("Convergence: the median over runs in blue", lambda: convergence_figure(result)),
     }
-    name, shown = list(result.highlights().items())[-1]
-    losses = "; losses lie above the demand" if result.case.loss or result.case.network else ""
-    figures["schedule"] = (
-        f"Schedule of the {HIGHLIGHTS[name]}{losses}",
-        lambda: schedule_figure(result, shown),
-    )
-    if result.case.kind == "commitment":
-        figures["commitment"] = f"Commitment of the {HIGHLIGHTS[name]}", lambda: commitment_figure(result, shown)
-    if result.case.kind == "network":
-        caption = f"Voltages and reactive power of the {HIGHLIGHTS[name]}; limits in orange"
-        figures["network"] = caption, lambda: network_figure(result, shown)
+    if case is None:
+        return figures
+    kind, (name, shown) = Kind(case.kind), list(result.highlights().items())[-1]
+    demand = result.summary["settings"]["demand_scale"] * kind.rules.total_demand(case)
+    losses = "; losses lie above the demand" * bool((shown.power_mw.sum(1) > demand + 1e-3).any())
+    caption = f"Schedule of the {highlight_label(name)}{losses}"
+    figures["schedule"] = caption, lambda: schedule_figure(case, shown.power_mw, demand)
+    for file, (what, make) in kind.picture.pictures(case, shown.arrays).items():
+        figures[file] = f"{what} of the {highlight_label(name)}", make
     return figures
 
 
-def sweep_figure(sweep: "Sweep") -> Figure:
-    figure, axes = _figure(len(sweep.keys), 3.8, left=0.08, wspace=0.25)
-    for own, key in zip(axes, sweep.keys, strict=True):
-        values, place = np.unique(sweep.table[key], return_inverse=True)
+def sweep_figure(sweep: SweepData) -> Figure:
+    figure, panels = new_figure(len(sweep.keys), 3.8, left=0.08, wspace=0.25)
+    for panel, key in zip(panels, sweep.keys, strict=True):
+        values = np.array(sweep.summary["grid"][key])
+        values = values if values.dtype.kind == "U" else np.sort(values)
+        place = np.array(
+            list(map({value: i for i, value in enumerate(values.tolist())}.get, sweep.table[key].tolist()))
+        )
         volume, x = sweep.table["hypervolume"], np.arange(len(values)) if values.dtype.kind == "U" else values
-        every = 1 + len(volume) // _MOST_POINTS
-        own.plot(x[place][::every], volume[::every], ".", color=_GREY, markersize=4, label="run")
-        own.plot(x, np.bincount(place, volume) / np.bincount(place), "o-", color=_BLUE, markersize=4, label="mean")
+        panel.plot(_thinned(x[place]), _thinned(volume), ".", color=GREY, markersize=4, label="run")
+        with np.errstate(invalid="ignore"):  # an interrupted sweep lacks some values
+            means = np.bincount(place, volume, len(x)) / np.bincount(place, minlength=len(x))
+        panel.plot(x, means, "o-", color=BLUE, markersize=4, label="mean")
         if values.dtype.kind == "U":
-            own.set_xticks(x, values)
-        _label(own, key, "hypervolume" * (own is axes[0]))
-    axes[0].legend(frameon=False)
+            most = 10 // len(panels) + 1
+            panel.set_xticks(_thinned(x, most), [literal(value, 12) for value in _thinned(values, most)])
+        label_axes(panel, key, "hypervolume" * (panel is panels[0]))
+    panels[0].legend(frameon=False)
     return figure
 
 

@@ -1,14 +1,14 @@
 """report.html: one file, with no script and nothing to fetch."""
 
 import io
-from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
 from jaxdispatch.reports.figures import draw, figures_of
-from jaxdispatch.reports.result import Result
-from jaxdispatch.reports.wording import alert_lines, gap_lines, headline, highlight_table, network_lines, number
-from jaxdispatch.runs.storage import writing
+from jaxdispatch.reports.wording import alert_lines, detail_lines, gap_lines, headline, highlight_table
+from jaxdispatch.results.result import ResultData
+from jaxdispatch.results.storage import writing
+from jaxdispatch.results.tables import html_table, number, tag
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2733; background: #fff }
@@ -24,42 +24,34 @@ pre { background: #f3f5f7; padding: .8rem; white-space: pre-wrap; overflow-wrap:
 """
 
 
-def _tag(name: str, text: object, style: str = "") -> str:
-    attribute = f' class="{style}"' if style else ""
-    return f"<{name}{attribute}>{escape(str(text))}</{name}>"
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    lines = ["".join(_tag("th", cell) for cell in header), *("".join(_tag("td", cell) for cell in row) for row in rows)]
-    return '<div class="wide"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
-
-
-def write_page(result: Result, path: Path) -> None:
+def write_page(result: ResultData, path: Path) -> None:
     case, summary = result.case, result.summary
+    what = f"A {case.kind} case of {len(case.units)} units" if case else "Your own problem"
+    notes = (case.source, *(case.notes or ())) if case else ()
     body = [
-        _tag("h1", case.name),
-        _tag("p", f"A {case.kind} case of {len(case.units)} units, by {headline(result)}.", "note"),
+        tag("h1", result.name),
+        tag("p", f"{what}, by {headline(result)}.", "note"),
     ]
-    body += [_tag("p", line, "alert") for line in alert_lines(result)]
+    body += [tag("p", line, "alert") for line in alert_lines(result)]
     if result.feasible:
-        body.append(_table(*highlight_table(result)))
-        body += [_tag("p", line) for line in gap_lines(result) + network_lines(result)]
+        body.append(html_table(*highlight_table(result)))
+        body += [tag("p", line) for line in gap_lines(result) + detail_lines(result)]
     for name, (caption, make) in figures_of(result).items():
         drawing = io.BytesIO()
         draw(make(), drawing, "svg")
         svg = drawing.getvalue().decode()
         body += [
-            _tag("h2", caption),
+            tag("h2", caption),
             f'<div id="{name}" role="img" aria-label="{escape(caption)}">{svg[svg.index("<svg") :]}</div>',
         ]
     facts = {name: summary[name] for name in ("algorithm", "runs", "evaluations", "seed", "precision")}
     facts |= summary["settings"]
     rows = [[name, number(value) if isinstance(value, float) else value] for name, value in facts.items()]
-    body += [_tag("h2", "To repeat it"), _tag("pre", summary["repeat"]), _table(["setting", "value"], rows)]
+    body += [tag("h2", "To repeat it"), tag("pre", summary["repeat"]), html_table(["setting", "value"], rows)]
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-    body += ["<br>", *(_tag("p", note, "note") for note in (case.source, *(case.notes or ()), versions) if note)]
+    body += ["<br>", *(tag("p", note, "note") for note in (*notes, versions) if note)]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f'<link rel="icon" href="data:,">{_tag("title", f"{case.name}: jaxdispatch")}<style>{_STYLE}</style>'
+    head += f'<link rel="icon" href="data:,">{tag("title", f"{result.name}: jaxdispatch")}<style>{_STYLE}</style>'
     with writing(path) as file:
         file.write(
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"

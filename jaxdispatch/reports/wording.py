@@ -5,16 +5,13 @@ from collections import Counter
 from itertools import zip_longest
 from typing import Any
 
-from jaxdispatch.analysis.audit import DIVERGED
-from jaxdispatch.reports.result import Result
+from jaxdispatch.kinds import Kind
+from jaxdispatch.results.result import ResultData
+from jaxdispatch.results.sweep import SweepData
+from jaxdispatch.results.tables import number
+from jaxdispatch.schema.violations import DIVERGED
 
-HIGHLIGHTS = {"best_cost": "best cost", "best_emission": "best emission", "compromise": "best compromise"}
-_MOST_MISSES = 10
-
-
-def number(value: float) -> str:
-    """Eight significant digits or more, with thousands marked."""
-    return f"{value:,.2f}" if abs(value) >= 10_000 else f"{value:,.7g}"
+_MOST_MISSES, _SHOWN_RANKS = 10, 20
 
 
 def rounded_down(bound: float) -> str:
@@ -23,11 +20,17 @@ def rounded_down(bound: float) -> str:
     return number(math.floor(bound / last_place) * last_place)
 
 
-def emission_label(result: Result) -> str:
-    return f"emission ({result.case.emission_unit})" if result.case.emission_unit else "emission"
+def objective_labels(result: ResultData) -> list[str]:
+    units = {"cost": "$", "emission": result.case.emission_unit} if result.case else {}
+    return [f"{name} ({units[name]})" if units.get(name) else name for name in result.objective_names]
 
 
-def headline(result: Result) -> str:
+def highlight_label(name: str) -> str:
+    """From the name of its file."""
+    return f"best {name.removeprefix('best_')}"
+
+
+def headline(result: ResultData) -> str:
     summary = result.summary
     return (
         f"{summary['algorithm']}, {summary['runs']} run{'s' * (summary['runs'] != 1)} of "
@@ -36,7 +39,7 @@ def headline(result: Result) -> str:
     )
 
 
-def alert_lines(result: Result) -> list[str]:
+def alert_lines(result: ResultData) -> list[str]:
     """What went wrong, if anything did."""
     lines, counts = [], Counter(result.summary["status"])
     if not result.feasible:
@@ -49,7 +52,7 @@ def alert_lines(result: Result) -> list[str]:
     return lines
 
 
-def _missed_lines(result: Result) -> list[str]:
+def _missed_lines(result: ResultData) -> list[str]:
     """The largest misses of the nearest schedule, with each kind of constraint in turn."""
     by_constraint: dict[str, list[dict[str, Any]]] = {}
     for one in sorted(result.summary.get("missed", ()), key=lambda one: -one["size"]):
@@ -57,25 +60,29 @@ def _missed_lines(result: Result) -> list[str]:
     missed = [one for turn in zip_longest(*by_constraint.values()) for one in turn if one]
     lines = ["The nearest schedule misses:"] * bool(missed)
     for one in missed[:_MOST_MISSES]:
-        place = f" of {one['unit']}" * bool(one["unit"]) + f" in period {one['period']}" * (result.case.periods > 1)
-        size = f", by {one['size']:.4g} {one['measure']}" * (one["constraint"] != DIVERGED)
+        place = f" of {one['unit']}" * bool(one["unit"]) + f" in period {one['period']}" * bool(
+            one["period"] and result.case and result.case.periods > 1
+        )
+        size = f", by {one['size']:.4g} {one['measure']}".rstrip() * (one["constraint"] != DIVERGED)
         lines.append(f"  {one['constraint']}{place}{size}")
     return lines + [f"  and {len(missed) - _MOST_MISSES} more, listed in summary.json"] * (len(missed) > _MOST_MISSES)
 
 
-def highlight_table(result: Result) -> tuple[list[str], list[list[str]]]:
-    """The best cost, the best emission and the best compromise of all runs."""
-    header, rows = ["", "cost ($)", *[emission_label(result)] * result.case.has_emission, "run"], []
-    for name, solution in result.highlights().items():
-        emission = [] if solution.emission is None else [number(solution.emission)]
-        rows.append([HIGHLIGHTS[name], number(solution.cost), *emission, str(solution.run)])
-    return header, rows
+def highlight_table(result: ResultData) -> tuple[list[str], list[list[str]]]:
+    """The best in each objective, and the best compromise, of all runs."""
+    rows = [
+        [highlight_label(name), *map(number, solution.objectives.values()), str(solution.run)]
+        for name, solution in result.highlights().items()
+    ]
+    return ["", *objective_labels(result), "run"], rows
 
 
-def gap_lines(result: Result) -> list[str]:
+def gap_lines(result: ResultData) -> list[str]:
     """How far each end can be from its optimum. The gap is taken over the bound and rounded up, so it is a proof."""
     lines = []
-    for name, best in zip(("cost", "emission"), result.front.min(0), strict=False):
+    if result.case and Kind(result.case.kind).rules.NO_BOUND:
+        return [f"There is no proven bound for a {result.case.kind}."]
+    for name, best in zip(result.objective_names, result.front.min(0), strict=False):
         if (bound := (result.summary.get("bounds") or {}).get(name)) is None:
             continue
         if bound > best:
@@ -90,46 +97,32 @@ def gap_lines(result: Result) -> list[str]:
         else:
             gap = number(best - bound)
         lines.append(f"The best {name} is within {gap} of optimal: no schedule is below {rounded_down(bound)}.")
-    return ["There is no proven bound for a network."] if result.case.kind == "network" else lines
-
-
-def network_lines(result: Result) -> list[str]:
-    lines = []
-    for name, solution in result.highlights().items() if result.case.kind == "network" else ():
-        flow = solution.network
-        reactive = ", ".join(
-            f"{unit} {q:.2f}" for unit, q in zip(result.case.unit_names[:12], flow["q_mvar"], strict=False)
-        )
-        lines.append(
-            f"At the {HIGHLIGHTS[name]}: losses {flow['loss_mw']:.4f} MW, "
-            f"voltage deviation {flow['voltage_deviation_pu']:.4f} pu, "
-            f"reactive power (MVAr) {reactive}{', ...' * (len(flow['q_mvar']) > 12)}"
-        )
     return lines
 
 
-def comparison_table(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    def measure(row: dict[str, Any], name: str) -> list[str]:
-        mean, deviation = (
-            "n/a" if math.isnan(row[key]) else f"{row[key]:.5f}" for key in (f"{name}_mean", f"{name}_std")
-        )
-        return [f"{mean} ({deviation})", row[f"{name}_mark"]]
+def detail_lines(result: ResultData) -> list[str]:
+    """What the kind has to say of each highlight."""
+    lines = []
+    for name, solution in result.highlights().items():
+        if solution.case and (text := Kind(solution.case.kind).rules.describe(solution.case, solution.arrays)):
+            lines.append(f"At the {highlight_label(name)}: {text}")
+    return lines
 
-    header = [
-        "result",
-        "algorithm",
-        "feasible runs",
-        "evaluations",
-        "IGD (std)",
-        "",
-        "hypervolume (std)",
-        "",
-        "best cost",
+
+def ranking_table(sweep: SweepData) -> tuple[list[str], list[list[str]]]:
+    """The first ranks."""
+    ranking = [
+        {name: value for name, value in row.items() if name != "error"} for row in sweep.ranking()[:_SHOWN_RANKS]
     ]
-    return header, [
-        [
-            *(row["result"], row["algorithm"], f"{row['feasible_runs']}/{row['runs']}", f"{row['evaluations']:,}"),
-            *(*measure(row, "igd"), *measure(row, "hypervolume"), number(row["best_cost"])),
-        ]
-        for row in rows
-    ]
+    rows = [[f"{value:,.7g}" if isinstance(value, float) else str(value) for value in row.values()] for row in ranking]
+    return [name if name in sweep.keys else name.replace("_", " ") for name in ranking[0]], rows
+
+
+def sweep_lines(sweep: SweepData) -> list[str]:
+    """Which cases were impossible, and then the counts."""
+    ranking, lines = sweep.ranking(), []
+    impossible = [row for row in ranking if row.get("error")]
+    for row in impossible[:_MOST_MISSES]:
+        lines.append(f"Impossible: {', '.join(f'{key}={row[key]}' for key in sweep.keys)}: {row['error']}")
+    counted = f", of which {len(impossible):,} impossible" * bool(impossible)
+    return [*lines, f"{len(ranking):,} settings{counted}, {len(sweep.table['run']):,} runs."]

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxdispatch.errors import InputError, InputWarning
+from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.execution import Outcome, Progress, chunk_name, run_chunk
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.plan import Chunk
-from jaxdispatch.runs.storage import Checkpoints
 
 _CONNECT_SECONDS, _PATIENCE_SECONDS = 15, 30
 
@@ -85,7 +85,7 @@ def _alone(job: Job, chunk: Chunk) -> tuple[Job, Chunk, list[int]]:
     numbers = sorted({variant for variant, _ in chunk.lanes})
     lanes = [(numbers.index(variant), run) for variant, run in chunk.lanes]
     variants = tuple(job.variants[number] for number in numbers)
-    return replace(job, variants=variants, released=None), chunk._replace(lanes=lanes), numbers
+    return replace(job, variants=variants), chunk._replace(lanes=lanes), numbers
 
 
 def _work(job: Job, chunk: Chunk, numbers: list[int]) -> Outcome:

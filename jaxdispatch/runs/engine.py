@@ -18,8 +18,19 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from jaxdispatch.algorithms.base import Algorithm, Divisible
-from jaxdispatch.problems.fleet_problem import FleetProblem
-from jaxdispatch.runs.programs import AXES, SHARED, SPLIT, Lanes, Segment, Shapes, leaders_of, programs_for
+from jaxdispatch.problems.base import Searched
+from jaxdispatch.runs.programs import (
+    AXES,
+    SHARED,
+    SPLIT,
+    Lanes,
+    Options,
+    Segment,
+    Shapes,
+    in_precision,
+    leaders_of,
+    programs_for,
+)
 
 _LEAST_SHARE = 2  # of members for a device of a team
 
@@ -38,32 +49,26 @@ class Engine:
     """
 
     def __init__(
-        self,
-        algorithm: Algorithm,
-        problem: FleetProblem,
-        lanes: Lanes,
-        devices: Sequence[Any],
-        precision: str,
-        steps: bool = True,
+        self, algorithm: Algorithm, problem: Searched, lanes: Lanes, devices: Sequence[Any], options: Options
     ) -> None:
         shards = len(lanes.run)
-        self.teams, self._double = _teams(algorithm, devices, shards), precision == "float64"
-        self._precision = precision
+        self.teams, self._double = _teams(algorithm, devices, shards), options.precision == "float64"
+        self._precision = options.precision
         self._shared, self._split = (NamedSharding(leaders_of(self.teams), place) for place in (SHARED, SPLIT))
         self.load(problem, lanes)
         shapes = Shapes.of((self._segment(0, 0), self._exact, self._lanes[0], self._exact_lanes[0]))
         began = time.perf_counter()
-        self._programs = programs_for(algorithm, self.teams, self._double, steps, shapes)
+        self._programs = programs_for(algorithm, self.teams, options, shapes)
         self.compile_seconds = time.perf_counter() - began  # and all later waiting for a program
         state = self._programs.state
         self.state_shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((shards, *x.shape[1:]), x.dtype), state)
 
-    def load(self, problem: FleetProblem, lanes: Lanes) -> None:
+    def load(self, problem: Searched, lanes: Lanes) -> None:
         """Put these figures on the devices. They have the shapes of those that the engine was made with."""
-        self._problem = _put(_in_precision(problem, self._precision), self._shared)
-        self._exact = _put(_in_precision(problem.for_final_scoring(), "float64"), self._shared)
-        self._lanes = self.spread(_in_precision(lanes, self._precision))
-        self._exact_lanes = self.spread(_in_precision(lanes._replace(params={}), "float64"))
+        self._problem = _put(in_precision(problem, self._precision), self._shared)
+        self._exact = _put(in_precision(problem.for_final_scoring(), "float64"), self._shared)
+        self._lanes = self.spread(in_precision(lanes, self._precision))
+        self._exact_lanes = self.spread(in_precision(lanes._replace(params={}), "float64"))
 
     def spread(self, tree: Any) -> list:
         """Host arrays [shards, width, ...] on the devices, turn by turn. `gathered` undoes it."""
@@ -128,10 +133,6 @@ class Engine:
 
 def _state_and_lowest(turns: list[tuple[Any, Array]]) -> tuple[list, np.ndarray]:
     return [state for state, _ in turns], by_run([lowest for _, lowest in turns]).astype(float)
-
-
-def _in_precision(tree: Any, precision: str) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x, precision if np.issubdtype(x.dtype, np.floating) else None), tree)
 
 
 def _put(tree: Any, sharding: NamedSharding) -> Any:

@@ -6,75 +6,24 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxdispatch.algorithms.assembly import assemble
-from jaxdispatch.algorithms.base import Algorithm
-from jaxdispatch.analysis.fronts import front_rows
-from jaxdispatch.errors import InputError
-from jaxdispatch.models.plants import plant_costs
-from jaxdispatch.problems.assembly import problem_of, starts_of
-from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.results.fronts import front_rows
+from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.devices import find_devices
 from jaxdispatch.runs.engine import Engine, by_run, gathered
-from jaxdispatch.runs.job import Job, Variant
-from jaxdispatch.runs.plan import Chunk, Group
-from jaxdispatch.runs.programs import Lanes
-from jaxdispatch.runs.storage import Checkpoints
+from jaxdispatch.runs.figures import figures_of, problem_of, starts_of, with_figures
+from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.plan import Chunk, schedule
+from jaxdispatch.runs.programs import Lanes, Options
 
 Progress = Callable[[float], None]
 Outcome = dict[str, np.ndarray]
 _SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, (10, 50)
-# Those in use: chunk after chunk needs the same.
-_problems: dict[tuple, FleetProblem] = {}
-_starts: dict[tuple, Any] = {}
-
-
-def schedule(algorithm: Algorithm, problem: FleetProblem, variant: Variant) -> tuple[int, int, int]:
-    """The evaluations of `init`, those of a step, and the steps that fit the budget."""
-    first, each = algorithm.evaluations(problem)
-    if variant.evaluations < first:
-        raise InputError(f"evaluations ({variant.evaluations:,}) must be at least the {first:,} that start a run")
-    return first, each, (variant.evaluations - first) // each
-
-
-def prepare(job: Job, variant: Variant) -> tuple[Algorithm, FleetProblem]:
-    problem = _kept(_problems, job, variant, lambda: problem_of(job.case, variant.settings, job.as_released))
-    return assemble(job.family, variant.settings)[0], problem
-
-
-def _kept(latest: dict[tuple, Any], job: Job, variant: Variant, build: Callable[[], Any]) -> Any:
-    key = job.identity["case"], job.as_released, variant.program
-    kept = latest.get(key) or build()
-    latest.clear()
-    latest[key] = kept
-    return kept
-
-
-def _engine(job: Job, chunk: Chunk, devices: list, steps: int) -> Engine:
-    """Where the host supplies starts, it finds them while the programs are traced."""
-    variant, lanes = job.variants[chunk.lanes[0][0]], _lanes(job, chunk)
-    algorithm, problem = prepare(job, variant)
-    starts = _kept(_starts, job, variant, lambda: starts_of(job.case, variant.settings, problem, job.as_released))
-    if starts is None:
-        return Engine(algorithm, problem, lanes, devices, job.precision, steps > 0)
-    blank = lanes._replace(starts=np.zeros((*lanes.run.shape, variant.settings["guesses"], len(problem.bounds[0]))))
-    with ThreadPoolExecutor(1) as pool:
-        engine = pool.submit(Engine, algorithm, problem, blank, devices, job.precision, steps > 0)
-        problem = starts.problem(variant.settings["demand_scale"])
-        genes = np.array([[starts.genes(scale) for scale in shard] for shard in lanes.demand_scale.tolist()])
-    engine.result().load(problem, lanes._replace(starts=genes))
-    return engine.result()
-
-
-def check_budgets(job: Job, plan: list[Group]) -> None:
-    """Refuse a budget that cannot start a run, before anything is written."""
-    for group in plan:
-        variant = job.variants[group.variants[0]]
-        schedule(*prepare(job, variant), variant)
 
 
 def run_chunk(
@@ -86,10 +35,11 @@ def run_chunk(
 ) -> Outcome:
     """Run a chunk to its end, or until `stop` is set, going on from its saved state if there is one."""
     began, variant = time.perf_counter(), job.variants[chunk.lanes[0][0]]
-    algorithm, problem = prepare(job, variant)
-    first, each, steps = schedule(algorithm, problem, variant)
+    algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
+    first, each, steps = schedule(job, variant)
+    figures = {number: figures_of(job, job.variants[number], chunk.varied) for number in dict(chunk.lanes)}
     devices = find_devices(job.device)
-    engine = _engine(job, chunk, devices, steps)
+    engine = _engine(job, chunk, figures, devices, steps)
     # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
     # A checkpoint holds the history without these marks, so changing them changes its format.
     points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
@@ -123,15 +73,14 @@ def run_chunk(
         _save(checkpoints, name, state, step, history, seconds())
 
     final = engine.finish(state)
-    if plants := problem.fleet.plants:
-        extra = plant_costs(np, plants, np.concatenate(final["power_mw"])).reshape(final["violation"].shape)
-        final["objectives"] = final["objectives"] + extra[..., None] * (np.arange(problem.n_objectives) == 0)
-    outcome = _fronts(final, chunk, keep_schedules=not job.is_sweep)
+    problems = {number: with_figures(problem, leaves) for number, leaves in figures.items()}
+    runs = [problems[n].completed({name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
+    outcome = _fronts(runs, chunk, job.keeps_schedules)
     if not job.is_sweep:
         outcome["history_lowest"] = np.stack(history, 1)[: len(chunk.lanes)]
         outcome["history_evaluations"] = first + each * marks[: len(history)]
-        if "effort" in state[0]:
-            outcome["history_effort"] = by_run([turn["effort"] for turn in state])[: len(chunk.lanes)]
+        for name in getattr(algorithm, "recorded", ()):
+            outcome[f"history_{name}"] = by_run([turn[name] for turn in state])[: len(chunk.lanes)]
     facts = {"evaluations": first + each * step, "complete": step == steps, "seconds": seconds()}
     facts["device"] = f"{engine.teams.size} x {devices[0].device_kind}"
     return outcome | {name: np.array(value) for name, value in facts.items()}
@@ -182,27 +131,48 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, before)
 
 
-def _lanes(job: Job, chunk: Chunk) -> Lanes:
+def _engine(job: Job, chunk: Chunk, figures: dict[int, dict[str, Any]], devices: list, steps: int) -> Engine:
+    """Where the host supplies starts, it finds them while the programs are traced."""
+    variant, options = job.variants[chunk.lanes[0][0]], Options(job.precision, steps > 0, not job.has_user_code)
+    algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
+    guesses = getattr(algorithm, "guesses", 0)
+    if not starts_of(job, variant, guesses):
+        return Engine(algorithm, problem, _lanes(job, chunk, figures), devices, options)
+    blank = np.zeros((guesses, problem.bounds[0].size))
+    lanes = _lanes(job, chunk, {number: leaves | {"starts": blank} for number, leaves in figures.items()})
+    with ThreadPoolExecutor(1) as pool:
+        engine = pool.submit(Engine, algorithm, replace(problem, starts=blank), lanes, devices, options)
+        started: dict[int, dict[str, Any]] = {}
+        for number, leaves in figures.items():
+            starts = starts_of(job, job.variants[number], guesses)
+            demand = leaves.get("demand_mw", problem.demand_mw) * leaves["demand_scale"]
+            problem = problem if started else starts.problem(demand)
+            started[number] = leaves | {"starts": starts.genes(demand)}
+    engine.result().load(replace(problem, starts=blank), _lanes(job, chunk, started))
+    return engine.result()
+
+
+def _lanes(job: Job, chunk: Chunk, figures: dict[int, dict[str, Any]]) -> Lanes:
     """The chunk's runs as arrays. Its last run is repeated to fill the shape."""
     places = np.minimum(np.arange(chunk.shards * chunk.width), len(chunk.lanes) - 1).reshape(chunk.shards, -1)
-    settings = [job.variants[variant].settings for variant, _ in chunk.lanes]
-    params = [assemble(job.family, own)[1] for own in settings]
-    return Lanes(
-        seed=np.full(places.shape, job.seed, np.uint32),
-        run=np.array([run for _, run in chunk.lanes], np.uint32)[places],
-        demand_scale=np.array([own["demand_scale"] for own in settings])[places],
-        starts=None,
-        params={name: np.array([own[name] for own in params])[places] for name in params[0]},
-    )
+    params = {number: job.variants[number].method.params(job.variants[number].settings) for number in figures}
+
+    def stacked(by_variant: dict[int, dict[str, Any]]) -> dict[str, np.ndarray]:
+        rows = [by_variant[number] for number, _ in chunk.lanes]
+        return {name: np.array([row[name] for row in rows])[places] for name in rows[0]}
+
+    run = np.array([run for _, run in chunk.lanes], np.uint32)[places]
+    return Lanes(np.full(places.shape, job.seed, np.uint32), run, stacked(figures), stacked(params))
 
 
-def _fronts(final: dict[str, np.ndarray], chunk: Chunk, keep_schedules: bool) -> Outcome:
+def _fronts(runs: list[dict[str, np.ndarray]], chunk: Chunk, keep_schedules: bool) -> Outcome:
     """The rows of each run's front, with the variant and the run that each belongs to."""
-    fronts = [front_rows(final["objectives"][i], final["violation"][i]) for i in range(len(chunk.lanes))]
-    lane, row = np.repeat(np.arange(len(fronts)), [len(rows) for rows in fronts]), np.concatenate(fronts)
-    names = final if keep_schedules else ("objectives", "violation")
-    variant, run = np.array(chunk.lanes)[lane].T
-    return {"variant": variant, "run": run} | {f"row_{name}": final[name][lane, row] for name in names}
+    fronts = [front_rows(final["objectives"], final["violation"]) for final in runs]
+    variant, run = np.repeat(chunk.lanes, [len(rows) for rows in fronts], 0).T
+    return {"variant": variant, "run": run} | {
+        f"row_{name}": np.concatenate([final[name][rows] for final, rows in zip(runs, fronts, strict=True)])
+        for name in (runs[0] if keep_schedules else ("objectives", "violation"))
+    }
 
 
 def _save(checkpoints: Checkpoints, name: str, state: list, step: int, history: list, seconds: np.ndarray) -> None:

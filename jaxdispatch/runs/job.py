@@ -1,66 +1,100 @@
-"""A request, checked and spelt out: a case, an algorithm, its settings and the seeds. No JAX here."""
+"""A request, checked and spelt out: what to search, by which algorithms and settings, and the seeds."""
 
-import hashlib
 import itertools
-import json
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxdispatch.algorithms.presets import preset
-from jaxdispatch.algorithms.settings import SETTINGS, Value, refuse_ignored, resolve, whole_number
-from jaxdispatch.cases.network import network_as
-from jaxdispatch.cases.schema import Case, Unit
-from jaxdispatch.cases.validation import check_supply
+from jaxdispatch.algorithms.methods import Method, Named, Own, method_of, plain_param
+from jaxdispatch.algorithms.presets import default_algorithm
+from jaxdispatch.algorithms.settings import SETTINGS, refuse_ignored, whole_number
 from jaxdispatch.errors import InputError, located, unknown
+from jaxdispatch.kinds import Kind
+from jaxdispatch.runs.subjects import CaseSubject, Subject, digest
+from jaxdispatch.runs.variations import Change, change_of, changed, figure_of
 
 MAX_RUNS, MAX_VARIANTS, MAX_EVALUATIONS = 10_000_000, 100_000, 2_000_000_000
 PRECISIONS, DEVICES = ("float64", "float32"), ("cpu", "gpu")
+_PROVEN_AHEAD = 100  # cases. Of more, only those whose runs find nothing are tested for their supply
+
+
+@dataclass(frozen=True)
+class Order:
+    """A request as the user gave it."""
+
+    subject: Subject
+    algorithm: object = None
+    settings: Mapping[str, object] = field(default_factory=dict)
+    grid: Mapping[str, Iterable[object]] = field(default_factory=dict)
+    scenarios: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    runs: int = 1
+    evaluations: int | None = None
+    seed: int = 0
+    precision: str = "float64"
+    device: str | None = None  # None is JAX's default
+    keep_schedules: bool = False
+    scenario_file: str = "SCENARIOS.csv"
 
 
 @dataclass(frozen=True)
 class Variant:
     """One point of a sweep's grid; a plain solve has one."""
 
-    label: dict[str, Value]  # the swept settings
-    settings: dict[str, Value]  # all that have an effect
+    label: dict[str, Any]  # the swept values
+    method: Method
+    settings: dict[str, Any]  # all that have an effect
     evaluations: int
+    changes: tuple[Change, ...] = ()
+    scenario: tuple[float, ...] | None = None
+    error: str | None = None  # why its case is impossible; it is then not run
 
     @property
     def program(self) -> tuple:
-        """Variants with the same program share one compiled batch."""
-        return self.evaluations, *((name, value) for name, value in self.settings.items() if SETTINGS[name].static)
+        """Variants with the same program share one compiled batch, if their problems have the same shapes."""
+        return self.method, self.evaluations, self.method.program(self.settings)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
-    case: Case
-    algorithm: str
-    family: str
+    subject: Subject
     variants: tuple[Variant, ...]
-    budget: int | None  # the evaluations that were asked for
     runs: int
     seed: int
     precision: str
-    device: str | None  # None is JAX's default
-    # Work on a network that version 0.1 began goes on with that version's defaults, and with the network as filed.
-    as_released: bool = False
-    released: Callable[[], "Job"] | None = field(default=None, compare=False)  # the same request, so made
+    device: str | None
+    keeps_schedules: bool
+    repeat: str = ""  # the command that makes the same result
 
     @property
     def is_sweep(self) -> bool:
         return bool(self.variants[0].label)
 
     @cached_property
+    def methods(self) -> list[Method]:
+        return list(dict.fromkeys(variant.method for variant in self.variants))
+
+    @property
+    def algorithm(self) -> str:
+        return ", ".join(method.name for method in self.methods)
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.subject.has_user_code or any(isinstance(method, Own) for method in self.methods)
+
+    @cached_property
     def identity(self) -> dict[str, Any]:
         """All that decides the result, as JSON: a folder is continued only by the same."""
+        scenarios = list(dict.fromkeys(variant.scenario for variant in self.variants))
+        optional = {
+            "algorithm code": [method.code.digest for method in self.methods if isinstance(method, Own)],
+            "scenarios": scenarios != [None] and digest(scenarios),
+            "keep_schedules": self.is_sweep and self.keeps_schedules,
+        }
         return {
             "command": "sweep" if self.is_sweep else "solve",
-            "case": digest(self.case.to_dict()),
+            **self.subject.identity,
             "algorithm": self.algorithm,
             "grid": digest([variant.label for variant in self.variants]),
             "settings": digest([variant.settings for variant in self.variants]),
@@ -68,87 +102,148 @@ class Job:
             "runs": self.runs,
             "seed": self.seed,
             "precision": self.precision,
-            **({"network": "freed"} if self.case.network and not self.as_released else {}),
-        }
+        } | {name: value for name, value in optional.items() if value}
 
 
-def digest(data: object) -> str:
-    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
+class _Choice(NamedTuple):
+    """One value of one axis."""
+
+    label: Any
+    value: Any
 
 
-def case_context(case: Case, family: str, as_released: bool = False) -> dict[str, Any]:
-    """What the settings' defaults and conditions know of a case."""
-    genes = case.periods * len(case.units)
-    if case.kind == "network":
-        live = network_as(case, as_released)
-        genes += len(live.lines.units) + len(live.regulated) - 1
-    return {
-        "family": family,
-        "kind": case.kind,
-        "genes": genes,
-        "buses": len(case.network.bus) if case.network else 0,
-        "kinked": any(map(_has_valleys, case.units)),
-        "as_released": as_released,
-        "objectives": 1 + case.has_emission,
-        "sun": any(unit.solar for unit in case.units),
+def make_job(order: Order) -> Job:
+    subject, budget = order.subject, order.evaluations
+    if order.precision not in PRECISIONS:
+        raise unknown("precision", order.precision, PRECISIONS)
+    if order.device is not None and order.device not in DEVICES:
+        raise unknown("device", order.device, DEVICES)
+    if budget is not None:
+        budget = whole_number("evaluations", budget, 1, MAX_EVALUATIONS)
+    methods = _methods(order)
+    axes = _axes(order, methods)
+    variants = []
+    for choices in itertools.product(*axes.values()):
+        chosen = {key: choice.value for key, choice in zip(axes, choices, strict=True)}
+        method, scenario = chosen.pop("algorithm", methods[0]), chosen.pop("scenario", None)
+        changes = tuple(chosen.pop(key) for key in list(chosen) if isinstance(chosen[key], Change))
+        given = _meant_for(method, methods, {**order.settings, **chosen})
+        settings, usual = method.resolved(subject.context | {"budget": budget}, given)
+        label = {key: choice.label for key, choice in zip(axes, choices, strict=True)}
+        variants.append(Variant(label, method, settings, budget or min(usual, MAX_EVALUATIONS), changes, scenario))
+    refuse_ignored([key for key in (*order.settings, *axes) if key in SETTINGS], *(v.settings for v in variants))
+    runs = whole_number("runs", order.runs, 1, MAX_RUNS // len(variants))
+    seed = whole_number("seed", order.seed, 0, 2**32 - 1)
+    if isinstance(subject, CaseSubject):
+        variants = _checked(subject, variants)
+    return Job(subject, tuple(variants), runs, seed, order.precision, order.device, order.keep_schedules or not axes)
+
+
+def _values(key: str, given: object) -> list:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"the grid of '{key}' must be a list of values, not {given!r}")
+    return list(given)
+
+
+def _methods(order: Order) -> list[Method]:
+    if "algorithm" in order.grid and order.algorithm is not None:
+        raise InputError("'algorithm' is both set and swept")
+    one = default_algorithm(order.subject.context["habits"]) if order.algorithm is None else order.algorithm
+    given = _values("algorithm", order.grid.get("algorithm", [one]))
+    methods = [method_of(algorithm, order.subject.case is not None) for algorithm in given]
+    names = [method.name for method in methods]
+    if not methods or len(set(methods)) < len(methods):
+        raise InputError("the grid of 'algorithm' is empty, or holds a value twice")
+    return [
+        replace(method, name=f"{method.name} ({place})")
+        if names.count(method.name) > 1 and isinstance(method, Own)
+        else method
+        for place, method in enumerate(methods, 1)
+    ]
+
+
+def _meant_for(method: Method, methods: list[Method], given: dict[str, Any]) -> dict[str, Any]:
+    """In a sweep over our algorithms and a user's, each takes the settings that it can."""
+    if len({type(other) for other in methods}) == 1:
+        return given
+    if isinstance(method, Named):
+        return {key: value for key, value in given.items() if key in SETTINGS}
+    choices = {
+        key for key, setting in SETTINGS.items() if isinstance(setting.allowed[0], str) and not setting.of_problem
     }
+    return {key: value for key, value in given.items() if key not in choices}
 
 
-def _has_valleys(unit: Unit) -> bool:
-    """Whether a convex curve would miss something of its cost."""
-    bends = np.diff(np.divide(*np.diff(unit.cost.points, axis=0).T[::-1])) if unit.cost.points else np.zeros(1)
-    return bool(unit.prohibited_zones or (unit.cost.d and unit.cost.e) or bends.min(initial=0) < -1e-2)
-
-
-def make_job(
-    case: Case,
-    algorithm: str,
-    settings: Mapping[str, object],
-    grid: Mapping[str, Iterable[object]],
-    runs: int,
-    evaluations: int | None,
-    seed: int,
-    precision: str,
-    device: str | None,
-    as_released: bool = False,
-) -> Job:
-    chosen = preset(algorithm, case.kind, len(case.units))
-    if precision not in PRECISIONS:
-        raise unknown("precision", precision, PRECISIONS)
-    if device is not None and device not in DEVICES:
-        raise unknown("device", device, DEVICES)
-    if evaluations is not None:
-        evaluations = whole_number("evaluations", evaluations, 1, MAX_EVALUATIONS)
-    context, variants = case_context(case, chosen.family, as_released) | {"budget": evaluations}, []
-    for label in _grid_points(grid, settings):
-        resolved = resolve(context, chosen.defaults, {**settings, **label})
-        budget = evaluations or min(chosen.evaluations(context | resolved), MAX_EVALUATIONS)
-        variants.append(Variant(label, resolved, budget))
-    refuse_ignored({**settings, **grid}, *(variant.settings for variant in variants))
-    scales = sorted({float(variant.settings["demand_scale"]) for variant in variants} - {1.0})
-    for scale in scales if len(scales) <= 100 else (scales[0], scales[-1]):
-        with located(f"demand_scale {scale:g}"):
-            check_supply(case, scale)
-    runs, seed = whole_number("runs", runs, 1, MAX_RUNS // len(variants)), whole_number("seed", seed, 0, 2**32 - 1)
-    request = evaluations, runs, seed, precision, device
-    axes = {name: list(dict.fromkeys(variant.label[name] for variant in variants)) for name in grid}
-    again = partial(make_job, case, algorithm, settings, axes, runs, evaluations, seed, precision, device, True)
-    released = again if case.network and not as_released else None
-    return Job(case, algorithm, chosen.family, tuple(variants), *request, as_released, released)
-
-
-def _grid_points(grid: Mapping[str, Iterable[object]], settings: Mapping[str, object]) -> list[dict[str, Value]]:
-    axes = {}
-    for name, given in grid.items():
-        if name not in SETTINGS:
-            raise unknown("setting", name, SETTINGS)
-        if name in settings:
-            raise InputError(f"'{name}' is both set and swept")
-        if isinstance(given, str) or not isinstance(given, Iterable):
-            raise InputError(f"the grid of '{name}' must be a list of values, not {given!r}")
-        axes[name] = [SETTINGS[name].parse(name, value) for value in given]
-        if not axes[name] or len(set(axes[name])) < len(axes[name]):
-            raise InputError(f"the grid of '{name}' is empty, or holds a value twice")
+def _axes(order: Order, methods: list[Method]) -> dict[str, list[_Choice]]:
+    axes, case = {}, order.subject.case
+    for key, given in order.grid.items():
+        if key in order.settings:
+            raise InputError(f"'{key}' is both set and swept")
+        if key == "algorithm":
+            axes[key] = [_Choice(method.name, method) for method in methods]
+        elif case and isinstance(key, str) and "." in key:
+            figure = figure_of(case, key)
+            changes = [change_of(case, key, figure, value) for value in _values(key, given)]
+            factors = any(change.multiplies for change in changes)
+            labels = [f"{'x' * c.multiplies}{c.value:.12g}" if factors else c.value for c in changes]
+            axes[key] = list(map(_Choice, labels, changes))
+        else:
+            axes[key] = [_Choice(value, value) for value in _setting_values(key, _values(key, given), methods)]
+        if not axes[key] or len({choice.label for choice in axes[key]}) < len(axes[key]):
+            raise InputError(f"the grid of '{key}' is empty, or holds a value twice")
+    if order.scenarios:
+        if not case:
+            raise InputError("scenarios of demand are for a case, not for a FunctionProblem")
+        for name, scenario in order.scenarios.items():
+            with located(f"scenario {name!r}"):
+                Kind(case.kind).rules.with_demand(case, scenario)
+        axes["scenario"] = [_Choice(*item) for item in order.scenarios.items()]
     if (count := math.prod(map(len, axes.values()))) > MAX_VARIANTS:
         raise InputError(f"the grid has {count:,} points; the limit is {MAX_VARIANTS:,}")
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return axes
+
+
+def _setting_values(key: str, values: list, methods: list[Method]) -> list:
+    owners = [method for method in methods if isinstance(method, Own) and key not in method.problem_settings]
+    if key in SETTINGS and len(owners) < len(methods):
+        return [SETTINGS[key].parse(key, value) for value in values]
+    if not owners:
+        raise unknown("setting", key, [*SETTINGS, "algorithm", "UNIT.COLUMN"])
+    if key in ("run", "scenario", "hypervolume", "violation", "error"):
+        raise InputError(f"'{key}' is a column of a sweep's tables, so it cannot be a key of its grid")
+    values = [plain_param(key, value) for value in values]
+    if any(isinstance(value, list) for value in values):
+        raise InputError(f"the grid of '{key}' must hold single numbers")
+    return values if len(set(map(type, values))) == 1 else list(map(float, values))
+
+
+def _checked(subject: CaseSubject, variants: list[Variant]) -> list[Variant]:
+    """An impossible demand scale is an error. An impossible figure or scenario is only that of its own rows."""
+    if not (variants[0].changes or variants[0].scenario):
+        scales = sorted({float(variant.settings["demand_scale"]) for variant in variants} - {1.0})
+        for scale in scales if len(scales) <= _PROVEN_AHEAD else (scales[0], scales[-1]):
+            with located(f"demand_scale {scale:g}"):
+                Kind(subject.case.kind).rules.check_supply(subject.case, scale)
+        return variants
+    cases = {(variant.changes, variant.scenario, variant.settings["demand_scale"]): variant for variant in variants}
+    errors = {key: case_error(subject, variant, len(cases) <= _PROVEN_AHEAD) for key, variant in cases.items()}
+    if all(errors.values()):
+        raise InputError(f"every case of the sweep is impossible; the first: {next(iter(errors.values()))}")
+    return [replace(v, error=errors[v.changes, v.scenario, v.settings["demand_scale"]]) for v in variants]
+
+
+def case_error(subject: CaseSubject, variant: Variant, with_supply: bool = True) -> str | None:
+    rules = Kind(subject.case.kind).rules
+    try:
+        case = changed(subject.case, variant.changes)
+        if variant.changes:
+            rules.total_demand(case)  # which for a network checks that its units fit it
+        case = rules.with_demand(case, variant.scenario) if variant.scenario else case
+        for period, load in enumerate(case.demand_mw or (), 1):
+            if load < 0:
+                raise InputError(f"demand_mw, period {period}: {load:g} MW is negative")
+        if with_supply:
+            rules.check_supply(case, variant.settings["demand_scale"])
+    except InputError as error:
+        return str(error)
+    return None

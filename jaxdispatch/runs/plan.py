@@ -1,15 +1,18 @@
 """Cuts a job's runs into chunks of one shape that fit the memory, so that memory stays flat and one program serves."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.runs.devices import find_devices, free_bytes
-from jaxdispatch.runs.job import Job, Variant, case_context
+from jaxdispatch.runs.figures import by_name, problem_of
+from jaxdispatch.runs.job import Job, Variant
+from jaxdispatch.runs.programs import Shapes, in_precision
 
-# A CPU core is fastest with a few hundred children in a step, while their genes fit its cache. A dispatch is repaired
-# one period at a time, so more of its genes do.
-_CPU_CHILDREN, _CPU_GENES = 220, 250_000
+_CPU_CHILDREN = 220  # a core is fastest with a few hundred in a step, while their genes fit its cache
 _REMOTE_GPU_MB = 4096
 
 
@@ -19,6 +22,7 @@ class Group(NamedTuple):
     variants: list[int]
     shards: int
     width: int
+    varied: tuple[str, ...]  # the leaves in which their problems differ, beside the demand
 
 
 class Chunk(NamedTuple):
@@ -26,6 +30,13 @@ class Chunk(NamedTuple):
     shards: int
     width: int
     lanes: list[tuple[int, int]]  # variant and run; at most shards * width
+    varied: tuple[str, ...]
+
+
+class _Room(NamedTuple):
+    on_cpu: bool
+    devices: int
+    budget: float  # bytes for one chunk
 
 
 def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) -> list[Group]:
@@ -38,88 +49,76 @@ def make_plan(job: Job, memory_mb: float | None = None, remote: bool = False) ->
         found = find_devices(job.device)
         on_cpu, devices = found[0].platform == "cpu", len(found)
         free = free_bytes(found[0]) * (1 if on_cpu else devices)
-    budget = free / 2 if memory_mb is None else min(memory_mb * 2**20, 0.9 * free)
-    genes = case_context(job.case, job.family, job.as_released)["genes"]
-    by_program: dict[tuple, list[int]] = {}
-    for number, variant in enumerate(job.variants):
-        by_program.setdefault(variant.program, []).append(number)
-    plan = []
-    for numbers in by_program.values():
-        variant, runs = job.variants[numbers[0]], len(numbers) * job.runs
-        members, children = _sizes(variant)
-        need = _bytes_a_run(job, genes, members, children, on_cpu) + _bytes_of_local_moves(job, variant, genes)
-        if need > budget:
-            raise InputError(
-                f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {budget / 2**20:,.0f} MB: "
-                "lower the population, choose another algorithm, or raise --memory"
-            )
-        kept = 0 if job.is_sweep else 24 * runs * members * (genes + len(getattr(job.case.network, "bus", ())))
-        if kept > free_bytes():
-            raise InputError(
-                f"the schedules of {runs:,} runs need about {kept / 2**20:,.0f} MB, but {free_bytes() / 2**20:,.0f} MB "
-                "is free: make fewer runs, or use sweep, which keeps only the fronts"
-            )
-        shards = min(devices, runs, int(budget // need))
-        widest = int(budget // (need * shards))
-        if on_cpu:
-            cached = _CPU_GENES * (2 if job.case.kind == "dispatch" else 1)
-            rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), cached // genes)
-            widest = min(widest, max(1, rows // children))
-        chunks = math.ceil(runs / (shards * widest))
-        plan.append(Group(numbers, shards, math.ceil(runs / (shards * chunks))))
-    return plan
+    room = _Room(on_cpu, devices, free / 2 if memory_mb is None else min(memory_mb * 2**20, 0.9 * free))
+    with jax.enable_x64(job.precision == "float64"):
+        return [_shaped(job, numbers, tuple(sorted(varied)), room) for numbers, varied in _alike(job)]
+
+
+def schedule(job: Job, variant: Variant) -> tuple[int, int, int]:
+    """The evaluations of `init`, those of a step, and the steps that fit the budget."""
+    first, each = variant.method.built(job.subject.context, variant.settings).evaluations(problem_of(job, variant))
+    if variant.evaluations < first:
+        raise InputError(f"evaluations ({variant.evaluations:,}) must be at least the {first:,} that start a run")
+    return first, each, (variant.evaluations - first) // each
 
 
 def chunks_of(job: Job, plan: list[Group]) -> list[Chunk]:
     chunks: list[Chunk] = []
-    for variants, shards, width in plan:
+    for variants, shards, width, varied in plan:
         lanes = [(variant, run) for variant in variants for run in range(job.runs)]
         for first in range(0, len(lanes), shards * width):
-            chunks.append(Chunk(len(chunks), shards, width, lanes[first : first + shards * width]))
+            chunks.append(Chunk(len(chunks), shards, width, lanes[first : first + shards * width], varied))
     return chunks
 
 
-def _sizes(variant: Variant) -> tuple[int, int]:
-    """The members that a run holds, and the children of one step."""
-    if "archive" in variant.settings:  # so many children a step that each run has a core to itself
-        return int(variant.settings["archive"]), 8 * int(variant.settings["population"])
-    islands, population = 1 + (variant.settings.get("weights") == "islands"), int(variant.settings["population"])
-    return islands * population, islands * int(variant.settings.get("batch", population))
+def _alike(job: Job) -> list[tuple[list[int], set[str]]]:
+    """The variants that can share a batch, with the leaves in which they differ. A figure can change a shape."""
+    groups: dict[tuple, tuple[list[int], set[str]]] = {}
+    firsts: dict[tuple, dict[str, Any]] = {}
+    group_of: dict[tuple, tuple] = {}
+    for number, variant in enumerate(job.variants):
+        if variant.error:
+            continue
+        if (case := (variant.program, variant.changes)) not in group_of:
+            problem = problem_of(job, variant) if variant.changes else None
+            key = group_of[case] = variant.program, Shapes.of(problem)
+            leaves = by_name(problem)
+            first = firsts.setdefault(key, leaves)
+            differing = {name for name in leaves if not np.array_equal(leaves[name], first[name])}
+            groups.setdefault(key, ([], set()))[1].update(differing - {"demand_scale"})
+        groups[group_of[case]][0].append(number)
+    return list(groups.values())
 
 
-def _bytes_a_run(job: Job, genes: int, members: int, children: int, on_cpu: bool) -> int:
-    """A generous estimate: copies of the genes, the tables over pairs of members, and each kind's working arrays."""
-    case, floats = job.case, 10 * (members + children) * genes + 8 * members**2
-    if case.network:
-        buses = len(case.network.bus)
-        floats += 10 * (members + children) * (3 * buses + 2 * len(case.network.branch))
-        floats += 10 * _jacobian_entries(buses)
-    if case.kind == "dispatch":  # tables over pairs of units: to cross zones, and for a GPU's closed form
-        zones = any(unit.prohibited_zones for unit in case.units)
-        tables = zones if on_cpu else 2 * (case.periods if zones else 1)
-        floats += tables * (members + children) * len(case.units) ** 2
-    floats += 80 * members * case.periods * sum(unit.kind == "solar_hydro" for unit in case.units)
-    return 8 * floats
-
-
-def _jacobian_entries(buses: int) -> int:
-    """Dense in a small network; else the domains' blocks, and a separator of up to a fifth of the buses."""
-    return min(4 * buses**2, 250 * buses + 4 * (buses // 5) ** 2)
-
-
-def _bytes_of_local_moves(job: Job, variant: Variant, genes: int) -> int:
-    if job.family != "memetic":
-        return 0
-    if job.case.network and variant.evaluations < int(variant.settings["population"]) * genes:  # too few for a step
-        return 0
-    case, units, workers = job.case, len(job.case.units), int(variant.settings["population"])
-    if case.network:  # a Jacobian, and the constraints' derivatives
-        buses, branches = len(case.network.bus), len(case.network.branch)
-        return 8 * workers * (6 * _jacobian_entries(buses) + 20 * genes * (buses + branches))
-    if case.kind == "commitment":  # the pairs of counters, and the supply table
-        states = sum(
-            min(case.column(name).max(), case.periods) + 1 for name in ("min_up", "min_down", "cold_start_hours")
+def _shaped(job: Job, numbers: list[int], varied: tuple[str, ...], room: _Room) -> Group:
+    variant, runs = job.variants[numbers[0]], len(numbers) * job.runs
+    algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
+    steps, genes = schedule(job, variant)[2], problem.bounds[0].size
+    searched, params = in_precision((problem, variant.method.params(variant.settings)), job.precision)
+    if job.subject.has_user_code:  # a broken function is found here, before anything is written
+        jax.eval_shape(
+            lambda key, traced: traced.evaluate(key, traced.sample(key, 1)), np.zeros(2, np.uint32), searched
         )
-        knots = units * (9 if case.column("emission.eta").any() else 2)
-        return int(8 * workers * ((case.periods + 10) * states**2 + 4 * knots * (units + case.periods)))
-    return 8 * case.periods * (4 * int(variant.settings["guesses"]) * units**2 + 800 * workers)
+    members, children, stepping = algorithm.footprint(searched, params)
+    # A generous estimate: copies of the genes, the tables over pairs of members, and what the parts say of themselves.
+    floats = 10 * (members + children) * genes + 8 * members**2 + stepping * (steps > 0)
+    floats += problem.working_floats(members, children, room.on_cpu) + 4 * sum(by_name(problem)[n].size for n in varied)
+    need = 8 * floats
+    if need > room.budget:
+        raise InputError(
+            f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {room.budget / 2**20:,.0f} MB: "
+            "lower the population, choose another algorithm, or raise --memory"
+        )
+    kept = 0 if job.is_sweep else 24 * runs * members * (genes + np.size(getattr(problem, "demand_mw", ())))
+    if kept > free_bytes():
+        raise InputError(
+            f"the schedules of {runs:,} runs need about {kept / 2**20:,.0f} MB, but {free_bytes() / 2**20:,.0f} MB "
+            "is free: make fewer runs, or use sweep, which keeps only the fronts"
+        )
+    shards = min(room.devices, runs, int(room.budget // need))
+    widest = int(room.budget // (need * shards))
+    if room.on_cpu:
+        rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), problem.cached_genes // genes)
+        widest = min(widest, max(1, rows // children))
+    chunks = math.ceil(runs / (shards * widest))
+    return Group(numbers, shards, math.ceil(runs / (shards * chunks)), varied)

@@ -7,12 +7,12 @@ CPU device keeps another waiting for 40 s, so the host passes the work round.
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
@@ -21,8 +21,9 @@ from jaxdispatch.algorithms.base import Algorithm, Divisible
 from jaxdispatch.arrays import cast
 from jaxdispatch.operators import draws
 from jaxdispatch.platforms import Target, Tuning
-from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.problems.base import Searched
 from jaxdispatch.runs.devices import release_freed_memory
+from jaxdispatch.runs.figures import by_name, with_figures
 from jaxdispatch.runs.traces import load_traces, save_traces, trace_file
 
 AXES = "shards", "team"
@@ -30,24 +31,23 @@ SHARED, SPLIT, _BY_MEMBER = PartitionSpec(), PartitionSpec("shards"), PartitionS
 
 
 class Lanes(NamedTuple):
-    """What differs from run to run; each leaf is [shards, width]."""
+    """What differs from run to run; each leaf is [shards, width, ...]."""
 
     seed: Any
     run: Any
-    demand_scale: Any
-    starts: Any  # with two more axes, or None
+    figures: dict[str, Any]  # leaves of the problem, by name
     params: dict[str, Any]
 
-    def arguments(self, problem: FleetProblem, step: Array | int) -> tuple[Array, FleetProblem, dict[str, Any]]:
+    def arguments(self, problem: Searched, step: Array | int) -> tuple[Array, Searched, dict[str, Any]]:
         """The key, the problem and the params of one lane in a step; `init` is step 0."""
         key = draws.fold(draws.fold(jnp.stack([jnp.zeros_like(self.seed), self.seed]), self.run), jnp.asarray(step))
-        return key, replace(problem, demand_scale=self.demand_scale, starts=self.starts), self.params
+        return key, with_figures(problem, self.figures), self.params
 
 
 class Segment(NamedTuple):
     """The steps after `span[0]`, up to `span[1]`. They are traced, so that every segment is the same program."""
 
-    problem: FleetProblem
+    problem: Searched
     span: Array
 
 
@@ -62,8 +62,8 @@ def _each_run(function: Callable) -> Callable:
     return mapped
 
 
-def _start(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes) -> tuple[Any, Array]:
-    return _with_lowest(_each_run(lambda lane: algorithm.init(*lane.arguments(problem, 0)))(lanes))
+def _start(algorithm: Algorithm, problem: Searched, lanes: Lanes) -> tuple[Any, Array]:
+    return _with_lowest(algorithm, _each_run(lambda lane: algorithm.init(*lane.arguments(problem, 0)))(lanes))
 
 
 def _advance(algorithm: Algorithm, segment: Segment, lanes: Lanes, state: Any) -> tuple[Any, Array]:
@@ -73,7 +73,7 @@ def _advance(algorithm: Algorithm, segment: Segment, lanes: Lanes, state: Any) -
 
         return _each_run(one)(lanes, state)
 
-    return _with_lowest(lax.fori_loop(segment.span[0], segment.span[1], all_runs, state))
+    return _with_lowest(algorithm, lax.fori_loop(segment.span[0], segment.span[1], all_runs, state))
 
 
 def _work(algorithm: Divisible, segment: Segment, lanes: Lanes, state: Any) -> Any:
@@ -92,21 +92,21 @@ def _collect(algorithm: Divisible, segment: Segment, lanes: Lanes, state: Any, w
         work = jax.tree.map(lambda rows: rows[: algorithm.population], work)
         return algorithm.collect(*lane.arguments(segment.problem, segment.span[1]), state, work)
 
-    return _with_lowest(_each_run(one)(lanes, state, work))
+    return _with_lowest(algorithm, _each_run(one)(lanes, state, work))
 
 
-def _with_lowest(state: Any) -> tuple[Any, Array]:
+def _with_lowest(algorithm: Any, state: Any) -> tuple[Any, Array]:
     """The runs' state, and the lowest feasible objectives of each."""
-    feasible = jnp.where(state.members.feasible[..., None], state.members.objectives, jnp.inf)
-    return state, feasible.reshape(len(feasible), -1, feasible.shape[-1]).min(1)
+    members = _each_run(getattr(algorithm, "members", algorithm.result))(state)
+    return state, jnp.where(members.feasible[..., None], members.objectives, jnp.inf).min(1)
 
 
-def _finish(algorithm: Algorithm, problem: FleetProblem, lanes: Lanes, state: Any) -> dict[str, Array]:
+def _finish(algorithm: Algorithm, problem: Searched, lanes: Lanes, state: Any) -> dict[str, Array]:
     """Repair and score the final members once more, exactly and in float64."""
 
     def one(lane: Lanes, state: Any) -> dict[str, Array]:
-        key, own, _ = lane.arguments(problem, 0)
-        final, schedules = own.report(key, cast(algorithm.result(state).genes, jnp.float64))
+        key, exact, _ = lane.arguments(problem, 0)
+        final, schedules = exact.report(key, cast(algorithm.result(state).genes, jnp.float64))
         return {"objectives": final.objectives, "violation": final.violations.sum(-1), **schedules}
 
     return _each_run(one)(lanes, state)
@@ -127,11 +127,6 @@ class Shapes(NamedTuple):
         return self.structure.unflatten(self.leaves)
 
 
-def _by_name(tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
 class _Flat:
     """Outside a program, each of its arguments is a dict of arrays by name, so that none is needed to load a trace."""
 
@@ -139,8 +134,8 @@ class _Flat:
         self._named: dict[str, Any] = {}  # for each role, a pytree with the names as its leaves
 
     def packed(self, role: str, tree: Any) -> dict[str, Any]:
-        self._named[role] = jax.tree.unflatten(jax.tree.structure(tree), _by_name(tree))
-        return _by_name(tree)
+        self._named[role] = jax.tree.unflatten(jax.tree.structure(tree), by_name(tree))
+        return by_name(tree)
 
     def unpacked(self, role: str, arrays: dict[str, Any]) -> Any:
         return jax.tree.map(arrays.__getitem__, self._named[role])
@@ -169,6 +164,16 @@ def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, out: Partitio
     return program
 
 
+class Options(NamedTuple):
+    precision: str
+    steps: bool  # whether a run goes beyond its start
+    all_ours: bool  # a user's code can change in ways that nothing sees, so its traces stay off the disk
+
+
+def in_precision(tree: Any, precision: str) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x, precision if np.issubdtype(x.dtype, np.floating) else None), tree)
+
+
 class Programs(NamedTuple):
     start: Future
     work: Future | None  # of a Divisible algorithm
@@ -194,11 +199,11 @@ def _compile(lowered: jax.stages.Lowered, target: Target) -> jax.stages.Compiled
 
 
 @lru_cache(maxsize=16)
-def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, steps: bool, shapes: Shapes) -> Programs:
-    """Each program compiles in a thread, while the next is traced and the earlier ones run. Not every run `steps`."""
+def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Shapes) -> Programs:
+    """Each program compiles in a thread, while the next is traced and the earlier ones run."""
     segment, exact, lanes, exact_lanes = shapes.tree()
     platform, pool, flat = teams.devices.flat[0].platform, ThreadPoolExecutor(4), _Flat()
-    file = trace_file((algorithm, teams.shape, double, steps, shapes)) if platform == "cpu" else None
+    file = trace_file((algorithm, teams.shape, options, shapes)) if platform == "cpu" and options.all_ours else None
     saved, traces = load_traces(file) if file else {}, dict[str, Any]()
 
     def build(function: Callable, tuning: Tuning, shared: Any, lanes: Lanes, *made: Any) -> tuple[Future, Any]:
@@ -216,13 +221,13 @@ def programs_for(algorithm: Algorithm, teams: Mesh, double: bool, steps: bool, s
 
     # A Divisible algorithm's runs are long, so their two ends count for little.
     at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT
-    with jax.enable_x64(double):
+    with jax.enable_x64(options.precision == "float64"):
         start, (state, _) = build(_start, at_ends, segment.problem, lanes)
         work = advance = None
-        if steps and isinstance(algorithm, Divisible):
+        if options.steps and isinstance(algorithm, Divisible):
             work, rows = build(_work, segment.problem.move_tuning, segment, lanes, state)
             advance, _ = build(_collect, Tuning.LIGHT, segment, lanes, state, rows)
-        elif steps:
+        elif options.steps:
             advance, _ = build(_advance, Tuning.FULL, segment, lanes, state)
     with jax.enable_x64(True):
         finish, _ = build(_finish, at_ends, exact, exact_lanes, state)

@@ -14,14 +14,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-import jaxdispatch
+from jaxdispatch.imported import AT
 
 
 @cache
 def _source_digest() -> str | None:
     """None if the source on disk may not be what this process has imported."""
     files = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    if not files or max(file.stat().st_mtime for file in files) > jaxdispatch._IMPORTED_AT:
+    if not files or max(file.stat().st_mtime for file in files) > AT:
         return None
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
 

@@ -2,22 +2,22 @@
 
 import pytest
 
-from jaxdispatch import load_case
-from jaxdispatch.runs.execution import prepare, schedule
-from jaxdispatch.runs.job import make_job
+from jaxdispatch.runs.job import Order, make_job
+from jaxdispatch.runs.plan import schedule
+from jaxdispatch.runs.subjects import subject_of
 
 CASES = ["deed10", "uc100", "ieee30", "static40"]
 
 
 def job_of(name, evaluations=None):
-    return make_job(load_case(name), "memetic", {}, {}, 1, evaluations, 0, "float64", None)
+    return make_job(Order(subject_of(name), evaluations=evaluations))
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_budget_is_one_whole_cycle(name):
     job = job_of(name)
     (variant,) = job.variants
-    assert schedule(*prepare(job, variant), variant)[2] == variant.settings["cycle"]
+    assert schedule(job, variant)[2] == variant.settings["cycle"]
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -11,8 +11,8 @@ from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import take
 from jaxdispatch.platforms import Target
 from jaxdispatch.problems.base import Episodes
-from jaxdispatch.problems.dispatch.exchange import disjoint_pairs
-from jaxdispatch.problems.dispatch.paths import cheapest_path
+from jaxdispatch.problems.exchange import disjoint_pairs
+from jaxdispatch.problems.paths import cheapest_path
 from tests import plain
 
 KEY = jax.random.key(0)

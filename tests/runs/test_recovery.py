@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from jaxdispatch import InputError, Interrupted, load_result, solve, sweep
+from jaxdispatch.results.storage import locked
 from jaxdispatch.runs import execution
-from jaxdispatch.runs.storage import locked
 from tests import plain
 
 SMALL = {"algorithm": "moead-dram", "runs": 2, "evaluations": 4000, "bounds": False}

@@ -1,0 +1,1 @@
+"""JSON, tables, workbooks and MATPOWER files, and the bundled cases. No JAX."""

@@ -1,0 +1,43 @@
+"""A case from plain arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdispatch.errors import InputError, unknown
+from jaxdispatch.formats.columns import COLUMNS, nested
+from jaxdispatch.kinds.validation import infer_kind, validate
+from jaxdispatch.schema.case import FORMAT_VERSION, Case
+from jaxdispatch.schema.parsing import plain
+
+_CASE_FIELDS = ("emission_unit", "reserve_fraction")
+_LOSS_FIELDS = ("B", "B0", "B00")
+
+
+def make_case(*, demand_mw: Any, p_min: Any, p_max: Any, name: str = "case", names: Any = None, **figures: Any) -> Case:
+    """A dispatch or commitment case from arrays with one entry for each unit; a single number serves all units.
+
+    `figures` are the columns of a units table (a, b, c, alpha, ramp_up, min_up and so on), the losses B, B0 and B00,
+    `reserve_fraction` and `emission_unit`. None stands for a figure that a unit does not have.
+    """
+    data = {
+        "format_version": FORMAT_VERSION,
+        "name": name,
+        "demand_mw": [demand_mw] if np.isscalar(demand_mw) else demand_mw,
+    }
+    data |= {key: figures.pop(key) for key in _CASE_FIELDS if key in figures}
+    if loss := {key: figures.pop(key) for key in _LOSS_FIELDS if key in figures}:
+        data["loss"] = loss
+    columns = plain({"p_min": p_min, "p_max": p_max, **figures} | ({} if names is None else {"name": names}))
+    count = max((len(values) for values in columns.values() if isinstance(values, list)), default=1)
+    for key, values in columns.items():
+        if key not in COLUMNS:
+            raise unknown("figure", key, [*COLUMNS, *_CASE_FIELDS, *_LOSS_FIELDS])
+        if isinstance(values, list) and len(values) != count:
+            raise InputError(f"{key} has {len(values)} entries, but there are {count} units")
+    rows = (
+        {key: values[i] if isinstance(values, list) else values for key, values in columns.items()}
+        for i in range(count)
+    )
+    data["units"] = [nested({"name": f"G{number}"} | row) for number, row in enumerate(rows, 1)]
+    return validate(data | {"kind": infer_kind(data)})

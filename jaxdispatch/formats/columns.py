@@ -1,0 +1,68 @@
+"""A unit's fields as flat columns, for spreadsheets and plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxdispatch.formats.cells import folded
+from jaxdispatch.schema.case import Cost, Emission, Hydro, Record, Solar, Unit, Wind
+
+_GROUPS: dict[str, type[Record]] = {"cost": Cost, "emission": Emission, "wind": Wind, "solar": Solar, "hydro": Hydro}
+_OTHER_TITLES = {
+    "name": ("unit", "unit name", "generator", "gen", "id", "plant", "no"),
+    "kind": ("type",),
+    "p_min": ("min", "min power", "minimum", "min output", "pg min"),
+    "p_max": ("max", "max power", "maximum", "max output", "pg max", "capacity"),
+    "ramp_up": ("ur", "ru", "ramp up rate", "ramp up limit", "up ramp"),
+    "ramp_down": ("dr", "rd", "ramp down rate", "ramp down limit", "down ramp"),
+    "p_initial": ("p0", "p init", "initial output"),
+    "prohibited_zones": ("poz", "zones", "prohibited zone"),
+    "alpha": ("\u03b1",),
+    "beta": ("\u03b2",),
+    "gamma": ("\u03b3",),
+    "eta": ("\u03b7",),
+    "delta": ("\u03b4",),
+    "min_up": ("mut", "min up time"),
+    "min_down": ("mdt", "min down time"),
+    "hot_start_cost": ("hsc", "hot start"),
+    "cold_start_cost": ("csc", "cold start"),
+    "initial_hours": ("initial status", "initial state"),
+}
+
+
+def _columns() -> dict[str, tuple[str, ...]]:
+    columns: dict[str, tuple[str, ...]] = {}
+    for name in Unit.model_fields:
+        if name not in _GROUPS:
+            columns[name] = (name,)
+        for field in _GROUPS[name].model_fields if name in _GROUPS else ():
+            columns[field if name in ("cost", "emission") else f"{name}_{field}"] = (name, field)
+    return columns
+
+
+COLUMNS = _columns()  # each column's path within a unit
+MW_COLUMNS = [name for name in COLUMNS if name.startswith(("p_", "ramp_", "prohibited")) or name.endswith("_mw")]
+_BY_TITLE = {
+    folded(title)[0] + suffix: name
+    for name, path in COLUMNS.items()
+    for title in (name, " ".join(path), *_OTHER_TITLES.get(name, ()))
+    for suffix in ("", "mw" * (name in MW_COLUMNS))
+}
+
+
+def column_of(title: str) -> str | None:
+    return _BY_TITLE.get(folded(title)[0])
+
+
+def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """A unit from its columns; None is absent."""
+    unit: dict[str, Any] = {"cost": {}}
+    for name, value in flat.items():
+        *group, field = COLUMNS[name]
+        if value is not None:
+            (unit.setdefault(group[0], {}) if group else unit)[field] = value
+    return unit
+
+
+def flattened(unit: Mapping[str, Any]) -> dict[str, Any]:
+    flat = {name: unit.get(path[0], {}).get(path[1]) if path[1:] else unit.get(name) for name, path in COLUMNS.items()}
+    return {name: value for name, value in flat.items() if value is not None}

@@ -1,0 +1,74 @@
+"""Finds a case by name or path, and reads it with the reader for its format."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxdispatch.errors import InputError, located, suggest
+from jaxdispatch.formats.files import read_json, read_text, user_path
+from jaxdispatch.formats.matpower import MatpowerCase
+from jaxdispatch.formats.mfile import parse_matpower
+from jaxdispatch.formats.sheets import read_tables
+from jaxdispatch.formats.structs import is_struct, read_mat, read_struct
+from jaxdispatch.kinds.validation import validate
+from jaxdispatch.schema.case import Case
+
+CaseLike = Case | Mapping[str, Any] | str | os.PathLike[str]
+_BUNDLED = Path(__file__).parent / "bundled"
+
+
+def bundled_cases() -> list[str]:
+    """The names of the cases that come with the package."""
+    names = [path.stem for path in _BUNDLED.glob("*.json")]
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(6), name))
+
+
+def load_case(case: CaseLike) -> Case:
+    """A validated case from a bundled name, a path (.json, .m, .mat, .xlsx, or a folder of CSV files) or a dict.
+
+    The dict may be a PYPOWER case. A bundled name wins over a file of the same name: write "./deed10" for the file.
+    """
+    if isinstance(case, Case):
+        return validate(case, warn=False)
+    if isinstance(case, Mapping):
+        return _from_data(case, Path())
+    if not isinstance(case, str | os.PathLike):
+        raise InputError(f"a case is a bundled name, a path, a dict or a Case, not {type(case).__name__}")
+    path = _BUNDLED / f"{case}.json" if case in bundled_cases() else user_path(case)
+    if not os.path.exists(path) or not str(case):
+        raise InputError(f"{str(case)!r} is neither a file nor a bundled case. {suggest(path.stem, bundled_cases())}")
+    with located(path):
+        return _read(path)
+
+
+def _read(path: Path) -> Case:
+    if path.is_dir() or path.suffix.lower() in (".xlsx", ".xlsm"):
+        return read_tables(path)
+    if path.suffix.lower() in (".csv", ".tsv", ".xls", ".ods"):
+        raise InputError("a case is a .json, .m, .mat or .xlsx file, or a folder that holds units.csv and demand.csv")
+    if path.suffix.lower() in (".m", ".mat"):
+        return validate(_read_matpower(path).case(path.stem.strip()))
+    return _from_data(read_json(path), path.parent, path.stem.strip())
+
+
+def _read_matpower(path: Path) -> MatpowerCase:
+    return read_mat(path) if path.suffix.lower() == ".mat" else parse_matpower(read_text(path))
+
+
+def _from_data(data: Any, folder: Path, name: str = "case") -> Case:
+    if not isinstance(data, Mapping):
+        return validate(data)
+    if is_struct(data):
+        return validate(read_struct(data).case(name))
+    data, network = {"name": name, **data}, data.get("network")
+    if isinstance(network, str | os.PathLike):
+        if "\0" in str(network):
+            raise InputError("network: this is not the name of a file")
+        with located(f"network {network}"):
+            data["network"] = _read_matpower(folder / network).network()
+    elif isinstance(network, Mapping) and "baseMVA" in network:
+        with located("network"):
+            data["network"] = read_struct(network).network()
+    return validate(data)

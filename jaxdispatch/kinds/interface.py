@@ -1,0 +1,80 @@
+"""What the modules of a kind's folder provide."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxdispatch.problems.habits import Habits, Request
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.consistency import Fields
+from jaxdispatch.schema.violations import Violation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxdispatch.problems.fleet_problem import FleetProblem
+
+Arrays = Mapping[str, np.ndarray]  # one solution's, under their names in solutions.npz
+Settings = Mapping[str, Any]
+
+
+class Companion(NamedTuple):
+    """A table that says what outputs cannot. Its file stands beside a schedule's, and has that layout by default."""
+
+    name: str
+    of: Callable[[Arrays], np.ndarray | None]
+    needs_file: Callable[[Arrays], bool] = lambda arrays: True
+    rows: Callable[[Case], list[str]] | None = None  # their labels, in a table that is not by period and unit
+    columns: tuple[str, ...] = ()  # then its header, with that of the labels first
+
+
+class RulesModule(Protocol):
+    """All that can be said without JAX."""
+
+    FIELDS: Fields
+    COMPANIONS: tuple[Companion, ...]
+    OBJECTIVES: dict[str, str]  # further ones that a user can name, and the array of a schedule that each is
+    REVISION: dict[str, str]  # in work.json, where searches have changed since version 0.1
+    NO_BOUND: str | None  # why the folder has no bound.py
+
+    def check_supply(self, case: Case, demand_scale: float) -> None:
+        """Raise where the fleet provably cannot serve the demand."""
+
+    def demand_of(self, case: Case) -> np.ndarray:
+        """The problem's `demand_mw`."""
+
+    def total_demand(self, case: Case) -> np.ndarray:
+        """MW in each period."""
+
+    def with_demand(self, case: Case, scenario: Sequence[float]) -> Case: ...
+
+    def habits_of(self, case: Case, request: Request) -> Habits: ...
+
+    def describe(self, case: Case, arrays: Arrays) -> str | None:
+        """What is worth printing of a solution beside its objectives."""
+
+
+class ProblemModule(Protocol):
+    def problem_of(self, case: Case, settings: Settings, as_released: bool) -> "FleetProblem":
+        """With float64 NumPy leaves."""
+
+
+class BoundModule(Protocol):
+    def lower_bounds(self, case: Case, settings: Settings) -> np.ndarray:
+        """For cost, and for emission if there is any."""
+
+
+class Audit(NamedTuple):
+    objectives: np.ndarray
+    violations: list[Violation]
+
+
+class AuditModule(Protocol):
+    def audit(self, case: Case, power: np.ndarray, beside: Arrays, demand_scale: float, tolerance: float) -> Audit:
+        """`beside` has the companions that came with the schedule."""
+
+
+class PictureModule(Protocol):
+    def pictures(self, case: Case, arrays: Arrays) -> dict[str, tuple[str, Callable[[], "Figure"]]]:
+        """Beside the stacked outputs: each by its file's name, with what it shows and the function that draws it."""

@@ -1,0 +1,174 @@
+"""A network as float64 NumPy arrays, and Newton's method for one operating point on the host."""
+
+import numpy as np
+
+from jaxdispatch.kinds.network.live import Branch, Bus, LiveNetwork, filed_network
+from jaxdispatch.models.blocks import Blocks, Factors, eliminated, layout_of, substituted
+from jaxdispatch.models.domains import Cut, cut_network
+from jaxdispatch.models.equations import (
+    TOLERANCE,
+    Ends,
+    Feeds,
+    Grid,
+    Lines,
+    jacobian,
+    mismatch,
+    stepped,
+    tolerance,
+    wanted_injections,
+)
+from jaxdispatch.schema.case import Case
+
+_NEWTON_ROUNDS, _HALVINGS, _LOWEST_VOLTAGE = 30, 6, 0.1
+_NO_LIMIT = 1e3  # per unit: stands in for an absent reactive limit
+
+
+def grid_of(case: Case, live: LiveNetwork | None = None) -> Grid:
+    """The network as filed, or as `live` reads it, at the file's operating point. Buses are those in service."""
+    grid, live = bare_grid(case, live), live or filed_network(case)
+    wanted = wanted_injections(np, grid, filed_power(live)[:, None], grid.load[:, None])
+    solved = newton_flow(grid, wanted, grid.start)
+    return anchored(grid, grid.start if solved is None or solved[0].min() < 0.5 else solved)
+
+
+def bare_grid(case: Case, live: LiveNetwork | None = None) -> Grid:
+    """With the file's voltages as its start, and no chord."""
+    live = live or filed_network(case)
+    buses, sources, base, count = np.arange(len(live.bus)), live.sources, live.base_mva, len(case.units)
+    ends, feeds, regulated = _ends(live), _feeds(live, count), np.isin(buses, live.regulated)
+    cut = cut_network(len(buses), ends.near, ends.far)
+    admittance = _admittance(live, ends, cut)
+    fixed = np.bincount(sources.bus, feeds.q_offset * ~sources.regulates, len(buses))
+    magnitude = np.where(regulated, sources.voltage[feeds.regulator], live.bus[:, Bus.Vm])
+    lines = Lines(live.lines.gain, live.lines.loss_mw, filed_power(live)[count:], sources.voltage[count:])
+    return Grid(
+        base_mva=np.array(base),
+        layout=layout_of(cut, len(buses)),
+        admittance=admittance,
+        stiffness=np.array(np.sqrt(sum((part**2).sum() for part in admittance if part is not None))),
+        accuracy=np.array(TOLERANCE),
+        load=np.r_[live.bus[:, Bus.Pd], live.bus[:, Bus.Qd]] / base,
+        fixed_injection=np.r_[np.zeros(len(buses)), fixed] / base,
+        unknown=np.r_[buses != sources.bus[live.slack_unit], ~regulated],
+        is_load_bus=~np.isin(buses, filed_network(case).regulated),
+        feeds=feeds,
+        lines=lines if live.lines.units else None,
+        ends=ends,
+        start=polar_of(np.where(magnitude > 0, magnitude, 1), np.radians(live.bus[:, Bus.Va])),
+        chord=Factors(None),
+    )
+
+
+def filed_power(live: LiveNetwork) -> np.ndarray:
+    """The file's outputs, then the power that each DC line takes."""
+    lines = len(live.lines.units)
+    units = len(live.sources.bus) - 2 * lines
+    return np.r_[live.sources.power[:units], -live.sources.power[units : units + lines]]
+
+
+def polar_of(magnitude: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    return np.stack([magnitude, np.cos(angle), np.sin(angle)])
+
+
+def anchored(grid: Grid, polar: np.ndarray) -> Grid:
+    """The grid whose flows start at these voltages, and step with the Jacobian there."""
+    core, inward, outward = eliminated(np, grid.layout, jacobian(np, grid, polar), _inverse)
+    # No step may touch a known quantity, as rounding would.
+    if grid.layout is None:
+        return grid._replace(start=polar, chord=Factors(_inverse(core) * grid.unknown[:, None]))
+    inside = grid.unknown[grid.layout.inside][..., None]
+    inward[:, : inside.shape[1]] *= inside
+    chord = Factors(_inverse(core) * grid.unknown[grid.layout.separator, None], inward, outward * inside)
+    return grid._replace(start=polar, chord=chord)
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrices)
+
+
+def newton_flow(grid: Grid, wanted: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+    """Voltages [3, buses] that give the injections `wanted` [2 * buses, 1], as exactly as rounding allows; or None.
+
+    A step is halved until it lowers the mismatch.
+    """
+    polar, error = start[..., None], mismatch(np, grid, wanted, start[..., None])
+    exact = tolerance(np, grid._replace(accuracy=np.array(1e-12)))
+    for _ in range(_NEWTON_ROUNDS):
+        if not np.linalg.norm(error) > exact:
+            break
+        try:
+            factors = eliminated(np, grid.layout, jacobian(np, grid, polar[..., 0]), np.linalg.inv)
+            step = substituted(np, grid.layout, factors, np.linalg.solve, error) * grid.unknown[:, None]
+        except np.linalg.LinAlgError:
+            break
+        for length in 0.5 ** np.arange(_HALVINGS):
+            moved = stepped(np, polar, length * step)
+            left = mismatch(np, grid, wanted, moved)
+            if moved[0].min() > _LOWEST_VOLTAGE and np.linalg.norm(left) < np.linalg.norm(error):
+                polar, error = moved, left
+                break
+        else:
+            break
+    return polar[..., 0] if np.linalg.norm(error) <= tolerance(np, grid) else None
+
+
+def _ends(live: LiveNetwork) -> Ends:
+    """MATPOWER's branch: a pi section, with an ideal phase-shifting transformer at its from-end."""
+    branch = live.branch
+    series = 1 / (branch[:, Branch.r] + 1j * branch[:, Branch.x])
+    ratio = np.where(branch[:, Branch.ratio] == 0, 1, branch[:, Branch.ratio])
+    tap, shunted = ratio * np.exp(1j * np.radians(branch[:, Branch.angle])), series + 0.5j * branch[:, Branch.b]
+    own, mutual = np.r_[shunted / ratio**2, shunted], np.r_[-series / tap.conj(), -series / tap]
+    near, far = live.branch_ends.T.ravel().astype(np.int32), live.branch_ends.T[::-1].ravel().astype(np.int32)
+    return Ends(near, far, np.stack([own.real, own.imag]), np.stack([mutual.real, mutual.imag]))
+
+
+def _admittance(live: LiveNetwork, ends: Ends, cut: Cut) -> Blocks:
+    """An entry belongs to the domain that has its row's or its column's bus inside, and else to the core."""
+    buses, size = np.arange(len(live.bus)), len(cut.separator)
+    row, column = np.r_[buses, ends.near, ends.near], np.r_[buses, ends.near, ends.far]
+    shunt = (live.bus[:, Bus.Gs] + 1j * live.bus[:, Bus.Bs]) / live.base_mva
+    value = np.r_[shunt, [1, 1j] @ ends.own, [1, 1j] @ ends.mutual]
+    domain_of = np.full(len(buses) + 1, -1)
+    domain_of[cut.inside] = np.arange(len(cut.inside))[:, None]
+    domain = np.maximum(domain_of[row], domain_of[column])
+    in_core, core = domain < 0, np.zeros((size, size), complex)
+    np.add.at(core, tuple(np.searchsorted(cut.separator, [row[in_core], column[in_core]])), value[in_core])
+    core = np.block([[core.real, -core.imag], [core.imag, core.real]])
+    if not len(cut.inside):
+        return Blocks(core)
+    members, domain = np.c_[cut.inside, cut.border], domain[~in_core]
+    local = np.zeros((*members.shape, members.shape[1]), complex)
+    slots = [(members[domain] == bus[~in_core, None]).argmax(1) for bus in (row, column)]
+    np.add.at(local, (domain, *slots), value[~in_core])
+    return Blocks(core, np.kron(local.real, np.eye(2)) + np.kron(local.imag, [[0, -1], [1, 0]]))
+
+
+def _feeds(live: LiveNetwork, units: int) -> Feeds:
+    sources, buses = live.sources, len(live.bus)
+    sites, keeps_factor = np.unique(sources.bus), ~np.isnan(sources.q_per_mw)
+    site, regulator = np.full(buses, len(sites), np.int32), np.zeros(buses, np.int32)
+    site[sites] = np.arange(len(sites))
+    for source in [*range(units, len(sources.bus)), *range(units)]:  # so that the last unit has the last word
+        if sources.regulates[source]:
+            regulator[sources.bus[source]] = source
+    offset, share = np.where(sources.regulates | keeps_factor, 0.0, sources.reactive), np.zeros(len(sources.bus))
+    low, high = np.clip([sources.q_min, sources.q_max], -_NO_LIMIT * live.base_mva, _NO_LIMIT * live.base_mva)
+    for bus in live.regulated:  # as in MATPOWER, its sources sit at the same fraction of their reactive ranges
+        own = (sources.bus == bus) & sources.regulates
+        span = high[own] - low[own]
+        share[own] = span / span.sum() if span.sum() > 0 else 1 / own.sum()
+        offset[own] = low[own] - share[own] * low[own].sum()
+    return Feeds(
+        bus=sources.bus.astype(np.int32),
+        together=(np.r_[sites, -1][:, None] == sources.bus).astype(float),
+        site=site,
+        slack=np.arange(len(sources.bus)) == live.slack_unit,
+        regulator=regulator,
+        q_offset=offset,
+        q_share=share,
+        q_per_mw=np.nan_to_num(sources.q_per_mw) if keeps_factor.any() else None,
+    )

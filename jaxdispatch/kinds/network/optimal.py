@@ -1,0 +1,256 @@
+"""Starting points for a search: the optimal power flow of a weighted sum, by Ipopt on the host.
+
+Ipopt needs smooth costs. So valve points are left out, any other kinked cost becomes its convex hull, and a unit that
+ends in a zone is held to the nearest range in a second solve. The search has the true costs.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+
+from jaxdispatch.kinds.network.controls import POWER_DOUBT, VOLTAGE_DOUBT, with_lines
+from jaxdispatch.kinds.network.grid import filed_power, polar_of
+from jaxdispatch.kinds.network.live import Branch, Bus, LiveNetwork, angle_limits
+from jaxdispatch.models.equations import TOLERANCE, Grid
+from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.figures import allowed_ranges, output_limits
+
+_OPTIONS: dict[str, Any] = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # or a stray ipopt.opt in the working folder would change the answer
+    "ipopt.max_iter": 1000,
+    "ipopt.bound_relax_factor": 0,
+    "ipopt.constr_viol_tol": 1e-9,
+    "ipopt.acceptable_constr_viol_tol": 1e-8,
+}
+_POWER_MARGIN, _VOLTAGE_MARGIN = 3 * TOLERANCE * POWER_DOUBT, 3 * TOLERANCE * VOLTAGE_DOUBT  # thrice the search's
+_PLANT_POINTS = 33
+
+
+class Point(NamedTuple):
+    power_mw: np.ndarray  # [units + lines]
+    polar: np.ndarray  # [3, buses]
+    objectives: np.ndarray  # cost and emission, as Ipopt saw them
+    feasible: bool
+
+
+class _Bounded(NamedTuple):
+    value: casadi.MX
+    low: Any
+    high: Any
+
+    def inside(self, margin: Any) -> "_Bounded":
+        margin = np.minimum(margin, (self.high - self.low) / 3)
+        return _Bounded(self.value, self.low + margin, self.high - margin)
+
+
+def _stacked(parts: list[_Bounded]) -> _Bounded:
+    low, high = np.hstack([[np.broadcast_to(end, part.value.numel()) for end in part[1:]] for part in parts])
+    return _Bounded(casadi.vertcat(*(casadi.vec(part.value) for part in parts)), low, high)
+
+
+def _pick(vector: casadi.MX, index: np.ndarray) -> casadi.MX:
+    return vector[index.tolist(), 0]
+
+
+def _sums(values: casadi.MX, index: np.ndarray, count: int) -> casadi.MX:
+    return casadi.DM.triplet(index.tolist(), list(range(len(index))), np.ones(len(index)), count, len(index)) @ values
+
+
+class OptimalFlow:
+    """The model is built once, and solved for any weights and loads (per unit). `fleet` includes the DC lines."""
+
+    def __init__(self, case: Case, live: LiveNetwork, grid: Grid, fleet: Fleet) -> None:
+        self._case, self._live, self._grid = with_lines(case, live), live, grid
+        buses, base = len(live.bus), live.base_mva
+        self._angle, self._magnitude = casadi.MX.sym("angle", buses), casadi.MX.sym("magnitude", buses)
+        self._power, self._reactive = casadi.MX.sym("p", len(fleet.curves.a)), casadi.MX.sym("q", len(live.regulated))
+        self._weights, self._load = casadi.MX.sym("weights", 2), casadi.MX.sym("load", 2 * buses)
+        self._floor, self._ceiling = (limit[0] for limit in output_limits(self._case))
+        self._objectives, self._kinked, self._hulls = _objectives(fleet, self._power * base, self._floor, self._ceiling)
+        self._balance, self._branches = self._equations()
+
+    def solve(self, weights: np.ndarray, load: np.ndarray, attempt: int = 0) -> Point:
+        """A local optimum, or the point at which Ipopt gave up. Each `attempt` begins at another point."""
+        parameters = [*weights, *load]
+        point = self._optimum(parameters, attempt, self._floor, self._ceiling)
+        floor, ceiling = self._between_zones(point.power_mw)
+        if point.feasible and (np.abs(np.clip(point.power_mw, floor, ceiling) - point.power_mw) > 1e-6).any():
+            narrowed = self._optimum(parameters, attempt, floor, ceiling)
+            return narrowed if narrowed.feasible else point
+        return point
+
+    def _equations(self) -> tuple[_Bounded, list[_Bounded]]:
+        """The balance of every bus; and the branches' squared loadings and their angles, with their limits."""
+        live, grid, buses, base = self._live, self._grid, len(self._live.bus), self._live.base_mva
+        ends, feeds, magnitude = grid.ends, grid.feeds, self._magnitude
+        near, far = _pick(magnitude, ends.near), _pick(magnitude, ends.far)
+        turn = _pick(self._angle, ends.near) - _pick(self._angle, ends.far)
+        along, across = near * far * casadi.cos(turn), near * far * casadi.sin(turn)
+        active = near**2 * ends.own[0] + along * ends.mutual[0] + across * ends.mutual[1]
+        reactive = across * ends.mutual[0] - along * ends.mutual[1] - near**2 * ends.own[1]
+
+        given, lines = self._power, len(live.lines.units)
+        if lines:
+            taken = given[-lines:]
+            given = casadi.vertcat(given[:-lines], -taken, taken * live.lines.gain - live.lines.loss_mw / base)
+        tied = _sums(given * np.nan_to_num(live.sources.q_per_mw), feeds.bus, buses)
+        fed = casadi.vertcat(_sums(given, feeds.bus, buses), tied + _sums(self._reactive, live.regulated, buses))
+        drawn = casadi.vertcat(
+            _sums(active, ends.near, buses) + magnitude**2 * (live.bus[:, Bus.Gs] / base),
+            _sums(reactive, ends.near, buses) - magnitude**2 * (live.bus[:, Bus.Bs] / base),
+        )
+        balance = drawn - fed + self._load - grid.fixed_injection
+
+        rating, angles = np.tile(live.branch[:, Branch.rateA], 2) / base, np.radians(angle_limits(live))
+        rated, limited = np.flatnonzero((rating > 0) & (rating < 1e6)), np.flatnonzero(np.isfinite(angles).any(0))
+        allowed = rating[rated] - np.minimum(_POWER_MARGIN, rating[rated] / 3)
+        # Over twice the rating, an excess is about that of the apparent power.
+        loading = _Bounded(_pick(active**2 + reactive**2, rated) / (2 * allowed), -np.inf, allowed / 2)
+        return _Bounded(balance, 0, 0), [
+            loading,
+            _Bounded(_pick(turn, limited), *angles[:, limited]).inside(_VOLTAGE_MARGIN),
+        ]
+
+    def _variables(self, floor: np.ndarray, ceiling: np.ndarray) -> list[_Bounded]:
+        """Angles, magnitudes, outputs and the regulated buses' reactive power. What a flow decides keeps a margin."""
+        live, sources, base = self._live, self._live.sources, self._live.base_mva
+        free = np.where(np.arange(len(live.bus)) == live.reference, 0, np.inf)
+        reference = np.radians(live.bus[live.reference, Bus.Va])
+        q_low, q_high = (
+            np.bincount(sources.bus, np.where(sources.regulates, np.clip(limit / base, -1e3, 1e3), 0))[live.regulated]
+            for limit in (sources.q_min, sources.q_max)
+        )
+        is_solved = self._grid.unknown[len(live.bus) :]
+        return [
+            _Bounded(self._angle, reference - free, reference + free),
+            _Bounded(self._magnitude, live.v_min, np.minimum(live.v_max, 2)).inside(_VOLTAGE_MARGIN * is_solved),
+            _Bounded(self._power, floor / base, ceiling / base).inside(
+                _POWER_MARGIN * self._grid.feeds.slack[: len(floor)]
+            ),
+            _Bounded(self._reactive, q_low, q_high).inside(_POWER_MARGIN),
+        ]
+
+    def _beginning(self, variables: _Bounded, attempt: int) -> np.ndarray:
+        """First equal voltages and all else in the middle of its range; then the file's point; then random ones."""
+        live, count = self._live, len(self._live.bus)
+        low, high = np.clip([variables.low, variables.high], -1e3, 1e3)
+        guess = (low + high) / 2
+        guess[:count], guess[count : 2 * count] = guess[live.reference], 1
+        controls = slice(count, 2 * count + len(self._floor))
+        if attempt == 1:
+            guess[:count] = np.radians(live.bus[:, Bus.Va])
+            guess[controls] = np.r_[self._grid.start[0], filed_power(live) / live.base_mva]
+        elif attempt > 1:
+            guess[controls] = np.random.default_rng(attempt).uniform(low, high)[controls]
+        return guess
+
+    def _solver(self, variables: _Bounded, value: casadi.MX, rows: _Bounded) -> casadi.Function:
+        parameters = casadi.vertcat(self._weights, self._load)
+        model: Any = {"x": variables.value, "p": parameters, "f": value, "g": rows.value}
+        return casadi.nlpsol("flow", "ipopt", model, _OPTIONS)
+
+    @cached_property
+    def _optimiser(self) -> tuple[casadi.Function, _Bounded]:
+        variables = _stacked([*self._variables(self._floor, self._ceiling), self._kinked])
+        rows = _stacked([self._balance, *self._branches, self._hulls])
+        return self._solver(variables, casadi.dot(self._weights, self._objectives), rows), rows
+
+    def _optimum(self, parameters: list, attempt: int, floor: np.ndarray, ceiling: np.ndarray) -> Point:
+        (solver, rows), variables = self._optimiser, _stacked([*self._variables(floor, ceiling), self._kinked])
+        found = self._run(solver, variables, rows, parameters, attempt)
+        objectives = casadi.Function("objectives", [variables.value], [self._objectives])(found["x"]).full().ravel()
+        excess = np.abs(np.clip(found["g"], rows.low, rows.high) - found["g"])
+        return self._point(found, objectives, bool(excess.max() < 1e-6))
+
+    def least_violating(self, load: np.ndarray) -> Point:
+        """The power flow whose excesses over its limits have the least sum."""
+        live, (angles, magnitudes, outputs, reactive) = self._live, self._variables(self._floor, self._ceiling)
+        is_solved, is_slack = self._grid.unknown[len(live.bus) :], self._grid.feeds.slack[: len(self._floor)]
+        soft = _stacked([*self._branches, reactive, magnitudes, outputs])
+        hard = [
+            angles,
+            _Bounded(
+                magnitudes.value, np.where(is_solved, 0.3, magnitudes.low), np.where(is_solved, 2, magnitudes.high)
+            ),
+            _Bounded(outputs.value, np.where(is_slack, -np.inf, outputs.low), np.where(is_slack, np.inf, outputs.high)),
+            _Bounded(reactive.value, -np.inf, np.inf),
+        ]
+        above, below = (casadi.MX.sym(name, len(soft.low)) for name in ("above", "below"))
+        variables = _stacked([*hard, _Bounded(above, 0, np.inf), _Bounded(below, 0, np.inf)])
+        rows = _stacked([self._balance, soft._replace(value=soft.value - above + below)])
+        solver = self._solver(variables, casadi.sum1(above + below), rows)
+        return self._point(self._run(solver, variables, rows, [0, 0, *load], 0), np.zeros(2), False)
+
+    def _run(self, solver: casadi.Function, variables: _Bounded, rows: _Bounded, parameters: list, attempt: int) -> Any:
+        limits = {"lbx": variables.low, "ubx": variables.high, "lbg": rows.low, "ubg": rows.high}
+        found = solver(x0=self._beginning(variables, attempt), p=parameters, **limits)
+        if solver.stats()["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown"):
+            raise KeyboardInterrupt  # which CasADi has caught
+        return {name: found[name].full().ravel() for name in ("x", "g")}
+
+    def _point(self, found: dict[str, Any], objectives: np.ndarray, feasible: bool) -> Point:
+        buses = len(self._live.bus)
+        angle, magnitude, power, _ = np.split(found["x"], np.cumsum([buses, buses, len(self._floor)]))
+        return Point(power * self._live.base_mva, polar_of(magnitude, angle), objectives, feasible)
+
+    def _between_zones(self, power: np.ndarray) -> np.ndarray:
+        """The limits of the range that is nearest to each output."""
+        ranges = []
+        for unit, low, high, output in zip(self._case.units, self._floor, self._ceiling, power, strict=True):
+            allowed = np.array(allowed_ranges(unit, low, high) if unit.prohibited_zones else [(-np.inf, np.inf)])
+            ranges.append(np.clip(allowed[np.abs(np.clip(output, *allowed.T) - output).argmin()], low, high))
+        return np.array(ranges).T
+
+
+def _objectives(
+    fleet: Fleet, power: casadi.MX, floor: np.ndarray, ceiling: np.ndarray
+) -> tuple[casadi.MX, _Bounded, _Bounded]:
+    """Cost and emission; a variable for each kinked part of a cost; and the rows that hold those above their hulls."""
+    curves, emission = fleet.curves, casadi.MX(0)
+    units, lines = list[int](), []
+    for unit, points in _kinked_parts(fleet, floor, ceiling).items():
+        hull = _lower_hull(points)
+        slopes = np.diff(hull[:, 1]) / np.diff(hull[:, 0])
+        lines += [(len(units), slope, cost - slope * mw) for slope, (mw, cost) in zip(slopes, hull, strict=False)]
+        units.append(unit)
+    part, slope, level = np.reshape(lines, (-1, 3)).T
+    kinked, part = casadi.MX.sym("kinked", len(units)), part.astype(int)
+    size = 100 * max(np.abs(slope).max(initial=0), 1e-6)  # $ an hour: it brings these variables near to the others
+    above = _pick(kinked, part) - (_pick(power, np.array(units, int)[part]) * slope + level) / size
+    cost = casadi.sum1(power * (power * curves.c + curves.b) + curves.a) + size * casadi.sum1(kinked)
+    if curves.alpha is not None:
+        emission = casadi.sum1(power * (power * curves.gamma + curves.beta) + curves.alpha)
+    if curves.eta is not None:
+        emission += casadi.dot(casadi.exp(power * curves.delta), curves.eta)
+    return casadi.vertcat(cost, emission), _Bounded(kinked, -np.inf, np.inf), _Bounded(above, 0, np.inf)
+
+
+def _kinked_parts(fleet: Fleet, floor: np.ndarray, ceiling: np.ndarray) -> dict[int, np.ndarray]:
+    """For each unit whose cost is more than a polynomial and valve points, the rest as rising points [MW, $]."""
+    parts, curves = {}, fleet.curves
+    for unit in np.flatnonzero(curves.kinks.any(1)) if curves.kinks is not None else ():
+        power = np.unique(np.clip(np.r_[floor[unit], curves.knots[unit], ceiling[unit]], floor[unit], ceiling[unit]))
+        parts[unit] = np.c_[power, np.maximum(power[:, None] - curves.knots[unit], 0) @ curves.kinks[unit]]
+    for group in fleet.plants:
+        power = np.linspace(floor[group.units], ceiling[group.units], _PLANT_POINTS)
+        cost = group.extra_cost(np, power[:, None])[:, 0]
+        parts |= {unit: np.c_[power[:, i], cost[:, i]] for i, unit in enumerate(group.units)}
+    return {int(unit): points for unit, points in parts.items() if floor[unit] < ceiling[unit]}
+
+
+def _lower_hull(points: np.ndarray) -> np.ndarray:
+    hull: list[np.ndarray] = []
+    for point in points:
+        while len(hull) > 1 and np.linalg.det([hull[-1] - hull[-2], point - hull[-2]]) <= 0:
+            hull.pop()
+        hull.append(point)
+    return np.array(hull)

@@ -1,1 +1,0 @@
-"""The commitment kind: its problem, its local moves and its lower bound."""

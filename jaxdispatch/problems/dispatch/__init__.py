@@ -1,1 +1,0 @@
-"""The dispatch kind: its problem, its local moves and its lower bound."""

@@ -1,0 +1,243 @@
+"""Pair exchange: freeze all units but two, and optimise those two over the whole horizon by dynamic programming.
+
+Each period offers a few candidate outputs for one unit of the pair, with the other restoring the balance; the
+cheapest path that meets both units' ramps is never worse than the present one. Noise on the candidates' values,
+cooled to zero, carries a schedule over the ridges between valve points.
+
+Several pairs that share no unit move in one round, each as if the others stood still. Without losses that is exact.
+With them it leaves a small deficit, which the first pair of the next round makes up.
+
+The moves only propose, so they run in float32; the repair and the scoring that follow are in the search's dtype.
+A lane is one pair of one schedule, and arrays have the lanes on their last axis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdispatch.arrays import cast, clip, column_sums, matmul, take_rows
+from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.models.limits import Limits
+from jaxdispatch.operators import draws
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.base import Episodes, Pull
+from jaxdispatch.problems.paths import BARRED, cheapest_path
+
+CANDIDATES = 16
+_MOST_PAIRS = 8  # in a round: enough for a GPU, and few enough for a CPU's cache
+_UNBALANCED = 1e12
+_SLACK = 1e-6  # of the largest output: what float32 may miss a limit or a ramp by
+
+
+class _System(NamedTuple):
+    fleet: Fleet
+    limits: Limits
+    demand: Array  # [periods]
+    on: Array | None  # [units, periods, batch]
+    pull: Pull | None  # likewise
+
+    @property
+    def slack(self) -> Array:
+        return _SLACK * self.fleet.curves.p_max.max()
+
+
+class _Pairs(NamedTuple):
+    """The two units of each lane."""
+
+    unit: Array  # [2, lanes]
+    fleet: Fleet  # each figure [2, lanes]
+    limits: Limits  # `low` and `high` [periods, 2, lanes], the ramps [2, lanes], the ranges [ranges, 2, lanes]
+    now: Array  # [periods, 2, lanes]
+
+
+def disjoint_pairs(key: Array, units: int, count: int) -> Array:
+    """[2, count] different units: some games of a random round of a round-robin, so that any pair is as likely."""
+    ring, games = units - 1 + units % 2, units // 2
+    centre, first = draws.below(key, (2,), jnp.array([ring, games]))
+    apart = 1 + (first + jnp.arange(count, dtype=jnp.int32)) % games
+    pairs = jnp.stack([centre + apart, centre + ring - apart]) % ring
+    # Of an even number, the last unit stands outside the ring and meets the one at the centre.
+    return jnp.where(2 * apart > ring, jnp.stack([centre, ring])[:, None], pairs)
+
+
+def pairs_at_once(units: int) -> int:
+    return max(min(units // 2, _MOST_PAIRS), 1)
+
+
+def _lanes(rows: Array, pairs: Array) -> Array:
+    """[periods, 2, lanes] from `rows` [units, periods, batch]."""
+    return jnp.moveaxis(take_rows(rows, pairs), 2, 0).reshape(rows.shape[1], 2, -1)
+
+
+def _pairs(system: _System, pairs: Array, power: Array) -> _Pairs:
+    fleet, limits, unit = system.fleet, system.limits, pairs.repeat(power.shape[-1], 1)
+    running = jnp.ones_like(power) if system.on is None else system.on
+    low, high = (_lanes(running * end.T[..., None], pairs) for end in (limits.low, limits.high))
+    ranges = jax.tree.map(lambda edges: edges[:, unit], limits.ranges)
+    own = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], None, ranges)
+    curves, own, now = materialise((fleet.curves.take(unit), own, _lanes(power, pairs)))
+    table = None if fleet.table is None else fleet.table._replace(row=fleet.table.row[unit])
+    return _Pairs(unit, Fleet(curves, table=table), own, now)
+
+
+def _candidates(key: Array, pairs: _Pairs) -> Array:
+    """Outputs worth trying for each unit of the pair, [periods, 2, 8, lanes]."""
+    curves, (low, high, up, down, _, ranges, _), now = pairs.fleet.curves, pairs.limits, pairs.now
+    spacing, (size_key, sign_key, own_key, pick_key) = curves.valve_spacing(), draws.split(key, 4)
+    position = (now - curves.p_min) / spacing
+    below = curves.p_min + spacing * jnp.floor(position - 1e-4)
+    above = curves.p_min + spacing * jnp.ceil(position + 1e-4)
+    if ranges is not None:
+        for edge in (*ranges.low, *ranges.high):
+            below = jnp.where((edge < now - 1e-3) & (edge > below), edge, below)
+            above = jnp.where((edge > now + 1e-3) & (edge < above), edge, above)
+    below, above = jnp.maximum(below, low), jnp.minimum(above, high)
+    # A ramp away from an adjacent period: from where it is now, or from where it may be about to go.
+    pick = draws.uniform(pick_key, now.shape)
+    anchor = materialise(jnp.where(pick < 0.5, now, jnp.where(pick < 0.75, below, above)))
+    before, after = jnp.concatenate([now[:1], anchor[:-1]]), jnp.concatenate([anchor[1:], now[-1:]])
+    width = jnp.minimum(spacing, curves.p_max - curves.p_min) * draws.uniform(size_key, up.shape) ** 3
+    block = now + jnp.where(draws.chance(sign_key, up.shape, 0.5), width, -width)  # one shift keeps the ramps
+    loose = now + width * (2 * draws.uniform(own_key, now.shape) - 1)
+    first = jnp.where(jnp.arange(2)[:, None] == 0, now, loose)
+    first, below, above, block, before, after = materialise((first, below, above, block, before, after))
+    options = [first, below, above, block, before + up, before - down, after - up, after + down]
+    chosen = options[0][:, :, None]
+    for number, option in enumerate(options[1:], 1):  # `stack` would not vectorise on a CPU
+        chosen = jnp.where(jnp.arange(len(options))[:, None] == number, option[:, :, None], chosen)
+    return materialise(clip(chosen, low[:, :, None], high[:, :, None]))
+
+
+def _response(system: _System, power: Array, pairs: Array, shift: Array) -> tuple[Array, Array]:
+    """How far the other unit must move for each `shift` [periods, 2, 8, lanes] of one; and each lane's deficit.
+
+    The first pair also makes up what has been lost so far, or the search would learn to undersupply.
+    """
+    loss, (units, periods, batch), by_unit = system.limits.loss, power.shape, power.reshape(len(power), -1)
+
+    def deficit_for(delivered: Array, demand: Array) -> Array:
+        deficit = demand[:, None] - column_sums(delivered).reshape(periods, batch)
+        return materialise(jnp.pad(deficit, ((0, 0), (0, shift.shape[-1] - batch))))
+
+    if loss is None:
+        deficit = deficit_for(by_unit, system.demand)
+        return deficit[:, None, None] - shift, deficit
+    coupling, linear = matmul(loss.quadratic, by_unit), loss.linear[:, None]
+    deficit = deficit_for(by_unit * (1 - linear - coupling), system.demand + loss.constant)
+    kept = materialise(_lanes((1 - linear - 2 * coupling).reshape(units, periods, batch), pairs))[:, :, None]
+    unit = pairs.repeat(batch, 1)
+    bend, cross = materialise((loss.quadratic[unit, unit][:, None], loss.quadratic[unit[0], unit[1]]))
+    # The response y solves bend y^2 - rate y + need = 0.
+    need, rate = deficit[:, None, None] + shift * (bend * shift - kept), kept[:, ::-1] - 2 * cross * shift
+    root = jnp.sqrt(rate * rate - 4 * bend[::-1] * need)
+    return materialise(2 * need / (rate + jnp.where(rate < 0, -root, root))), deficit
+
+
+def _value(pairs: _Pairs, which: int, weights: Array, slack: Array, output: Array) -> Array:
+    """The weighted objectives of outputs [periods, candidates, lanes] of one unit; NaN where it may not give them."""
+    low, high, ranges = pairs.limits.low[:, which, None], pairs.limits.high[:, which, None], pairs.limits.ranges
+    inside = (output >= low - slack) & (output <= high + slack)
+    if ranges is not None:
+        edges = zip(ranges.low[:, which] - slack, ranges.high[:, which] + slack, strict=True)
+        inside &= sum((output >= floor) & (output <= ceiling) for floor, ceiling in edges) > 0
+    value = pairs.fleet.weighted(weights, which, jnp.arange(len(output))[:, None, None], output)
+    return jnp.where(inside | (jnp.arange(CANDIDATES)[:, None] == 0), value, jnp.nan)
+
+
+def _exchange(key: Array, system: _System, pairs: Array, weights: Array, heat: Array, power: Array) -> Array:
+    """New outputs [periods, 2, lanes] for the `pairs` [2, count] of each schedule of `power` [units, periods, batch].
+
+    `key`, `weights` and `heat` have an entry for each lane.
+    """
+    (candidate_key, noise_key), own, slack = draws.split(key), _pairs(system, pairs, power), system.slack
+    lead, now = _candidates(candidate_key, own), own.now[:, :, None]
+    response, deficit = _response(system, power, pairs, lead - now)
+    # The first unit leads in one half of the candidates, and the second in the other. The very first is the present.
+    half, present = jnp.arange(2)[:, None, None], jnp.arange(CANDIDATES)[:, None] == 0
+    response = jnp.where(present.reshape(2, -1, 1), 0, response)
+    outputs = [jnp.where(half == which, lead, now[:, which, None] + response) for which in (0, 1)]
+    one, two = materialise([output.reshape(len(now), CANDIDATES, -1) for output in outputs])
+
+    values = materialise(_value(own, 0, weights, slack, one) + _value(own, 1, weights, slack, two))
+    if system.pull is not None:
+        slope, stiffness = (_lanes(rows, pairs)[:, :, None] for rows in system.pull)
+        shift = jnp.stack([one, two], 1) - now
+        values += (shift * (slope + stiffness * shift / 2)).sum(1)
+    noise = materialise(heat * weights[0] * _ridge(system.fleet, system.limits)[own.unit].mean(0))
+    values = jnp.where(jnp.isnan(values), BARRED, values - values[:, :1] + noise * draws.uniform(noise_key, one.shape))
+    values = jnp.where(present & _unbalanced(deficit, system.demand[:, None])[:, None], _UNBALANCED, values)
+    up, down = materialise((own.limits.ramp_up + slack, -own.limits.ramp_down - slack))
+
+    def within_ramps(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> Array:
+        first, second = later[0] - earlier[0], later[1] - earlier[1]
+        return (first <= up[0]) & (first >= down[0]) & (second <= up[1]) & (second >= down[1])
+
+    choice = cheapest_path(values, (one, two), within_ramps)[:, None]
+    return jnp.concatenate([jnp.take_along_axis(x, choice, 1, mode="promise_in_bounds") for x in (one, two)], 1)
+
+
+def _unbalanced(deficit: Array, demand: Array) -> Array:
+    return jnp.abs(deficit) > 10 * _SLACK * (demand + 10)
+
+
+def _ridge(fleet: Fleet, limits: Limits) -> Array:
+    """For each unit, about the $ that it takes to pass from one of its valleys to the next."""
+    curves = fleet.curves
+    height = jnp.zeros_like(curves.a) if curves.d is None else jnp.abs(curves.d) * (curves.e != 0)
+    if limits.ranges is not None and len(limits.ranges.low) > 1:
+        widest = jnp.maximum(limits.ranges.low[1:] - limits.ranges.high[:-1], 0).max(0)
+        height += widest * (0.05 * jnp.abs(curves.b) + jnp.abs(curves.c) * widest)
+    return (height + height.mean()) / 2
+
+
+def anneal(fleet: Fleet, limits: Limits, demand: Array, episodes: Episodes, power: Array, on: Array | None) -> Array:
+    """The episodes' exchanges on schedules [batch, periods, units]. Where `on` is false, a unit stays at 0 MW."""
+    batch, periods, units = power.shape
+    if units < 2:
+        return power
+    fleet, limits, demand, episodes = _single_precision(fleet, limits, demand, episodes)
+    # Ramps a little tighter than the true ones leave the repair room to undo the rounding.
+    margin = 3 * _SLACK * fleet.curves.p_max.max()
+    up, down = (jnp.maximum(ramp - margin, 0) for ramp in (limits.ramp_up, limits.ramp_down))
+    running = None if on is None else on.T.astype(jnp.float32)
+    pull = episodes.pull and Pull(*jnp.broadcast_arrays(episodes.pull.slope.T, episodes.pull.stiffness.T[:, None]))
+    system = _System(fleet, limits._replace(ramp_up=up, ramp_down=down), demand, running, pull)
+    at_once = min(pairs_at_once(units), episodes.moves)
+    weights = jnp.tile(episodes.weights.T, at_once)
+
+    def one_round(number: Array, power: Array) -> Array:
+        move = number * at_once + jnp.arange(at_once)
+        pairs = materialise(disjoint_pairs(draws.fold(episodes.key, number), units, at_once))
+        keys, heat = materialise((episodes.keys_at(move).reshape(-1, 2), episodes.heat_at(move).ravel()))
+        moved = _exchange(keys, system, pairs, weights, heat, power).reshape(periods, 2, at_once, batch)
+        rows = jnp.where(move < episodes.moves, pairs, units)  # the last round may not be full
+        return power.at[rows].set(jnp.moveaxis(moved, 0, 2), mode="drop")
+
+    rounds = -(-episodes.moves // at_once)
+    return lax.fori_loop(0, rounds, one_round, power.T.astype(jnp.float32)).T.astype(power.dtype)
+
+
+def _single_precision(fleet: Fleet, *rest: object) -> tuple:
+    """Constant terms decide nothing, and would use up float32's digits."""
+    constants = {name: 0 * value for name in ("a", "alpha") if (value := getattr(fleet.curves, name)) is not None}
+    return cast((Fleet(fleet.curves._replace(**constants), table=fleet.table), *rest), jnp.float32)
+
+
+def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents: Array) -> Array:
+    """The best schedule that takes each whole period from one of `parents` [periods, parents, units, batch]."""
+    small, limits, demand, weights, power = _single_precision(fleet, limits, demand[:, None, None], weights, parents)
+    period = jnp.arange(len(power))[:, None, None, None]
+    values = small.weighted(weights, np.s_[:, None], period, power)
+    deficit = demand - power.sum(2) + (0 if limits.loss is None else limits.loss.total(power.mT))
+    values = jnp.where(_unbalanced(deficit, demand), _UNBALANCED, (values - values[:, :1]).sum(2))
+    slack = 2 * _SLACK * small.curves.p_max.max()
+
+    def within_ramps(earlier: tuple[Array], later: tuple[Array]) -> Array:
+        change = later[0] - earlier[0]
+        return ((change <= limits.ramp_up[:, None] + slack) & (-change <= limits.ramp_down[:, None] + slack)).all(1)
+
+    choice = cheapest_path(values, (power,), within_ramps)
+    return jnp.take_along_axis(parents, choice[:, None, None], 1, mode="promise_in_bounds")[:, 0]

@@ -1,1 +1,0 @@
-"""The network kind: its problem and its local moves."""

@@ -1,0 +1,1 @@
+"""Results, sweeps and comparisons as data, and their folders. No drawing."""

@@ -1,0 +1,144 @@
+"""The result of `solve`, as data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxdispatch.errors import InputError, unknown
+from jaxdispatch.results.fronts import compromise_row, front_rows
+from jaxdispatch.results.solution import Solution
+from jaxdispatch.results.tables import pandas
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.violations import EXCESS
+
+
+def objective_names(case: Case | None, summary: Mapping[str, Any]) -> list[str]:
+    """A summary of version 0.1 has none."""
+    return list(summary.get("objectives") or ["cost", "emission"][: 1 + bool(case and case.has_emission)])
+
+
+def column_names(case: Case | None, names: list[str]) -> list[str]:
+    """The objectives in a file, where a case always has a column for emission."""
+    return names if case is None or "emission" in names else ["cost", "emission", *names[1:]]
+
+
+def as_columns(names: list[str], columns: list[str], objectives: np.ndarray) -> dict[str, np.ndarray]:
+    given = dict(zip(names, objectives.T, strict=True))
+    return {name: given.get(name, np.full(len(objectives), np.nan)) for name in columns}
+
+
+@dataclass(frozen=True, repr=False)
+class ResultData:
+    """The fronts of all runs, one row for each solution, as NumPy arrays.
+
+    A run that found nothing feasible has one row, its least violating, with `violation` above zero.
+    """
+
+    case: Case | None  # None for a FunctionProblem
+    summary: dict[str, Any]  # what summary.json holds, without the case
+    run: np.ndarray  # [rows]
+    objectives: np.ndarray  # [rows, objectives], in the order of `objective_names`
+    violation: np.ndarray  # [rows]
+    solutions: dict[str, np.ndarray]  # what solutions.npz holds: "power_mw" [rows, period, unit] and more, or "x"
+    history: dict[str, np.ndarray]  # "evaluations" [points], "lowest" [runs, points, objectives], MOEA/D's "effort"
+
+    def __repr__(self) -> str:
+        best = f"best {self.objective_names[0]} {self.best_cost().cost:,.2f}" if self.feasible else "nothing feasible"
+        return f"Result({self.name!r}, {self.summary['algorithm']}, {self.summary['runs']} runs, {best})"
+
+    @property
+    def name(self) -> str:
+        return self.case.name if self.case else self.summary["problem"]
+
+    @property
+    def objective_names(self) -> list[str]:
+        return objective_names(self.case, self.summary)
+
+    @property
+    def feasible(self) -> bool:
+        return bool((self.violation <= 0).any())
+
+    @property
+    def fronts(self) -> list[np.ndarray]:
+        """Each run's feasible objectives, cheapest first."""
+        return [self.objectives[(self.run == run) & (self.violation <= 0)] for run in range(self.summary["runs"])]
+
+    @cached_property
+    def _joint_rows(self) -> np.ndarray:
+        if not self.feasible:
+            raise InputError("no run found a feasible schedule")
+        return front_rows(self.objectives, self.violation)
+
+    @property
+    def front(self) -> np.ndarray:
+        """The non-dominated objectives of all runs together, cheapest first."""
+        return self.objectives[self._joint_rows]
+
+    def solution(self, row: int) -> Solution:
+        arrays = {name: values[row] for name, values in self.solutions.items()}
+        scores = dict(zip(self.objective_names, self.objectives[row].tolist(), strict=True))
+        excess = {
+            name.removeprefix(EXCESS): float(arrays.pop(name)) for name in list(arrays) if name.startswith(EXCESS)
+        }
+        power, on, x = (arrays.pop(name, None) for name in ("power_mw", "on", "x"))
+        first = float(self.objectives[row, 0])
+        return Solution(
+            self.case, int(self.run[row]), first, scores.get("emission"), power, on, arrays, scores, excess, x
+        )
+
+    def best(self, objective: str) -> Solution:
+        """The solution that is lowest in the objective of this name."""
+        if objective not in self.objective_names:
+            raise unknown("objective", objective, self.objective_names)
+        return self.solution(self._joint_rows[self.front[:, self.objective_names.index(objective)].argmin()])
+
+    def best_cost(self) -> Solution:
+        return self.solution(self._joint_rows[0])
+
+    def best_emission(self) -> Solution:
+        self._need_emission()
+        return self.best("emission")
+
+    def compromise(self) -> Solution:
+        """The fuzzy best compromise of the joint front."""
+        return self.solution(self._joint_rows[compromise_row(self.front)])
+
+    def pick(self, *, emission_cap: float | None = None, carbon_price: float | None = None) -> Solution:
+        """The schedule with the lowest cost + carbon_price * emission, among those within the cap."""
+        self._need_emission()
+        if emission_cap is None and carbon_price is None:
+            raise InputError("give an emission_cap, a carbon_price or both")
+        if carbon_price is not None and not 0 <= carbon_price < np.inf:
+            raise InputError(f"carbon_price must be a finite number, 0 or more, not {carbon_price!r}")
+        cost, emission = self.front.T[:2]
+        allowed = emission <= (np.inf if emission_cap is None else emission_cap)
+        if not allowed.any():
+            raise InputError(
+                f"no schedule meets the cap of {emission_cap:g}: the lowest emission is {emission.min():.9g}"
+            )
+        total = np.where(allowed, cost + (carbon_price or 0.0) * emission, np.inf)
+        return self.solution(self._joint_rows[np.argmin(total)])
+
+    def highlights(self) -> dict[str, Solution]:
+        """The solutions that get a file of their own, by the file's name."""
+        if not self.feasible:
+            return {}
+        ends = {f"best_{name}": self.best(name) for name in self.objective_names}
+        return ends | ({"compromise": self.compromise()} if len(ends) > 1 else {})
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Those of fronts.csv."""
+        names = self.objective_names
+        scores = as_columns(names, column_names(self.case, names), self.objectives)
+        return {"run": self.run, **scores, "violation": self.violation}
+
+    def to_pandas(self) -> Any:
+        """The rows of fronts.csv. The index is what `solution` takes."""
+        return pandas().DataFrame(self.columns())
+
+    def _need_emission(self) -> None:
+        if "emission" not in self.objective_names:
+            raise InputError(f"the case {self.name!r} has no emission data")

@@ -1,0 +1,75 @@
+"""One row of a result."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxdispatch.formats.files import user_path
+from jaxdispatch.formats.schedules import companion_file
+from jaxdispatch.kinds import Kind, all_kinds
+from jaxdispatch.results.tables import html_table, number, pandas, write_csv
+from jaxdispatch.schema.case import Case
+
+_SHOWN_PERIODS, _SHOWN_UNITS = 48, 20
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One schedule. Arrays are [period, unit]; `network` holds a network's voltages, reactive power and losses.
+
+    A solution of a `FunctionProblem` has `x` and no case, and its `cost` is its first objective.
+    """
+
+    case: Case | None
+    run: int
+    cost: float
+    emission: float | None
+    power_mw: Any = field(repr=False)
+    on: np.ndarray | None = field(default=None, repr=False)
+    network: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    objectives: dict[str, float] = field(default_factory=dict, repr=False)  # all of them, by name
+    excess: dict[str, float] = field(default_factory=dict, repr=False)  # the highest value of each extra constraint
+    x: Any = field(default=None, repr=False)
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Under their names in solutions.npz."""
+        named = {"power_mw": self.power_mw, "on": self.on, "x": self.x}
+        return {name: array for name, array in named.items() if array is not None} | self.network
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a schedule file, and beside it what outputs alone cannot say. `check` reads them."""
+        file = user_path(path)
+        write_csv(file, *self._table(self.x if self.case is None else self.power_mw))
+        if self.case is None:
+            return
+        for companion in (companion for kind in all_kinds() for companion in kind.rules.COMPANIONS):
+            companion_file(file, companion.name).unlink(missing_ok=True)
+        for companion in Kind(self.case.kind).rules.COMPANIONS:
+            if (values := companion.of(self.arrays)) is None or not companion.needs_file(self.arrays):
+                continue
+            header, rows = self._table(values)
+            if companion.rows:
+                header = list(companion.columns)
+                rows = [[label, *row[1:]] for label, row in zip(companion.rows(self.case), rows, strict=True)]
+            write_csv(companion_file(file, companion.name), header, rows)
+
+    def to_pandas(self) -> Any:
+        """The outputs in MW, with a row for each period and a column for each unit; or x, with a row for each gene."""
+        header, rows = self._table(self.x if self.case is None else self.power_mw)
+        labels = pandas().Index([row[0] for row in rows], name=header[0])
+        return pandas().DataFrame([row[1:] for row in rows], labels, header[1:])
+
+    def _table(self, values: np.ndarray) -> tuple[list[str], list[list]]:
+        if self.case is None:
+            return ["gene", "x"], [list(pair) for pair in enumerate(values.tolist())]
+        return ["period", *self.case.unit_names], [[t, *row] for t, row in enumerate(values.tolist(), 1)]
+
+    def _repr_html_(self) -> str:
+        header, rows = self._table(self.x if self.case is None else self.power_mw)
+        scores = ", ".join(f"{name} {number(value)}" for name, value in self.objectives.items())
+        shown = [[row[0], *(f"{value:.5g}" for value in row[1 : _SHOWN_UNITS + 1])] for row in rows[:_SHOWN_PERIODS]]
+        more = ". to_pandas() has the whole table" * (len(rows) > _SHOWN_PERIODS or len(header) > _SHOWN_UNITS + 1)
+        return html_table(header[: _SHOWN_UNITS + 1], shown, f"Run {self.run}: {scores}{more}")

@@ -1,0 +1,200 @@
+"""The case format, version 1. Powers are in MW, money in $, and a period is an hour."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator
+
+FORMAT_VERSION = 1
+MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES, MAX_POINTS = 2_000, 10_000, 3_000, 50, 200
+MAX_FILE_BYTES, MAX_CELLS, MAX_NESTING, MAX_MAGNITUDE = 64 * 2**20, 5_000_000, 16, 1e15
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9), BeforeValidator(_whole)]
+Hours = Annotated[Whole, Field(ge=0)]
+Text = Annotated[str, Field(strict=True, max_length=10_000)]
+
+# A figure of a renewable resource is one number, or a list with one for each period.
+_BY_SHAPE = Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<one>")
+NumberByPeriod = Annotated[Annotated[Number, Tag("<one>")] | Annotated[tuple[Number, ...], Tag("<list>")], _BY_SHAPE]
+PositiveByPeriod = Annotated[
+    Annotated[Positive, Tag("<one>")] | Annotated[tuple[Positive, ...], Tag("<list>")], _BY_SHAPE
+]
+NonNegativeByPeriod = Annotated[
+    Annotated[NonNegative, Tag("<one>")] | Annotated[tuple[NonNegative, ...], Tag("<list>")], _BY_SHAPE
+]
+NumberOrNightByPeriod = Annotated[
+    Annotated[Number, Tag("<one>")] | Annotated[tuple[Number | None, ...], Tag("<list>")], _BY_SHAPE
+]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @field_validator("prohibited_zones", "notes", "source", "emission_unit", "dcline", "dclinecost", check_fields=False)
+    @classmethod
+    def _empty_is_absent(cls, value: Any) -> Any:
+        """A table cannot tell empty from absent, so neither does a case."""
+        return (value.strip() if isinstance(value, str) else value) or None
+
+    def given(self) -> list[str]:
+        """The names of the fields that hold a value."""
+        return [name for name, value in self if value is not None]
+
+
+class Cost(Record):
+    """Thermal: a + b P + c P^2 + |d sin(e (p_min - P))|, or points. Renewable: prices on a schedule and its error."""
+
+    a: Number | None = None  # $/h
+    b: Number | None = None  # $/MWh
+    c: Number | None = None  # $/MW^2h
+    d: Number | None = None  # $/h
+    e: Number | None = None  # rad/MW
+    points: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=2, max_length=MAX_POINTS)] | None = None
+    direct: Number | None = None  # $/MWh scheduled
+    direct_hydro: Number | None = None  # $/MWh, up to the expected hydro power
+    reserve: NonNegative | None = None  # $/MWh scheduled but not available
+    penalty: NonNegative | None = None  # $/MWh available but not scheduled
+
+
+class Emission(Record):
+    """alpha + beta P + gamma P^2 + eta exp(delta P), in the case's emission unit an hour."""
+
+    alpha: Number
+    beta: Number
+    gamma: Number
+    eta: Number | None = None
+    delta: Number | None = None  # 1/MW
+
+
+class Wind(Record):
+    rated_mw: NonNegativeByPeriod
+    weibull_scale: PositiveByPeriod  # m/s
+    weibull_shape: PositiveByPeriod
+    v_in: NonNegativeByPeriod  # m/s
+    v_rated: PositiveByPeriod  # m/s
+    v_out: PositiveByPeriod  # m/s
+
+
+class Solar(Record):
+    rated_mw: NonNegativeByPeriod
+    lognormal_mu: NumberOrNightByPeriod  # of ln(W/m^2); null in a period without sun
+    lognormal_sigma: PositiveByPeriod
+    g_std: PositiveByPeriod  # W/m^2 at which the plant gives its rating
+    r_c: PositiveByPeriod  # W/m^2 below which the output is quadratic
+
+
+class Hydro(Record):
+    rated_mw: NonNegativeByPeriod
+    gumbel_location: NumberByPeriod  # m^3/s
+    gumbel_scale: PositiveByPeriod  # m^3/s
+    efficiency: PositiveByPeriod
+    density: PositiveByPeriod  # kg/m^3
+    gravity: PositiveByPeriod  # m/s^2
+    head_m: PositiveByPeriod
+
+
+class Unit(Record):
+    name: Annotated[Text, Field(min_length=1, max_length=200)]
+    kind: Literal["thermal", "wind", "solar", "solar_hydro"] = "thermal"
+    bus: Whole | None = None
+    p_min: Number  # MW
+    p_max: Number  # MW
+    ramp_up: NonNegative | None = None  # MW a period
+    ramp_down: NonNegative | None = None  # MW a period
+    p_initial: NonNegative | None = None  # MW, in the period before the first
+    prohibited_zones: Annotated[tuple[tuple[Number, Number], ...], Field(max_length=MAX_ZONES)] | None = None  # MW
+    q_min: Number | None = None  # MVAr
+    q_max: Number | None = None  # MVAr
+    q_per_mw: Number | None = None  # MVAr for each MW: a fixed power factor
+    v_min: Positive | None = None  # per unit
+    v_max: Positive | None = None  # per unit
+    cost: Cost
+    emission: Emission | None = None
+    wind: Wind | None = None
+    solar: Solar | None = None
+    hydro: Hydro | None = None
+    min_up: Hours | None = None
+    min_down: Hours | None = None
+    hot_start_cost: NonNegative | None = None  # $
+    cold_start_cost: NonNegative | None = None  # $
+    cold_start_hours: Hours | None = None
+    initial_hours: Whole | None = None  # hours on (positive) or off (negative) before the first
+
+
+def unit_column(units: Iterable[Unit], path: str, missing: float = 0.0) -> np.ndarray:
+    values = []
+    for unit in units:
+        value: Any = unit
+        for name in path.split("."):
+            value = getattr(value, name, None)
+        values.append(missing if value is None else value)
+    return np.array(values, float)
+
+
+class Loss(Record):
+    """Kron's formula: P'BP + B0'P + B00."""
+
+    B: tuple[tuple[Number, ...], ...]  # 1/MW
+    B0: tuple[Number, ...] | None = None
+    B00: Number | None = None  # MW
+
+
+class Network(Record):
+    """The tables of a MATPOWER version 2 case, cut to the columns that are used."""
+
+    base_mva: Positive
+    bus: Annotated[tuple[tuple[Number, ...], ...], Field(min_length=1, max_length=MAX_BUSES)]
+    gen: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=5 * MAX_UNITS)]
+    branch: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=10 * MAX_BUSES)]
+    dcline: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_UNITS)] | None = None
+    dclinecost: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_UNITS)] | None = None
+
+
+class Case(Record):
+    """A validated system. `jaxdispatch.load_case` and `jaxdispatch.make_case` build one."""
+
+    format_version: Literal[1]
+    name: Text = "case"
+    kind: Text
+    source: Text | None = None
+    notes: tuple[Text, ...] | None = None
+    emission_unit: Text | None = None
+    demand_mw: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_PERIODS)] | None = None
+    reserve_fraction: NonNegative | None = None
+    units: Annotated[tuple[Unit, ...], Field(min_length=1, max_length=MAX_UNITS)]
+    loss: Loss | None = None
+    network: Network | None = None
+
+    @property
+    def periods(self) -> int:
+        return len(self.demand_mw) if self.demand_mw else 1
+
+    @property
+    def unit_names(self) -> list[str]:
+        return [unit.name for unit in self.units]
+
+    @property
+    def has_emission(self) -> bool:
+        return any(unit.emission for unit in self.units)
+
+    def column(self, path: str, missing: float = 0.0) -> np.ndarray:
+        """One field of every unit, such as "p_min" or "cost.b": float64 [units]."""
+        return unit_column(self.units, path, missing)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The case as its JSON file holds it, with the network inside."""
+        return self.model_dump(mode="json", exclude_defaults=True) | {"name": self.name}
+
+    def __repr__(self) -> str:
+        return f"Case({self.name!r}, {self.kind}, {len(self.units)} units, {self.periods} periods)"
+
+    __str__ = __repr__
