@@ -46,8 +46,8 @@ def take_rows(array: Array, index: Array) -> Array:
 def lookup(table: Array, *index: Array) -> Array:
     """`table[index]` for broadcasting indices in range, as one flat gather."""
     flat = index[0]
-    for size, own in zip(table.shape[1:], index[1:], strict=True):
-        flat = flat * size + own
+    for size, place in zip(table.shape[1:], index[1:], strict=True):
+        flat = flat * size + place
     return take_rows(table.ravel(), flat)
 
 

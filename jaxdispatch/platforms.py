@@ -116,11 +116,16 @@ _differentiable_fence: Any = jax.custom_jvp(lambda tree: _fence(tree))
 _differentiable_fence.defjvp(lambda primals, tangents: (_differentiable_fence(*primals), tangents[0]))
 
 
+def kernel_boundary(tree: Any) -> Any:
+    """The same values. A GPU's compiler does not fuse across them, where fusing would repeat work or add kernels."""
+    return lax.optimization_barrier(tree)
+
+
 def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
     """The sums, then the maxima, over the last axis, as one kernel."""
     terms = jnp.broadcast_arrays(*sums, *maxima)
     # JAX 0.10 fails to differentiate this unless every term has a derivative. XLA removes the selection again.
-    terms = [reduce(lambda kept, other: jnp.where(True, kept, other), terms, own) for own in terms]
+    terms = [reduce(lambda kept, other: jnp.where(True, kept, other), terms, term) for term in terms]
     operations = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
     neutral = [jnp.array(0 if each is jnp.add else -jnp.inf, terms[0].dtype) for each in operations]
 

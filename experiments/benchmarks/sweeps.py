@@ -24,6 +24,14 @@ def _measure(command: str, runs: int, device: str | None) -> dict:
     with tempfile.TemporaryDirectory() as out:
         if command == "solve":
             done = jaxdispatch.solve("deed10", "moead-dram", runs=runs, out=out, bounds=False, **common)
+        elif command == "sweep over scenarios":
+            usual = np.array(jaxdispatch.load_case("deed10").demand_mw)
+            demands = usual * np.random.default_rng(0).uniform(0.97, 1.01, (runs, len(usual)))
+            done = jaxdispatch.sweep("deed10", "moead-dram", scenarios=demands, out=out, **common)
+        elif command == "sweep over a figure":
+            done = jaxdispatch.sweep(
+                "deed10", "moead-dram", grid={"G2.b": np.linspace(30, 60, runs)}, out=out, **common
+            )
         else:
             done = jaxdispatch.sweep(
                 "deed10", "moead-dram", runs=20, grid={"scale": np.linspace(0.1, 1, runs // 20)}, out=out, **common
@@ -43,5 +51,6 @@ def _measure(command: str, runs: int, device: str | None) -> dict:
 
 def memory(options: Namespace) -> None:
     few = 40 if options.quick else 1_000
-    jobs = [("solve", few), ("sweep", few), ("sweep", 10 * few)]
+    jobs = [("solve", few), ("sweep", few), ("sweep", 10 * few), ("sweep over a figure", few)]
+    jobs += [("sweep over scenarios", few), ("sweep over scenarios", 10 * few)]
     table(options.out / "sweeps.csv", [in_processes(_measure, [(*job, options.device)])[0] for job in jobs])

@@ -241,7 +241,9 @@ def _unlabelled(
                     "this header is not the units in their order: add a column 'unit' that names each row", row
                 )
     filled = [[column for column, cell in enumerate(row.cells) if cell != ""] for row in rows]
-    return [[table.number(row, c) for c in range(own[0], own[-1] + 1)] for row, own in zip(rows, filled, strict=True)]
+    return [
+        [table.number(row, c) for c in range(used[0], used[-1] + 1)] for row, used in zip(rows, filled, strict=True)
+    ]
 
 
 def _add_profiles(table: Table, units: list[dict[str, Any]]) -> None:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdispatch.arrays import clip
 from jaxdispatch.models.limits import Loss
-from jaxdispatch.platforms import filled_to_warps, reduce_together
+from jaxdispatch.platforms import filled_to_warps, kernel_boundary, reduce_together
 
 _SIGN: Any = np.array([[1], [-1]], np.int8)  # up, down
 _FAR = 1e30  # a distance at which every unit is at its limit
@@ -38,10 +38,10 @@ def _supply(loss: Loss | None, share: Array, start: Array, end: Array) -> _Suppl
         return _Supply(_SIGN * start, jnp.broadcast_to(share, end.shape), jnp.zeros_like(end), jnp.zeros_like(end), end)
     quadratic, kept = filled_to_warps(filled_to_warps(loss.quadratic).T), 1 - filled_to_warps(loss.linear)
     # The loss that two units' changes cause together is booked to the one that ends first, and halved in a tie.
-    joint, own, other = quadratic * share * share[:, None], end[..., None], end[:, :, None]
-    order = jnp.sign(other - own)
+    joint, knot, other = quadratic * share * share[:, None], end[..., None], end[:, :, None]
+    order = jnp.sign(other - knot)
     coupling, bend, drag = reduce_together(
-        sums=[quadratic * start[:, :, None], joint * (1 + order), 2 * joint * order * jnp.minimum(own, other)]
+        sums=[quadratic * start[:, :, None], joint * (1 + order), 2 * joint * order * jnp.minimum(knot, other)]
     )
     return _Supply(_SIGN * start * (kept - coupling), share * (kept - 2 * coupling), _SIGN * bend, _SIGN * drag, end)
 
@@ -74,11 +74,11 @@ def exact_shift(
     """The shift [batch] for outputs and limits [units, batch]. A deficit within `aim` is left alone."""
     # The barriers keep to a kernel a stage: this one, two sums, and the minimum. Flat arrays fix the layout.
     ends = [(room * (1 / share[:, None])).T for room in (high - start, start - low)]
-    flat = lax.optimization_barrier([own.ravel() for own in (start.T, *ends)])
-    start, end_up, end_down = (filled_to_warps(own.reshape(len(demand), 1, -1)) for own in flat)
+    flat = kernel_boundary([part.ravel() for part in (start.T, *ends)])
+    start, end_up, end_down = (filled_to_warps(part.reshape(len(demand), 1, -1)) for part in flat)
     supply = _supply(loss, filled_to_warps(share), start, jnp.where(_SIGN > 0, end_up, end_down))
     demand = demand if loss is None else demand + loss.constant
     roots = _roots(supply, demand[:, None, None], aim[:, None, None])
     # Away from the deficit the demand is met at once, so one of the two distances is zero.
-    up, down = lax.optimization_barrier(roots.min(-1)).T
+    up, down = kernel_boundary(roots.min(-1)).T
     return up - down

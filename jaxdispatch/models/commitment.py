@@ -138,15 +138,15 @@ def score_batch(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Arr
     """Objectives, and normalised violations of balance, reserve and minimum times (equation 12): [batch, n]."""
 
     def terms(i: Array) -> tuple[Array, ...]:
-        own = _of(power, i), fleet.curves.p_max[i], *fleet.unit_objectives(i, jnp.int32(0), _of(power, i))
-        return tuple(jnp.where(_of(on, i), term, 0) for term in own)
+        if_running = _of(power, i), fleet.curves.p_max[i], *fleet.unit_objectives(i, jnp.int32(0), _of(power, i))
+        return tuple(jnp.where(_of(on, i), term, 0) for term in if_running)
 
     total, capacity, cost, *emission = _over_units(terms, on.shape[1])
     (starts, short), needed = history(rules, on), rules.needed(demand)
     # A reserve that is met exactly can miss by a rounding error.
     gaps, accepted = (jnp.abs(total - demand), needed - capacity), accepted_imbalance(needed, 1e-7)
     unmet = [column_sums(jnp.where(gap <= accepted, 0, gap / jnp.maximum(needed, 1)).T) for gap in gaps]
-    objectives = [column_sums(cost.T) + starts, *(column_sums(own.T) for own in emission)]
+    objectives = [column_sums(cost.T) + starts, *(column_sums(hourly.T) for hourly in emission)]
     return jnp.stack(objectives, -1), jnp.stack([*unmet, short], -1)
 
 

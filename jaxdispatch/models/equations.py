@@ -12,11 +12,11 @@ TOLERANCE = 1e-8  # the norm of the mismatch at which a flow has converged
 
 
 class Ends(NamedTuple):
-    """[2 * branches]: all the from-ends, then all the to-ends. Current is own * V_near + mutual * V_far."""
+    """[2 * branches]: all the from-ends, then all the to-ends. Current is direct * V_near + mutual * V_far."""
 
     near: Any
     far: Any
-    own: Any  # [2, ends]: real and imaginary parts
+    direct: Any  # [2, ends]: real and imaginary parts
     mutual: Any
 
 
@@ -108,8 +108,8 @@ def jacobian(xp: Any, grid: Grid, polar: Any) -> Blocks:
     """d injections / d (angle, magnitude) at one point [3, buses]; a known quantity has a row of the identity."""
     layout, (core, local), size = grid.layout, grid.admittance, len(grid.admittance.core) // 2
     rows = slice(None) if layout is None else layout.separator
-    own = polar if layout is None else polar[:, layout.separator[:size]]
-    core = xp.block(_derivatives(xp, core[:size, :size], core[size:, :size], own))
+    at_core = polar if layout is None else polar[:, layout.separator[:size]]
+    core = xp.block(_derivatives(xp, core[:size, :size], core[size:, :size], at_core))
     core = xp.where(grid.unknown[rows][:, None], core, xp.eye(2 * size, dtype=core.dtype))
     if layout is None:
         return Blocks(core)
@@ -156,7 +156,7 @@ def wanted_injections(xp: Any, grid: Grid, power_mw: Any, load: Any) -> Any:
 
 def end_currents(ends: Ends, real: Any, imaginary: Any) -> tuple[Any, Any]:
     """The real and imaginary parts of the current into each end of each branch."""
-    (g, b), (g_far, b_far) = ends.own[..., None], ends.mutual[..., None]
+    (g, b), (g_far, b_far) = ends.direct[..., None], ends.mutual[..., None]
     e, f, e_far, f_far = real[ends.near], imaginary[ends.near], real[ends.far], imaginary[ends.far]
     return g * e - b * f + g_far * e_far - b_far * f_far, b * e + g * f + b_far * e_far + g_far * f_far
 

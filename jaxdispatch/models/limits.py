@@ -35,10 +35,10 @@ class Ranges(NamedTuple):
         """The part of [low, high] in the range nearest to `power`, all [units, batch]; crossed if there is none."""
         floor, ceiling = next(self._parts(low, high))
         least = jnp.full_like(power, jnp.inf)
-        for own_floor, own_ceiling in self._parts(low, high):
-            distance = jnp.maximum(own_floor - power, power - own_ceiling)
-            nearer = (own_floor <= own_ceiling) & (distance < least)
-            floor, ceiling = jnp.where(nearer, own_floor, floor), jnp.where(nearer, own_ceiling, ceiling)
+        for part_floor, part_ceiling in self._parts(low, high):
+            distance = jnp.maximum(part_floor - power, power - part_ceiling)
+            nearer = (part_floor <= part_ceiling) & (distance < least)
+            floor, ceiling = jnp.where(nearer, part_floor, floor), jnp.where(nearer, part_ceiling, ceiling)
             least = jnp.where(nearer, distance, least)
         return floor, ceiling
 
@@ -73,7 +73,7 @@ def ranges_of(case: Case) -> Ranges | None:
     lowest = output_limits(case)[0].min(0)
     ranges = [allowed_ranges(unit, low, unit.p_max) for unit, low in zip(case.units, lowest, strict=True)]
     depth = max(map(len, ranges))
-    return Ranges(*np.transpose([own + own[-1:] * (depth - len(own)) for own in ranges]))
+    return Ranges(*np.transpose([parts + parts[-1:] * (depth - len(parts)) for parts in ranges]))
 
 
 def limits_of(case: Case) -> Limits:

@@ -47,7 +47,7 @@ def solve(matrices: Array, right: Array) -> Array:
     """Differentiable, for matrices [..., n, n] and right-hand sides [..., n, k]."""
 
     def by_lu(matrices: Array, right: Array) -> Array:
-        return _by_lu(*(own.reshape(-1, *own.shape[-2:]) for own in (matrices, right))).reshape(right.shape)
+        return _by_lu(*(part.reshape(-1, *part.shape[-2:]) for part in (matrices, right))).reshape(right.shape)
 
     return lax.custom_linear_solve(
         lambda x: matmul(matrices, x), right, lambda _, b: by_lu(matrices, b), lambda _, b: by_lu(matrices.mT, b)

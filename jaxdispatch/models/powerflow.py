@@ -61,7 +61,7 @@ def _chord(grid: Grid, wanted: Array, polar: Array) -> tuple[Array, Array]:
     def missed(voltage: _Phasors) -> tuple[Array, Array, Array]:
         given = powers(jnp, grid, voltage.real, voltage.imaginary)
         parts = zip(unknown, given, wanted_parts, strict=True)
-        p, q = materialise([jnp.where(free, own - goal, 0).astype(jnp.float32) for free, own, goal in parts])
+        p, q = materialise([jnp.where(free, power - goal, 0).astype(jnp.float32) for free, power, goal in parts])
         return p, q, column_sums(p * p + q * q)
 
     def corrected(voltage: _Phasors, p: Array, q: Array, active: Array | bool) -> _Phasors:
@@ -108,10 +108,10 @@ def _newton(grid: Grid, wanted: Array, start: _Newton, at_once: int) -> _Newton:
 
     def iterate(now: _Newton) -> _Newton:
         points = lax.top_k((now.steps_left > 0).astype(jnp.float32), at_once)[1]
-        polar, own, left = now.polar[..., points], wanted[:, points], now.steps_left[points]
-        step = _newton_steps(grid, polar, mismatch(jnp, grid, own, polar)) * grid.unknown[:, None]
+        polar, goal, left = now.polar[..., points], wanted[:, points], now.steps_left[points]
+        step = _newton_steps(grid, polar, mismatch(jnp, grid, goal, polar)) * grid.unknown[:, None]
         polar = jnp.where(left > 0, stepped(jnp, polar, step), polar)
-        error = (mismatch(jnp, grid, own, polar) ** 2).sum(0)
+        error = (mismatch(jnp, grid, goal, polar) ** 2).sum(0)
         going_on = (left > 0) & (error > limit) & (polar[0].min(0) > 0)
         converged = jnp.where(left > 0, error <= limit, now.converged[points])
         updates = polar, converged, jnp.where(going_on, left - 1, 0)

@@ -67,6 +67,11 @@ def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
     return by_platform(cpu=only_if_needed, gpu=choose_zones)
 
 
+class _Repaired(NamedTuple):
+    output: Array  # of one period
+    seeds: Array
+
+
 def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False) -> tuple[Array, Array | None]:
     """Repair each period in turn. Returns the schedules, and `landings` with the zones newly crossed if `cross`.
 
@@ -74,20 +79,20 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
     """
     limits = task.limits
 
-    def one_period(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
-        (before, seeds), (number, wanted, demand, low, high, landing) = carry, inputs
-        low, high = _window(limits, number, low, high, before)
+    def one_period(before: _Repaired, inputs: tuple) -> tuple[_Repaired, tuple]:
+        number, wanted, demand, low, high, landing = inputs
+        low, high = _window(limits, number, low, high, before.output)
         period = Period(clip(wanted, low, high), low, high, demand, limits.share, limits.loss)
         if limits.ranges is not None:
             if cross:
                 crossed = _crossings(limits.ranges, period, _within(limits.ranges, period, landing))
                 landing = jnp.where(jnp.isnan(crossed), landing, crossed)
             period = _within(limits.ranges, period, landing)
-        output = balance(method, period, task.rounds, seeds)
-        return (output, next_seeds(seeds ^ (seeds >> 15))), (output, landing)
+        output = balance(method, period, task.rounds, before.seeds)
+        return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15))), (output, landing)
 
     inputs = jnp.arange(len(task.wanted)), task.wanted, task.demand, limits.low, limits.high, landings
-    return scan(one_period, (jnp.zeros_like(task.wanted[0]), task.seeds), inputs)[1]
+    return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds), inputs)[1]
 
 
 def _imbalance(task: _Task, power: Array) -> Array:

@@ -30,8 +30,8 @@ def bits(key: Array, shape: tuple[int, ...]) -> Array:
     With raw keys [batch, 2], each place on the shape's last axis draws from its own, whatever the others are.
     """
     words = _words(key)
-    own = shape if words.ndim == 1 else (*shape[:-1], 1)
-    counter = lax.iota(jnp.uint32, math.prod(own)).reshape(own) * jnp.uint32(0x9E3779B9)
+    per_key = shape if words.ndim == 1 else (*shape[:-1], 1)
+    counter = lax.iota(jnp.uint32, math.prod(per_key)).reshape(per_key) * jnp.uint32(0x9E3779B9)
     return _mix((counter + (words[..., -1] + jnp.uint32(0x7F4A7C15))) ^ words[..., 0])
 
 

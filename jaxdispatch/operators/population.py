@@ -54,7 +54,7 @@ def _overwrite_all(members: Tree, replaced: Array, source: Tree, index: Array) -
 def _overwrite_in_chunks(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:
     """Few places are replaced, so a CPU lists them, and touches no other row."""
     places, chunk = len(index), -(-len(jax.tree.leaves(source)[0]) // 2)
-    (rank,), ((count,),) = (own.astype(jnp.int32) for own in places_among(replaced[None]))
+    (rank,), ((count,),) = (counts.astype(jnp.int32) for counts in places_among(replaced[None]))
     listed = jnp.full(places + chunk, places, jnp.int32)
     listed = listed.at[jnp.where(replaced, rank, len(listed))].set(jnp.arange(places, dtype=jnp.int32), mode="drop")
 

@@ -1,10 +1,17 @@
 """Survivor selection: NSGA-II's rank and crowding, and SMODE's summed objectives."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import extremes, spread
+
+
+class _Peeling(NamedTuple):
+    rank: Array
+    front: Array  # the next to be peeled off
 
 
 def dominates(objectives: Array) -> Array:
@@ -20,15 +27,14 @@ def pareto_rank(objectives: Array, feasible: Array, needed: int | None = None) -
     members = len(objectives)
     beaten = dominates(objectives)
 
-    def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rank, front = carry
-        left = feasible & (rank == members)
-        return jnp.where(left & ~(beaten & left[:, None]).any(0), front, rank), front + 1
+    def peel(now: _Peeling) -> _Peeling:
+        left = feasible & (now.rank == members)
+        return _Peeling(jnp.where(left & ~(beaten & left[:, None]).any(0), now.front, now.rank), now.front + 1)
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return ((carry[0] < members).sum() < jnp.minimum(feasible.sum(), needed or members)) & (carry[1] < members)
+    def unfinished(now: _Peeling) -> Array:
+        return ((now.rank < members).sum() < jnp.minimum(feasible.sum(), needed or members)) & (now.front < members)
 
-    return lax.while_loop(unfinished, peel, (jnp.full(members, members, jnp.int32), jnp.int32(0)))[0]
+    return lax.while_loop(unfinished, peel, _Peeling(jnp.full(members, members, jnp.int32), jnp.int32(0))).rank
 
 
 def crowding_distance(objectives: Array, rank: Array) -> Array:

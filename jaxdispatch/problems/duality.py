@@ -56,17 +56,17 @@ def cells_of(case: Case, plants: tuple[Group, ...], count: int) -> Cells:
     if plants:
         cost = cost.repeat(len(plants[0].rating), 1)
     for group in plants:
-        own, span = edges[group.units], width[group.units]
-        convex = np.moveaxis(group.uncertainty_cost(np, own.T[:, None] + 0 * group.rating), 0, -1)
+        plant_edges, span = edges[group.units], width[group.units]
+        convex = np.moveaxis(group.uncertainty_cost(np, plant_edges.T[:, None] + 0 * group.rating), 0, -1)
         # On a cell, the slope of a convex function lies between the slopes of the chords on either side.
         ends = (
             np.broadcast_to(slope[:, None] * span, convex[..., :1].shape) for slope in (-group.penalty, group.reserve)
         )
         rises = np.concatenate([next(ends), np.diff(convex), next(ends)], -1)
         premium, mean = group.hydro_premium[:, None], group.hydro_mean[..., None]
-        kink = np.maximum(-premium, 0) * span / 4 * ((own[:, :-1] <= mean) & (mean <= own[:, 1:]))
+        kink = np.maximum(-premium, 0) * span / 4 * ((plant_edges[:, :-1] <= mean) & (mean <= plant_edges[:, 1:]))
         drop = np.maximum(rises[..., 2:] - rises[..., :-2], 0) / 4 + kink + _QUADRATURE
-        cost[:, :, group.units] += under(convex + premium * np.minimum(own, mean), drop)
+        cost[:, :, group.units] += under(convex + premium * np.minimum(plant_edges, mean), drop)
     curves = [cost]
     if case.has_emission:
         eta, delta, gamma = (column(f"emission.{name}") for name in ("eta", "delta", "gamma"))
@@ -83,9 +83,9 @@ def first_prices(cells: Cells, demand: np.ndarray) -> tuple[np.ndarray, np.ndarr
     # The slope of the chord from p_min smooths out valve points, whose ripple says nothing of the price.
     slopes = (cells.right[0] - cells.left[0, ..., :1]) / np.maximum(width.cumsum(-1), 1e-9)
     prices = []
-    for own in slopes:
-        order = np.argsort(own, axis=None)
-        prices.append(np.interp(demand, cells.edges[:, 0].sum() + width.ravel()[order].cumsum(), own.ravel()[order]))
+    for slope in slopes:
+        order = np.argsort(slope, axis=None)
+        prices.append(np.interp(demand, cells.edges[:, 0].sum() + width.ravel()[order].cumsum(), slope.ravel()[order]))
     price = np.transpose(prices)
     return price, np.abs(price) + 0.3 * np.abs(price).mean(0) + np.median(np.abs(slopes), (1, 2)) + 1e-20
 
@@ -96,6 +96,14 @@ def run_compiled(function: Callable, *arguments: Any) -> Any:
         return jax.jit(function, compiler_options=target.compiler_options)(*arguments)
 
 
+class _Ascent(NamedTuple):
+    prices: Any
+    extra: Any
+    moments: Any
+    highest: Array  # the Lagrangian at `best`
+    best: tuple
+
+
 def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, scale: Array, extra: Any) -> tuple:
     """Adam on prices [..., objectives]; returns the best prices seen, and `extra` as it stood then.
 
@@ -103,16 +111,17 @@ def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, 
     """
     adam = optax.adam(optax.exponential_decay(0.1, STEPS, 0.003), b1=0.8, b2=0.95, eps=1e-6)
 
-    def step(carry: tuple, _: None) -> tuple[tuple, None]:
-        prices, extra, state, highest, best = carry
-        value, gradient, following = evaluate(prices, extra)
-        best = jax.tree.map(lambda new, old: jnp.where(value > highest, new, old), (prices, extra), best)
-        update, state = adam.update(gradient, state)
-        prices = jax.tree.map(lambda price, change: (price - scale * change).astype(price.dtype), prices, update)
-        return (prices, following, state, jnp.fmax(value, highest), best), None
+    def step(now: _Ascent, _: None) -> tuple[_Ascent, None]:
+        value, gradient, following = evaluate(now.prices, now.extra)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(value > now.highest, new, old), (now.prices, now.extra), now.best
+        )
+        update, moments = adam.update(gradient, now.moments)
+        prices = jax.tree.map(lambda price, change: (price - scale * change).astype(price.dtype), now.prices, update)
+        return _Ascent(prices, following, moments, jnp.fmax(value, now.highest), best), None
 
-    start = prices, extra, adam.init(prices), jnp.full(scale.shape[-1], -jnp.inf, scale.dtype), (prices, extra)
-    return lax.scan(step, start, length=STEPS)[0][-1]
+    lowest = jnp.full(scale.shape[-1], -jnp.inf, scale.dtype)
+    return lax.scan(step, _Ascent(prices, extra, adam.init(prices), lowest, (prices, extra)), length=STEPS)[0].best
 
 
 def proven(terms: np.ndarray, prices: np.ndarray, cells: Cells) -> np.ndarray:

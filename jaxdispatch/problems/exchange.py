@@ -2,7 +2,7 @@
 
 Each period offers a few candidate outputs for one unit of the pair, with the other restoring the balance; the
 cheapest path that meets both units' ramps is never worse than the present one. Noise on the candidates' values,
-cooled to zero, carries a schedule over the ridges between valve points.
+cooled to zero, carries a schedule over the barriers between valve points.
 
 Several pairs that share no unit move in one round, each as if the others stood still. Without losses that is exact.
 With them it leaves a small deficit, which the first pair of the next round makes up.
@@ -77,16 +77,16 @@ def _pairs(system: _System, pairs: Array, power: Array) -> _Pairs:
     running = jnp.ones_like(power) if system.on is None else system.on
     low, high = (_lanes(running * end.T[..., None], pairs) for end in (limits.low, limits.high))
     ranges = jax.tree.map(lambda edges: edges[:, unit], limits.ranges)
-    own = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], None, ranges)
-    curves, own, now = materialise((fleet.curves.take(unit), own, _lanes(power, pairs)))
+    pair_limits = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], None, ranges)
+    curves, pair_limits, now = materialise((fleet.curves.take(unit), pair_limits, _lanes(power, pairs)))
     table = None if fleet.table is None else fleet.table._replace(row=fleet.table.row[unit])
-    return _Pairs(unit, Fleet(curves, table=table), own, now)
+    return _Pairs(unit, Fleet(curves, table=table), pair_limits, now)
 
 
 def _candidates(key: Array, pairs: _Pairs) -> Array:
     """Outputs worth trying for each unit of the pair, [periods, 2, 8, lanes]."""
     curves, (low, high, up, down, _, ranges, _), now = pairs.fleet.curves, pairs.limits, pairs.now
-    spacing, (size_key, sign_key, own_key, pick_key) = curves.valve_spacing(), draws.split(key, 4)
+    spacing, (size_key, sign_key, loose_key, pick_key) = curves.valve_spacing(), draws.split(key, 4)
     position = (now - curves.p_min) / spacing
     below = curves.p_min + spacing * jnp.floor(position - 1e-4)
     above = curves.p_min + spacing * jnp.ceil(position + 1e-4)
@@ -101,7 +101,7 @@ def _candidates(key: Array, pairs: _Pairs) -> Array:
     before, after = jnp.concatenate([now[:1], anchor[:-1]]), jnp.concatenate([anchor[1:], now[-1:]])
     width = jnp.minimum(spacing, curves.p_max - curves.p_min) * draws.uniform(size_key, up.shape) ** 3
     block = now + jnp.where(draws.chance(sign_key, up.shape, 0.5), width, -width)  # one shift keeps the ramps
-    loose = now + width * (2 * draws.uniform(own_key, now.shape) - 1)
+    loose = now + width * (2 * draws.uniform(loose_key, now.shape) - 1)
     first = jnp.where(jnp.arange(2)[:, None] == 0, now, loose)
     first, below, above, block, before, after = materialise((first, below, above, block, before, after))
     options = [first, below, above, block, before + up, before - down, after - up, after + down]
@@ -152,8 +152,8 @@ def _exchange(key: Array, system: _System, pairs: Array, weights: Array, heat: A
 
     `key`, `weights` and `heat` have an entry for each lane.
     """
-    (candidate_key, noise_key), own, slack = draws.split(key), _pairs(system, pairs, power), system.slack
-    lead, now = _candidates(candidate_key, own), own.now[:, :, None]
+    (candidate_key, noise_key), both, slack = draws.split(key), _pairs(system, pairs, power), system.slack
+    lead, now = _candidates(candidate_key, both), both.now[:, :, None]
     response, deficit = _response(system, power, pairs, lead - now)
     # The first unit leads in one half of the candidates, and the second in the other. The very first is the present.
     half, present = jnp.arange(2)[:, None, None], jnp.arange(CANDIDATES)[:, None] == 0
@@ -161,15 +161,15 @@ def _exchange(key: Array, system: _System, pairs: Array, weights: Array, heat: A
     outputs = [jnp.where(half == which, lead, now[:, which, None] + response) for which in (0, 1)]
     one, two = materialise([output.reshape(len(now), CANDIDATES, -1) for output in outputs])
 
-    values = materialise(_value(own, 0, weights, slack, one) + _value(own, 1, weights, slack, two))
+    values = materialise(_value(both, 0, weights, slack, one) + _value(both, 1, weights, slack, two))
     if system.pull is not None:
         slope, stiffness = (_lanes(rows, pairs)[:, :, None] for rows in system.pull)
         shift = jnp.stack([one, two], 1) - now
         values += (shift * (slope + stiffness * shift / 2)).sum(1)
-    noise = materialise(heat * weights[0] * _ridge(system.fleet, system.limits)[own.unit].mean(0))
+    noise = materialise(heat * weights[0] * _barrier(system.fleet, system.limits)[both.unit].mean(0))
     values = jnp.where(jnp.isnan(values), BARRED, values - values[:, :1] + noise * draws.uniform(noise_key, one.shape))
     values = jnp.where(present & _unbalanced(deficit, system.demand[:, None])[:, None], _UNBALANCED, values)
-    up, down = materialise((own.limits.ramp_up + slack, -own.limits.ramp_down - slack))
+    up, down = materialise((both.limits.ramp_up + slack, -both.limits.ramp_down - slack))
 
     def within_ramps(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> Array:
         first, second = later[0] - earlier[0], later[1] - earlier[1]
@@ -183,7 +183,7 @@ def _unbalanced(deficit: Array, demand: Array) -> Array:
     return jnp.abs(deficit) > 10 * _SLACK * (demand + 10)
 
 
-def _ridge(fleet: Fleet, limits: Limits) -> Array:
+def _barrier(fleet: Fleet, limits: Limits) -> Array:
     """For each unit, about the $ that it takes to pass from one of its valleys to the next."""
     curves = fleet.curves
     height = jnp.zeros_like(curves.a) if curves.d is None else jnp.abs(curves.d) * (curves.e != 0)

@@ -1,7 +1,7 @@
 """The cheapest way through a few candidates for each period, by dynamic programming. The batch is the last axis."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,11 @@ from jaxdispatch.arrays import tag_of, with_tag
 from jaxdispatch.platforms import by_platform, materialise, scan
 
 BARRED = 1e30
+
+
+class _Reached(NamedTuple):
+    totals: Array  # [K, batch]: of the cheapest path to each candidate of a period
+    candidates: tuple[Array, ...]
 
 
 def cheapest_path(values: Array, candidates: tuple[Array, ...], allowed: Callable[[Any, Any], Array]) -> Array:
@@ -37,14 +42,14 @@ def cheapest_path(values: Array, candidates: tuple[Array, ...], allowed: Callabl
         linked = jax.vmap(allowed, (0, None))(earlier, following) | (place[:, None] + place == 0)
         return jnp.where(linked, totals[:, None], BARRED).min(0)
 
-    def forward(carry: tuple[Array, Any], period: tuple[Array, Any]) -> tuple[tuple[Array, Any], Array]:
-        own_values, following = materialise(period)
-        best = materialise(by_platform(*carry, following, cpu=one_by_one, gpu=at_once))
-        return (tagged(best + own_values), following), best
+    def forward(before: _Reached, period: tuple[Array, Any]) -> tuple[_Reached, Array]:
+        values_now, following = materialise(period)
+        best = materialise(by_platform(*before, following, cpu=one_by_one, gpu=at_once))
+        return _Reached(tagged(best + values_now), following), best
 
     def backward(choice: Array, best: Array) -> tuple[Array, Array]:
         return tag_of(jnp.take_along_axis(best, choice[None], 0, mode="promise_in_bounds")[0], count), choice
 
-    start = jnp.zeros_like(values[0]), tuple(own[0] for own in candidates)
+    start = _Reached(jnp.zeros_like(values[0]), tuple(part[0] for part in candidates))
     (totals, _), bests = scan(forward, start, (values, candidates))
     return scan(backward, tag_of(totals.min(0), count), bests, reverse=True)[1]

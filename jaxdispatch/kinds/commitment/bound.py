@@ -19,8 +19,8 @@ def _best_paths(counters: Counters, hourly: Array) -> Array:
     running = (np.arange(len(counters.initial)) < counters.on_states)[:, None]
 
     def one_objective(hourly: Array, start_weight: Array) -> Array:
-        def one_hour(values: Array, own: Array) -> tuple[Array, None]:
-            return advance(values, counters, counters.start_cost * start_weight, 0) + running * own, None
+        def one_hour(values: Array, worth: Array) -> tuple[Array, None]:
+            return advance(values, counters, counters.start_cost * start_weight, 0) + running * worth, None
 
         return lax.scan(one_hour, jnp.where(counters.initial, 0, BARRED).astype(hourly.dtype), hourly)[0].min(0)
 
@@ -34,8 +34,8 @@ def _propose(counters: Counters, edges: Array, values: Array, needs: Array, pric
         energy, reserve = prices[0], jnp.abs(prices[1])
         index = jnp.argmin(values - lax.stop_gradient(energy)[..., None, None] * edges, -1)
         unit, objective = jnp.arange(len(edges)), jnp.arange(len(values))[:, None]
-        output, own = edges[unit, index], values[objective, unit, index]
-        hourly = own - energy[..., None] * output - reserve[..., None] * edges[:, -1]
+        output, value_there = edges[unit, index], values[objective, unit, index]
+        hourly = value_there - energy[..., None] * output - reserve[..., None] * edges[:, -1]
         value = needs[0] @ energy + needs[1] @ reserve + _best_paths(counters, hourly).sum(-1)
         return value.sum(), value
 

@@ -32,9 +32,9 @@ def _best_pair(costs: Array, first: Counters, second: Counters, start_weight: Ar
     """The cheapest states [2, periods, batch] of two units under `costs` >= 0 [periods, 2, 2, batch]."""
     states, batch = first.initial.shape
     options = np.eye(2, dtype=costs.dtype)[(np.arange(states) < first.on_states).astype(int)].T[..., None]
-    own = jnp.arange(states * states, dtype=jnp.int32).reshape(states, states, 1)
+    numbers = jnp.arange(states * states, dtype=jnp.int32).reshape(states, states, 1)
     start_costs = first.start_cost * start_weight, second.start_cost * start_weight
-    tagged, tag = partial(with_tag, count=own.size), partial(tag_of, count=own.size)
+    tagged, tag = partial(with_tag, count=numbers.size), partial(tag_of, count=numbers.size)
 
     # A path's last state rides in the low bits of its value, which a start cost must then leave alone.
     def add(values: Array, cost: Array) -> Array:
@@ -45,34 +45,34 @@ def _best_pair(costs: Array, first: Counters, second: Counters, start_weight: Ar
         values = materialise(advance(values, second, start_costs[1], 1, add))
         by_first = materialise(options[0] * cost[:, 0, None] + options[1] * cost[:, 1, None])
         hourly = options[0][:, None] * by_first[0] + options[1][:, None] * by_first[1]
-        return tagged(values + hourly, own), tag(values).astype(jnp.int32)
+        return tagged(values + hourly, numbers), tag(values).astype(jnp.int32)
 
     def backward(state: Array, before: Array) -> tuple[Array, Array]:
         return lookup(before.reshape(-1, batch), state, jnp.arange(batch, dtype=jnp.int32)), state
 
-    start = tagged(jnp.where(first.initial[:, None] & second.initial, 1e-20, BARRED).astype(costs.dtype), own)
+    start = tagged(jnp.where(first.initial[:, None] & second.initial, 1e-20, BARRED).astype(costs.dtype), numbers)
     values, befores = scan(forward, start, costs)
     path = scan(backward, tag(values.min((0, 1))).astype(jnp.int32), befores, reverse=True)[1]
     return jnp.stack([path // states, path % states]) < first.on_states
 
 
-def _hourly_values(now: _Running, own: Supply, change: Array, demand: Array) -> Array:
+def _hourly_values(now: _Running, pair_supply: Supply, change: Array, demand: Array) -> Array:
     """The exact value [periods, 4, batch] of each option, which changes the pair's states by `change` [2, ...].
 
-    `own` has the pair's rows of the supply table, [2, batch, knots].
+    `pair_supply` has the pair's rows of the supply table, [2, batch, knots].
     """
-    output = Total((1, *change), (now.output[:, None], *own.output))
-    value = Total((1, *change), (now.value[:, None], *own.value))
+    output = Total((1, *change), (now.output[:, None], *pair_supply.output))
+    value = Total((1, *change), (now.value[:, None], *pair_supply.value))
     load = jnp.broadcast_to(demand[:, None, None], change.shape[1:])
     knot, share = materialise(locate(output, load))
-    below, above = at_knot(own.price, knot), at_knot(own.price, knot + 1)
+    below, above = at_knot(pair_supply.price, knot), at_knot(pair_supply.price, knot + 1)
     return value.at(knot) + (load - output.at(knot)) * (below + share * (above - below) / 2)
 
 
-def _shortfalls(now: _Running, own: Supply, change: Array, demand: Array, needed: Array) -> Array:
+def _shortfalls(now: _Running, pair_supply: Supply, change: Array, demand: Array, needed: Array) -> Array:
     """MW by which each option misses the reserve, or cannot come down to the demand. The end knots hold the limits."""
     floor, capacity = (
-        now.output[:, None, :, end] + (change * own.output[:, None, None, :, end]).sum(0) for end in (0, -1)
+        now.output[:, None, :, end] + (change * pair_supply.output[:, None, None, :, end]).sum(0) for end in (0, -1)
     )
     unmet = jnp.maximum(needed[:, None, None] - capacity, 0) + jnp.maximum(floor - demand[:, None, None], 0)
     return jnp.where(unmet > accepted_imbalance(needed, 1e-7)[:, None, None], unmet, 0)
@@ -84,7 +84,9 @@ def anneal(counters: Counters, supply: Supply, demand: Array, needed: Array, epi
     hourly = jnp.abs(supply.value[..., 0]).mean(1) + jnp.abs(supply.value[..., -1]).mean(1) + 1e-20
     steep, size = 1000 * (hourly + start_weight * counters.start_cost.max()), supply.output[..., -1].mean() + 1e-9
     # A tenth of what switching one unit for one hour is worth, beside the energy that it makes at the middle price.
-    ridge = jnp.abs(supply.value - supply.price[:, None] * supply.output)[..., supply.price.shape[1] // 2].mean(1) / 10
+    barrier = (
+        jnp.abs(supply.value - supply.price[:, None] * supply.output)[..., supply.price.shape[1] // 2].mean(1) / 10
+    )
     # With one unit the pair is that unit twice, and the second counts for nothing.
     counted = jnp.array([1, units > 1], dtype)[:, None, None]
 
@@ -93,11 +95,11 @@ def anneal(counters: Counters, supply: Supply, demand: Array, needed: Array, epi
         pair = materialise(draws.two_distinct(pair_key, batch, units))
         rows = jnp.arange(batch, dtype=jnp.int32) * units + pair
         was, *tables = materialise([take_rows(x.reshape(batch * units, -1), rows) for x in (now.on, *supply[1:])])
-        was, own = was.mT.astype(dtype), Supply(supply.price, *tables)
+        was, pair_supply = was.mT.astype(dtype), Supply(supply.price, *tables)
         change = materialise((jnp.asarray(_OPTIONS, dtype)[:, None, :, None] - was[:, :, None]) * counted[..., None])
-        unmet = _shortfalls(now, own, change, demand, needed)
-        noise = episodes.heat_at(count) * ridge * draws.uniform(noise_key, unmet.shape)
-        costs = _hourly_values(now, own, change, demand) + noise
+        unmet = _shortfalls(now, pair_supply, change, demand, needed)
+        noise = episodes.heat_at(count) * barrier * draws.uniform(noise_key, unmet.shape)
+        costs = _hourly_values(now, pair_supply, change, demand) + noise
         costs += jnp.where(unmet > 0, steep * (0.1 + unmet / size), 0)
         costs = (costs - costs.min(1, keepdims=True)).reshape(periods, 2, 2, batch)
         first, second = (materialise(Counters(*(table[:, unit] for table in counters))) for unit in pair)
@@ -108,7 +110,7 @@ def anneal(counters: Counters, supply: Supply, demand: Array, needed: Array, epi
 
         switched = (jnp.arange(units)[:, None] == pair[..., None, None]) & materialise(step.mT != 0)[:, :, None]
         on = now.on ^ switched[0] ^ switched[1]
-        return _Running(on, updated(now.output, own.output), updated(now.value, own.value))
+        return _Running(on, updated(now.output, pair_supply.output), updated(now.value, pair_supply.value))
 
     start = _Running(on, *(jnp.swapaxes(matmul(on.mT.astype(dtype), table), 0, 1) for table in supply[1:]))
     return lax.fori_loop(0, episodes.moves, exchange, start).on

@@ -35,9 +35,9 @@ def supply_curves(fleet: Fleet, weights: Array, tilt: Array | None = None) -> Su
         points = low + (high - low) * jnp.linspace(0, 1, pieces + 1, dtype=low.dtype)
         slopes = fleet.derivatives(*terms, points, valves=False)[0]
         slopes = slopes if tilt is None else slopes + tilt[:, None]
-        # A straight or concave curve becomes one that rises by a hair.
-        hair = 33 * jnp.finfo(low.dtype).eps ** 0.75 * (jnp.abs(slopes).max() + 1e-20)
-        slopes = lax.cummax(slopes, 1) + hair * jnp.arange(pieces + 1, dtype=low.dtype)
+        # A straight or concave curve becomes one that rises ever so little.
+        least_rise = 33 * jnp.finfo(low.dtype).eps ** 0.75 * (jnp.abs(slopes).max() + 1e-20)
+        slopes = lax.cummax(slopes, 1) + least_rise * jnp.arange(pieces + 1, dtype=low.dtype)
         price = jnp.sort(slopes.ravel())
         filled = jnp.clip((price - slopes[:, :-1, None]) / jnp.diff(slopes)[..., None], 0, 1).mean(1)
         output = low + (high - low) * filled

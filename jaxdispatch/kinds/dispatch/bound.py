@@ -56,9 +56,9 @@ def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, most: tupl
     count = int(np.clip(most[1] // (case.periods * len(case.units)), 16, most[0]))
     cells, (low, high), loss = cells_of(case, plants, count), reachable_limits(case), loss_terms(case)
     usable = np.zeros((len(case.units), count), bool)
-    for own, edges, unit in zip(usable, cells.edges, case.units, strict=True):
+    for row, edges, unit in zip(usable, cells.edges, case.units, strict=True):
         for floor, ceiling in allowed_ranges(unit, edges[0], edges[-1]):
-            own |= (edges[1:] >= floor) & (edges[:-1] <= ceiling)
+            row |= (edges[1:] >= floor) & (edges[:-1] <= ceiling)
     # Outputs a ramp apart can lie one cell further apart than the ramp spans.
     width = np.maximum(np.ptp(cells.edges, axis=1) / count, 1e-300)
     with np.errstate(over="ignore"):
@@ -84,7 +84,7 @@ def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array
         for k in range((2 * count + 1).bit_length() - 1):
             later = jnp.pad(runs[..., 1 << k :], ((0, 0), (0, 0), (0, 1 << k)), constant_values=jnp.inf)
             runs = materialise(jnp.where((k < level)[:, None] & (later < runs), later, runs))
-        cut = jax.vmap(lambda own, start: lax.dynamic_slice_in_dim(own, start, count, -1), (1, 0), 1)
+        cut = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, count, -1), (1, 0), 1)
         return jnp.minimum(cut(runs, count - up), cut(runs, count + down + 1 - (1 << level)))
 
     def evaluate(price: Array, tangent_at: Array) -> tuple[Array, Array, Array]:

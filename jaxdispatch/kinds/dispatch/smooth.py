@@ -27,6 +27,13 @@ class _Iterate(NamedTuple):
     rounds: Array
 
 
+class _Eliminated(NamedTuple):
+    """A period's block and right-hand side, once the periods before it are eliminated."""
+
+    inverse: Array
+    solved: Array
+
+
 def _rows(power: Array) -> Array:
     """The left-hand sides of the four families of inequalities. The first period has no ramp."""
     change = jnp.diff(power, axis=0, prepend=power[:1])
@@ -43,17 +50,20 @@ def _solve_chain(blocks: Array, links: Array, right: Array) -> Array:
     """A block tridiagonal system whose off-diagonal blocks are -diag(links[t]), between periods t - 1 and t."""
     identity = jnp.eye(right.shape[1], dtype=right.dtype)
 
-    def forward(carry: tuple[Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-        (inverse, solved), (block, link, own) = carry, inputs
-        both = solve_positive(block - link[:, None] * inverse * link, jnp.c_[identity, own + link * solved])
-        return (both[:, :-1], both[:, -1]), (both[:, :-1], both[:, -1])
+    def forward(before: _Eliminated, period: tuple[Array, Array, Array]) -> tuple[_Eliminated, _Eliminated]:
+        block, link, side = period
+        both = solve_positive(
+            block - link[:, None] * before.inverse * link, jnp.c_[identity, side + link * before.solved]
+        )
+        return (_Eliminated(both[:, :-1], both[:, -1]),) * 2
 
-    def backward(pull: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        step = inputs[1] + (inputs[0] * pull).sum(-1)
-        return inputs[2] * step, step
+    def backward(pull: Array, period: tuple[_Eliminated, Array]) -> tuple[Array, Array]:
+        eliminated, link = period
+        step = eliminated.solved + (eliminated.inverse * pull).sum(-1)
+        return link * step, step
 
-    inverses, partial = lax.scan(forward, (identity, right[0]), (blocks, links, right))[1]
-    return lax.scan(backward, jnp.zeros_like(right[0]), (inverses, partial, links), reverse=True)[1]
+    eliminated = lax.scan(forward, _Eliminated(identity, right[0]), (blocks, links, right))[1]
+    return lax.scan(backward, jnp.zeros_like(right[0]), (eliminated, links), reverse=True)[1]
 
 
 def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> Array:

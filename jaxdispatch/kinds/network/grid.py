@@ -121,9 +121,9 @@ def _ends(live: LiveNetwork) -> Ends:
     series = 1 / (branch[:, Branch.r] + 1j * branch[:, Branch.x])
     ratio = np.where(branch[:, Branch.ratio] == 0, 1, branch[:, Branch.ratio])
     tap, shunted = ratio * np.exp(1j * np.radians(branch[:, Branch.angle])), series + 0.5j * branch[:, Branch.b]
-    own, mutual = np.r_[shunted / ratio**2, shunted], np.r_[-series / tap.conj(), -series / tap]
+    direct, mutual = np.r_[shunted / ratio**2, shunted], np.r_[-series / tap.conj(), -series / tap]
     near, far = live.branch_ends.T.ravel().astype(np.int32), live.branch_ends.T[::-1].ravel().astype(np.int32)
-    return Ends(near, far, np.stack([own.real, own.imag]), np.stack([mutual.real, mutual.imag]))
+    return Ends(near, far, np.stack([direct.real, direct.imag]), np.stack([mutual.real, mutual.imag]))
 
 
 def _admittance(live: LiveNetwork, ends: Ends, cut: Cut) -> Blocks:
@@ -131,7 +131,7 @@ def _admittance(live: LiveNetwork, ends: Ends, cut: Cut) -> Blocks:
     buses, size = np.arange(len(live.bus)), len(cut.separator)
     row, column = np.r_[buses, ends.near, ends.near], np.r_[buses, ends.near, ends.far]
     shunt = (live.bus[:, Bus.Gs] + 1j * live.bus[:, Bus.Bs]) / live.base_mva
-    value = np.r_[shunt, [1, 1j] @ ends.own, [1, 1j] @ ends.mutual]
+    value = np.r_[shunt, [1, 1j] @ ends.direct, [1, 1j] @ ends.mutual]
     domain_of = np.full(len(buses) + 1, -1)
     domain_of[cut.inside] = np.arange(len(cut.inside))[:, None]
     domain = np.maximum(domain_of[row], domain_of[column])
@@ -158,10 +158,10 @@ def _feeds(live: LiveNetwork, units: int) -> Feeds:
     offset, share = np.where(sources.regulates | keeps_factor, 0.0, sources.reactive), np.zeros(len(sources.bus))
     low, high = np.clip([sources.q_min, sources.q_max], -_NO_LIMIT * live.base_mva, _NO_LIMIT * live.base_mva)
     for bus in live.regulated:  # as in MATPOWER, its sources sit at the same fraction of their reactive ranges
-        own = (sources.bus == bus) & sources.regulates
-        span = high[own] - low[own]
-        share[own] = span / span.sum() if span.sum() > 0 else 1 / own.sum()
-        offset[own] = low[own] - share[own] * low[own].sum()
+        here = (sources.bus == bus) & sources.regulates
+        span = high[here] - low[here]
+        share[here] = span / span.sum() if span.sum() > 0 else 1 / here.sum()
+        offset[here] = low[here] - share[here] * low[here].sum()
     return Feeds(
         bus=sources.bus.astype(np.int32),
         together=(np.r_[sites, -1][:, None] == sources.bus).astype(float),

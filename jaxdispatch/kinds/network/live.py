@@ -229,8 +229,8 @@ def _filed_slack(bus: np.ndarray, units: Sources, reference: int) -> int:
     able = np.flatnonzero(np.isnan(units.q_per_mw))
     if not len(able):
         raise InputError("network: every unit keeps a power factor, so none can hold a voltage")
-    own = units.bus[able]
-    return int(able[np.lexsort((own, bus[own, Bus.type] != GENERATOR_BUS, own != reference))[0]])
+    at = units.bus[able]
+    return int(able[np.lexsort((at, bus[at, Bus.type] != GENERATOR_BUS, at != reference))[0]])
 
 
 def _check_equipment(live: LiveNetwork) -> None:

@@ -95,8 +95,8 @@ class OptimalFlow:
         near, far = _pick(magnitude, ends.near), _pick(magnitude, ends.far)
         turn = _pick(self._angle, ends.near) - _pick(self._angle, ends.far)
         along, across = near * far * casadi.cos(turn), near * far * casadi.sin(turn)
-        active = near**2 * ends.own[0] + along * ends.mutual[0] + across * ends.mutual[1]
-        reactive = across * ends.mutual[0] - along * ends.mutual[1] - near**2 * ends.own[1]
+        active = near**2 * ends.direct[0] + along * ends.mutual[0] + across * ends.mutual[1]
+        reactive = across * ends.mutual[0] - along * ends.mutual[1] - near**2 * ends.direct[1]
 
         given, lines = self._power, len(live.lines.units)
         if lines:

@@ -56,9 +56,9 @@ def _between_kinks(key: Array, problem: Network, weights: Array, power: Array) -
     """
     curves = problem.searched_fleet.curves.take(np.s_[:, None])
     (floor, ceiling), spacing = problem.allowed_range(power), curves.valve_spacing()
-    hair = 1e-5 * (curves.p_max - curves.p_min)
-    rising = jnp.where(power < floor + hair, True, (power < ceiling - hair) & draws.chance(key, power.shape, 0.5))
-    inside = power + jnp.where(rising, hair, -hair)
+    nudge = 1e-5 * (curves.p_max - curves.p_min)
+    rising = jnp.where(power < floor + nudge, True, (power < ceiling - nudge) & draws.chance(key, power.shape, 0.5))
+    inside = power + jnp.where(rising, nudge, -nudge)
     cell = curves.p_min + spacing * jnp.floor((inside - curves.p_min) / spacing)
     slope, bend = problem.searched_fleet.derivatives(weights, np.s_[:, None], jnp.int32(0), inside)
     floor = jnp.maximum(floor, jnp.minimum(cell, power))
@@ -124,7 +124,9 @@ def _move(key: Array, problem: Network, weights: Array, walk: _Walk, returning: 
     size = jnp.abs(gradient).max(-1, keepdims=True) + jnp.abs(hessian).max(-1).mean(-1, keepdims=True) + 1e-30
     hessian = hessian / size[..., None] + jnp.where(returning, 1, 1e-5) * identity
     reach = jnp.where(returning, _FIRST_LIMIT, walk.limit)
-    ends = (jnp.concatenate([own[units], common[len(units) :]]) for own, common in ((floor, low), (ceiling, high)))
+    ends = (
+        jnp.concatenate([between[units], common[len(units) :]]) for between, common in ((floor, low), (ceiling, high))
+    )
     box = (jnp.clip((end - real) / jnp.maximum(high - low, 1e-12), -reach, reach).T for end in ends)
     rows, room = slopes.watched, ((lowest + _MARGIN - state.watched).T, (highest - _MARGIN - state.watched).T)
     if len(state.limits):  # in no known unit, so each is scaled by its slope
