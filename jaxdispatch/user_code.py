@@ -18,20 +18,30 @@ from jaxdispatch.errors import InputError, suggest
 
 _PACKAGE = str(Path(__file__).parent)
 _INSTALLED = (_PACKAGE, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
+_NOBODYS_HOME = {"jaxdispatch", "jax", "jaxlib", "numpy", "scipy", "optax", *sys.stdlib_module_names}
 
 
 @dataclass(frozen=True)
 class Code:
-    """A function or an object of a user's. Two are equal if their code and all the values that it reads are."""
+    """A function or an object of a user's. Two are equal if they are the same thing, and nothing that it reads changed.
+
+    The digest stands for it on disk. A process trusts no digest alone, since one cannot see everything.
+    """
 
     name: str
     digest: str
     held: Any = field(compare=False, repr=False)  # the thing itself, or where it comes from
+    identity: int = field(default=0, repr=False)
 
     @classmethod
     def of(cls, thing: Any, name: str | None = None) -> "Code":
         default = getattr(thing, "__name__", None) or getattr(thing, "name", None)
-        return cls(name or (default if isinstance(default, str) else type(thing).__name__), _fingerprint(thing), thing)
+        return cls(
+            name or (default if isinstance(default, str) else type(thing).__name__),
+            _fingerprint(thing),
+            thing,
+            _identity(thing),
+        )
 
     @classmethod
     def from_file(cls, reference: str) -> "Code":
@@ -42,7 +52,7 @@ class Code:
             source = _Source(str(path.absolute()), path.read_bytes(), name)
         except OSError as error:
             raise InputError(f"{file} cannot be read: {error.strerror}") from None
-        return cls(name, _fingerprint(_loaded(source)), source)
+        return cls(name, _fingerprint(_loaded(source)), source, hash(source))
 
     @property
     def thing(self) -> Any:
@@ -51,6 +61,13 @@ class Code:
     def __call__(self, *arguments: Any) -> Any:
         with blamed(self.name):
             return self.thing(*arguments)
+
+
+def _identity(thing: Any) -> int:
+    try:
+        return hash(thing)
+    except TypeError:
+        return id(thing)
 
 
 def is_reference(text: object) -> bool:
@@ -97,26 +114,25 @@ def blamed(what: str, expected: str = "") -> Iterator[None]:
 
 def _fingerprint(thing: Any) -> str:
     """Of its bytecode, and of what that reads in its closure, its module and its attributes. Comments do not count."""
-    digest, seen = hashlib.sha256(), dict[int, Any]()
+    seen = dict[int, tuple[Any, str]]()  # it holds each value, so that no id is used again
     home = _module_of(thing).partition(".")[0]
 
     def is_installed(module: str) -> bool:
         file = getattr(sys.modules.get(module), "__file__", None)
-        if module.partition(".")[0] == home != __package__ and file:
+        if module.partition(".")[0] == home and home not in _NOBODYS_HOME and file:
             return False
         return file.startswith(_INSTALLED) if file else module in sys.builtin_module_names
 
-    def add(value: Any) -> None:
+    def digest(value: Any) -> str:
         if isinstance(value, str | bytes | int | float | complex | None):
-            digest.update(f"{value!r};".encode())
-        elif id(value) not in seen or isinstance(value, tuple):
-            seen[id(value)] = value
-            for part in _parts(value, is_installed):
-                add(part)
-            digest.update(b")")
+            return repr(value)
+        if id(value) not in seen:
+            seen[id(value)] = value, "a cycle"
+            parts = ",".join(map(digest, _parts(value, is_installed)))
+            seen[id(value)] = value, hashlib.sha256(parts.encode()).hexdigest()
+        return seen[id(value)][1]
 
-    add(thing)
-    return digest.hexdigest()[:16]
+    return hashlib.sha256(digest(thing).encode()).hexdigest()[:16]
 
 
 def _module_of(thing: Any) -> str:
@@ -133,9 +149,11 @@ def _parts(value: Any, is_installed: Callable[[str], bool]) -> list:
         cells = _closed_over(value)
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells, *_globals_read(value, is_installed)]
     if isinstance(value, type):
-        if is_installed(value.__module__):
+        if not _is_users(value, is_installed):
             return [value.__qualname__]
-        written = {name: item for name, item in vars(value).items() if name == "__call__" or name[:2] != "__"}
+        written = {
+            name: item for name, item in vars(value).items() if name in ("__call__", "__getitem__") or name[:2] != "__"
+        }
         return [*value.__bases__, {name: item for name, item in written.items() if name != "_abc_impl"}]
     if isinstance(value, Mapping):
         return [part for item in value.items() for part in item]
@@ -152,15 +170,28 @@ def _parts(value: Any, is_installed: Callable[[str], bool]) -> list:
         return [value.__func__, value.__self__]
     if isinstance(value, types.FunctionType):  # a library's, which may close over the user's values
         return [value.__qualname__, *_closed_over(value)]
+    slots = {name: getattr(value, name, None) for name in getattr(type(value), "__slots__", ())}
+    if _is_users(type(value), is_installed):
+        return [type(value), getattr(value, "__dict__", None), slots]
     for inner in ("__wrapped__", "fget", "func"):  # jit and its like, and properties
-        if callable(wrapped := getattr(value, inner, None)) and not isinstance(value, Code):
+        if callable(wrapped := getattr(value, inner, None)):
             return [wrapped]
     if isinstance(value, types.BuiltinFunctionType | np.ufunc):
-        return [value.__name__]
-    if hasattr(value, "__array__"):
-        return [np.asarray(value)]
-    slots = {name: getattr(value, name, None) for name in getattr(type(value), "__slots__", ())}
-    return [type(value), getattr(value, "__dict__", None), slots]
+        return [value.__name__, getattr(value, "__self__", None)]
+    return [np.asarray(value)] if hasattr(value, "__array__") else [type(value), *_as_pickled(value)]
+
+
+def _is_users(kind: type, is_installed: Callable[[str], bool]) -> bool:
+    """A class that `exec` made says that it is a built-in, which a true one does not write down."""
+    return not is_installed(kind.__module__) or vars(kind).get("__module__") == "builtins"
+
+
+def _as_pickled(value: Any) -> list:
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:  # a lock or a file, say, which holds no figure
+        return []
+    return [recipe] if isinstance(recipe, str) else [list(x) if isinstance(x, Iterator) else x for x in recipe[1:]]
 
 
 def _closed_over(function: types.FunctionType) -> list:

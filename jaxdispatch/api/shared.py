@@ -5,12 +5,13 @@ import itertools
 import os
 import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxdispatch.errors import InputError
 from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.job import Job
@@ -62,7 +63,8 @@ def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Ans
         with stop_on_interrupt() as stop:
             begin()
             if scheduler is None:
-                unfinished = run_here(job, chunks, checkpoints, progress, stop)
+                with _callbacks_explained():
+                    unfinished = run_here(job, chunks, checkpoints, progress, stop)
             else:
                 with connected(scheduler) as client:
                     run_on_cluster(client, job, chunks, checkpoints, progress, stop)
@@ -84,6 +86,20 @@ def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Ans
     return answer
 
 
+@contextmanager
+def _callbacks_explained() -> Iterator[None]:
+    """A callback runs in one of XLA's threads, which does not see that a search has enabled float64 for itself."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if "Incorrect output dtype" not in str(error):
+            raise
+        raise InputError(
+            "a callback in your code returned another dtype than it declared. For float64 in a callback, "
+            'call jax.config.update("jax_enable_x64", True) first'
+        ) from error
+
+
 def _is_finished(folder: Path) -> bool:
     path = folder / "summary.json"
     return path.exists() and bool(read_json(path, "Delete it to repeat the work.").get("complete"))
@@ -100,7 +116,7 @@ def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete:
         "complete": complete,
         "algorithm": job.algorithm,
         "problem": job.subject.name,
-        "problem_code": {name: value for name, value in job.subject.identity.items() if job.subject.has_user_code},
+        "problem_code": {name: value for name, value in job.subject.identity.items() if job.subject.user_code},
         "objectives": job.subject.objective_names,
         "runs": job.runs,
         "seed": job.seed,

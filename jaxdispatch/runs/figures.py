@@ -25,7 +25,7 @@ def with_figures(tree: Any, figures: Mapping[str, Any]) -> Any:
 
 def _kept(what: str, job: Job, variant: Variant, build: Any) -> Any:
     shaping = [(name, value) for name, value in variant.settings.items() if name in SETTINGS and SETTINGS[name].static]
-    key = job.subject.identity, variant.changes, shaping
+    key = job.subject.identity, job.subject.user_code, variant.changes, shaping
     if (latest := _latest.get(what)) is None or latest[0] != key:
         latest = _latest[what] = key, build()
     return latest[1]

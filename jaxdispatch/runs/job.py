@@ -81,7 +81,7 @@ class Job:
 
     @property
     def has_user_code(self) -> bool:
-        return self.subject.has_user_code or any(isinstance(method, Own) for method in self.methods)
+        return bool(self.subject.user_code) or any(isinstance(method, Own) for method in self.methods)
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -236,6 +236,8 @@ def case_error(subject: CaseSubject, variant: Variant, with_supply: bool = True)
     rules = Kind(subject.case.kind).rules
     try:
         case = changed(subject.case, variant.changes)
+        if case.has_emission != subject.case.has_emission:
+            raise InputError("a sweep cannot add emission to a case that has none")
         if variant.changes:
             rules.total_demand(case)  # which for a network checks that its units fit it
         case = rules.with_demand(case, variant.scenario) if variant.scenario else case

@@ -95,7 +95,7 @@ def _shaped(job: Job, numbers: list[int], varied: tuple[str, ...], room: _Room) 
     algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
     steps, genes = schedule(job, variant)[2], problem.bounds[0].size
     searched, params = in_precision((problem, variant.method.params(variant.settings)), job.precision)
-    if job.subject.has_user_code:  # a broken function is found here, before anything is written
+    if job.subject.user_code:  # a broken function is found here, before anything is written
         jax.eval_shape(
             lambda key, traced: traced.evaluate(key, traced.sample(key, 1)), np.zeros(2, np.uint32), searched
         )

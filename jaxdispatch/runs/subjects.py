@@ -58,12 +58,12 @@ class CaseSubject:
         return {"case": digest(self.case.to_dict()), **code, **revision}
 
     @property
-    def has_user_code(self) -> bool:
-        return bool(self.objectives or self.constraints)
+    def user_code(self) -> list[Code]:
+        return [code for _, code in (*self.objectives, *self.constraints)]
 
     @cached_property
     def context(self) -> dict[str, Any]:
-        request = Request(len(self.objective_names), self.has_user_code, self.as_released)
+        request = Request(len(self.objective_names), bool(self.user_code), self.as_released)
         sun = any(unit.solar for unit in self.case.units)
         return context_of(Kind(self.case.kind).rules.habits_of(self.case, request)) | {"sun": sun}
 
@@ -71,7 +71,7 @@ class CaseSubject:
         from jaxdispatch.problems.extras import Extras
 
         problem = Kind(self.case.kind).problem.problem_of(changed(self.case, changes), settings, self.as_released)
-        return replace(problem, extras=Extras(self.objectives, self.constraints)) if self.has_user_code else problem
+        return replace(problem, extras=Extras(self.objectives, self.constraints)) if self.user_code else problem
 
     def starts(self, problem: Any, changes: tuple[Change, ...], count: int) -> "Starts | None":
         return problem.host_starts(changed(self.case, changes), count, self.as_released)
@@ -90,7 +90,10 @@ class FunctionSubject:
     high: np.ndarray
     count: int  # of objectives
     case = None
-    has_user_code = True
+
+    @property
+    def user_code(self) -> list[Code]:
+        return [code for code in (self.function, self.constraints) if code]
 
     @property
     def name(self) -> str:

@@ -159,7 +159,10 @@ def test_a_fingerprint_sees_code_and_values_but_no_comments():
     closures = [f"f = (lambda a: lambda x: a * x)({a})" for a in (1, 1.0, 2)]
     wrapped = [f"import jax\nf = jax.{wrap}(lambda x: {a} * x)" for wrap in ("jit", "vmap") for a in (1, 2)]
     partials = [f"import functools\nf = functools.partial(max, {a})" for a in (1, 2)]
-    texts = [helper, *others, *closures, *wrapped, *partials]
+    opaque = ("slice({})", "range({})", "dict(a={}).get", "np.random.default_rng({})", "[len, abs, [len, abs][{} - 1]]")
+    held = [f"import numpy as np\nv = {text.format(a)}\nf = lambda: v" for text in opaque for a in (1, 2)]
+    wrapper = "class W:\n func = abs\n def __call__(self, x): return self.w * x\nf = W()\nf.w = "
+    texts = [helper, *others, *closures, *wrapped, *partials, *held, wrapper + "1", wrapper + "2"]
     assert len(set(map(digest, texts))) == len(texts)
     assert digest(helper) == digest(f"# a comment\n\n{helper}unused = 1")
     assert Code.of(Swarm()) == Code.of(Swarm()) != Code.of(Swarm(8))

@@ -1,5 +1,6 @@
 """A user's own function, and their own objectives and constraints on a case."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -117,6 +118,26 @@ def test_a_networks_losses_by_name_under_a_limit_on_a_flow():
     assert result.best("losses").network["loss_mw"] == pytest.approx(oracle.lowest_cost(ppc) - 770, rel=1e-3)
     np.testing.assert_allclose(result.objectives[:, 1], result.solutions["loss_mw"])
     oracle.assert_row_holds(ppc, result.compromise())
+
+
+def test_a_value_that_a_function_reads_may_change_between_calls():
+    for units in (slice(0, 1), slice(1, 3)):
+        problem = kernels.FunctionProblem(lambda x, units=units: x[units].sum(), np.ones(3), np.ones(3))
+        assert solve(problem, evaluations=100).best_cost().cost == units.stop - units.start
+
+
+def test_a_callback_has_no_gradient_and_float64_is_explained():
+    def counted(dtype):
+        shape = jax.ShapeDtypeStruct((), dtype)
+        return lambda s: jax.pure_callback(
+            lambda p: np.array(p, dtype)[:, 0].sum(), shape, s.power_mw, vmap_method="sequential"
+        )
+
+    options = {"evaluations": 3_000, "settings": {"population": 4}, "bounds": False}
+    best = solve(make_case(**CONVEX), extra_objectives={"first": counted(np.float32)}, **options).best("first")
+    assert best.objectives["first"] == pytest.approx(best.power_mw[:, 0].sum())
+    with pytest.raises(InputError, match="jax_enable_x64"):
+        solve(make_case(**CONVEX), "nsga2", extra_objectives={"first": counted(np.float64)}, **options)
 
 
 def test_a_constraint_that_cannot_be_met_is_named():

@@ -78,6 +78,11 @@ def test_a_networks_prices_and_loads():
         assert front[0, 0] == pytest.approx(oracle.lowest_cost(ppc), rel=1e-6)
 
 
+def test_a_sweep_cannot_add_an_objective():
+    with pytest.raises(InputError, match="cannot add emission"):
+        sweep("gaing6", grid={"G*.alpha": [1, 2], "G*.beta": [0.1], "G*.gamma": [0.01]})
+
+
 def test_a_file_of_scenarios_on_the_command_line(tmp_path):
     (tmp_path / "days.csv").write_text("Demand\nHour;2030;cold\n1;1200,5;9000\n", "utf-16")
     words = ["sweep", "gaing6", "--scenarios", "days.csv", "--grid", "G2.b=x1,11", "--keep-schedules", "--out", "s"]

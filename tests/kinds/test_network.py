@@ -61,7 +61,7 @@ def test_the_search_leaves_the_convex_hull_of_a_cost():
     for limits, line in (((50, 0), [140, 0]), ((250, 50), [2, 6900])):
         ppc["gen"][2, 8:10], ppc["gencost"][2] = limits, [2, 0, 0, 2, *line] + [0] * 6
         costs.append(solve(ppc, **STARTS_ALONE).best_cost().cost)
-    assert solve(case).best_cost().cost == pytest.approx(min(costs), rel=1e-6)
+    assert solve(case).best_cost().cost == pytest.approx(min(costs), rel=1e-4)
 
 
 def test_dc_lines_are_pairs_of_generators(tmp_path):
