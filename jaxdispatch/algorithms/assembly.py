@@ -12,7 +12,7 @@ from jaxdispatch.algorithms.settings import SETTINGS, Value, context_of, params_
 from jaxdispatch.arrays import cast
 from jaxdispatch.errors import InputError
 from jaxdispatch.problems.base import Problem
-from jaxdispatch.problems.habits import Habits, Moves
+from jaxdispatch.problems.habits import Habits
 
 _FAMILIES: dict[str, Any] = {"moead": Moead, "nsga2": Nsga2, "smode": Smode, "memetic": Memetic}
 
@@ -30,8 +30,6 @@ def make_algorithm(name: str, problem: Problem, **settings: Value) -> tuple[Algo
     """
     low = problem.bounds[0]
     habits = getattr(problem, "habits", None) or Habits(low.size, problem.n_objectives)
-    if habits.moves is None and hasattr(problem, "move"):
-        habits = habits._replace(moves=Moves(effort=1000))
     chosen = preset(name, habits)
     resolved = resolve(context_of(habits) | {"family": chosen.family}, chosen.defaults, settings)
     for key in settings:
