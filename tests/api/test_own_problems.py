@@ -126,18 +126,19 @@ def test_a_value_that_a_function_reads_may_change_between_calls():
         assert solve(problem, evaluations=100).best_cost().cost == units.stop - units.start
 
 
-def test_a_callback_has_no_gradient_and_float64_is_explained():
-    def counted(dtype):
-        shape = jax.ShapeDtypeStruct((), dtype)
-        return lambda s: jax.pure_callback(
-            lambda p: np.array(p, dtype)[:, 0].sum(), shape, s.power_mw, vmap_method="sequential"
-        )
+def test_a_callback_has_no_gradient_and_a_wrong_dtype_is_explained():
+    def returning(dtype):
+        def total(power):
+            return np.array(power)[:, 0].sum().astype(dtype)
+
+        declared = jax.ShapeDtypeStruct((), np.float32)
+        return {"first": lambda s: jax.pure_callback(total, declared, s.power_mw, vmap_method="sequential")}
 
     options = {"evaluations": 3_000, "settings": {"population": 4}, "bounds": False}
-    best = solve(make_case(**CONVEX), extra_objectives={"first": counted(np.float32)}, **options).best("first")
+    best = solve(make_case(**CONVEX), extra_objectives=returning(np.float32), **options).best("first")
     assert best.objectives["first"] == pytest.approx(best.power_mw[:, 0].sum())
-    with pytest.raises(InputError, match="jax_enable_x64"):
-        solve(make_case(**CONVEX), "nsga2", extra_objectives={"first": counted(np.float64)}, **options)
+    with pytest.raises(InputError, match="another dtype than it declared"):
+        solve(make_case(**CONVEX), "nsga2", extra_objectives=returning(np.int32), **options)
 
 
 def test_a_constraint_that_cannot_be_met_is_named():
