@@ -24,6 +24,7 @@ from jaxdispatch.runs.programs import Lanes, Options
 Progress = Callable[[float], None]
 Outcome = dict[str, np.ndarray]
 _SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, (10, 50)
+_SHORT_SEARCH = 50_000  # evaluations. Saving a trace slows a first command, and only a short search feels the gain
 
 
 def run_chunk(
@@ -133,7 +134,9 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
 
 def _engine(job: Job, chunk: Chunk, figures: dict[int, dict[str, Any]], devices: list, steps: int) -> Engine:
     """Where the host supplies starts, it finds them while the programs are traced."""
-    variant, options = job.variants[chunk.lanes[0][0]], Options(job.precision, steps > 0, not job.has_user_code)
+    variant = job.variants[chunk.lanes[0][0]]
+    # A user's code can change in ways that nothing sees, so its traces stay off the disk.
+    options = Options(job.precision, steps > 0, variant.evaluations < _SHORT_SEARCH and not job.has_user_code)
     algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
     guesses = getattr(algorithm, "guesses", 0)
     if not starts_of(job, variant, guesses):

@@ -167,7 +167,7 @@ def _sharded(function: Callable, algorithm: Algorithm, mesh: Mesh, out: Partitio
 class Options(NamedTuple):
     precision: str
     steps: bool  # whether a run goes beyond its start
-    all_ours: bool  # a user's code can change in ways that nothing sees, so its traces stay off the disk
+    keeps_traces: bool
 
 
 def in_precision(tree: Any, precision: str) -> Any:
@@ -203,7 +203,7 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
     """Each program compiles in a thread, while the next is traced and the earlier ones run."""
     segment, exact, lanes, exact_lanes = shapes.tree()
     platform, pool, flat = teams.devices.flat[0].platform, ThreadPoolExecutor(4), _Flat()
-    file = trace_file((algorithm, teams.shape, options, shapes)) if platform == "cpu" and options.all_ours else None
+    file = trace_file((algorithm, teams.shape, options, shapes)) if platform == "cpu" and options.keeps_traces else None
     saved, traces = load_traces(file) if file else {}, dict[str, Any]()
 
     def build(function: Callable, tuning: Tuning, shared: Any, lanes: Lanes, *made: Any) -> tuple[Future, Any]:
