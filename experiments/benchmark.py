@@ -18,6 +18,7 @@ SECTIONS = {
     "power-flow": "network.power_flow",
     "commitment": "commitment.speed",
     "default": "default.speed",
+    "fleets": "real_fleets.quality",
     "first-answer": "first_answer.speed",
     "sweeps": "sweeps.memory",
     "stragglers": "stragglers.rounds",

@@ -25,5 +25,14 @@ def new_figure(columns: int = 1, height: float = 4.2, **margins: float) -> tuple
     return figure, axes
 
 
+def side_legend(axes: Axes, handles: list, labels: list[str]) -> None:
+    """Its texts are set afterwards, because a legend drops a label that starts with an underscore."""
+    legend = axes.legend(
+        handles, ["."] * len(handles), frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1.02)
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
 def label_axes(axes: Axes, x: str, y: str) -> None:
     axes.set(xlabel=literal(x, 60), ylabel=literal(y, 60))

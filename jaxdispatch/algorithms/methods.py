@@ -39,7 +39,9 @@ class Named:
     def built(self, context: Context, settings: Mapping[str, Any]) -> "Algorithm":
         from jaxdispatch.algorithms.assembly import assemble
 
-        return assemble(preset(self.name, context["habits"]).family, settings)
+        family = preset(self.name, context["habits"]).family
+        algorithm = assemble(family, settings)
+        return algorithm if family == "memetic" else _focused(algorithm, context)  # it aims its own workers
 
     def params(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         return params_of(settings)
@@ -65,7 +67,7 @@ class Own:
     def built(self, context: Context, settings: Mapping[str, Any]) -> "Algorithm":
         from jaxdispatch.algorithms.foreign import Foreign
 
-        return Foreign(self.code)
+        return _focused(Foreign(self.code), context)
 
     def params(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         return {name: _as_param(value) for name, value in settings.items() if name not in self.problem_settings}
@@ -77,6 +79,12 @@ class Own:
 
 
 Method = Named | Own
+
+
+def _focused(algorithm: "Algorithm", context: Context) -> "Algorithm":
+    from jaxdispatch.algorithms.focused import Focused
+
+    return Focused(algorithm) if context.get("has_goal") else algorithm
 
 
 def method_of(algorithm: object, for_case: bool) -> Method:

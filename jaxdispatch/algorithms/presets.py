@@ -84,6 +84,7 @@ def _memetic(habits: Habits) -> Preset:
     defaults = {
         "population": moves.population,
         "cycle": moves.cycle,
+        "heat": moves.heat,
         "crossover_rate": 1.0,
         "guesses": lambda s: moves.guesses(s.get("budget") or 10**9, s["population"]),
         "effort": fitted,

@@ -38,7 +38,7 @@ def _job(order: Order) -> Job:
 def _as_released(order: Order) -> Order | None:
     """The request as version 0.1 took it, where that differs."""
     subject = order.subject
-    if isinstance(subject, CaseSubject) and Kind(subject.case.kind).rules.REVISION:
+    if isinstance(subject, CaseSubject) and Kind(subject.case.kind).rules.revision(subject.case):
         return replace(order, subject=replace(subject, as_released=True))
     return None
 

@@ -16,7 +16,7 @@ from jaxdispatch.api.shared import Answering, Out, Outcomes, Placement, execute
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.results.folder import write_result
 from jaxdispatch.runs.job import Job, Order
-from jaxdispatch.runs.subjects import subject_of
+from jaxdispatch.runs.subjects import subject_of, with_goal
 from jaxdispatch.schema.violations import Violation
 
 
@@ -30,6 +30,8 @@ def solve(
     settings: Mapping[str, object] | None = None,
     extra_objectives: Any = None,
     extra_constraints: Any = None,
+    emission_cap: float | None = None,
+    carbon_price: float | None = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
@@ -42,11 +44,13 @@ def solve(
     `case` is whatever `load_case` takes, or a `FunctionProblem`. `algorithm` is a name (for a case, "memetic" by
     default) or your own object. `evaluations` is the budget of one run, and `settings` overrides a named algorithm's
     defaults, or is an object's params. `extra_objectives` and `extra_constraints` map names to functions of one
-    schedule. With `out`, the result folder is written, a stopped call goes on from its checkpoint, and a finished one
-    is read back. `bounds=False` skips the lower bounds, and `progress` is called with the fraction done.
+    schedule. `emission_cap` and `carbon_price` spend the search on the schedule that `pick` would choose with them,
+    which is then `Result.chosen()`. With `out`, the result folder is written, a stopped call goes on from its
+    checkpoint, and a finished one is read back. `bounds=False` skips the lower bounds, and `progress` is called with
+    the fraction done.
     Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
     """
-    subject = subject_of(case, extra_objectives, extra_constraints)
+    subject = with_goal(subject_of(case, extra_objectives, extra_constraints), emission_cap, carbon_price)
     order = Order(subject, algorithm, settings or {}, {}, {}, runs, evaluations, seed, precision, device)
     folder = None if out is None else user_path(out)
     return solve_job(job_in(order, folder), Placement(folder, memory_mb, None, progress), bounds)
@@ -90,7 +94,8 @@ def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, 
 
     rows, run = joined("row_"), np.concatenate([outcome["run"] for outcome in outcomes])
     objectives, violation, marks = rows.pop("objectives"), rows.pop("violation"), outcomes[0]["history_evaluations"]
-    history = {"evaluations": marks, "lowest": np.full((job.runs, len(marks), objectives.shape[1]), np.nan)}
+    followed = outcomes[0]["history_lowest"].shape[2]
+    history = {"evaluations": marks, "lowest": np.full((job.runs, len(marks), followed), np.nan)}
     status = np.full(job.runs, "not started", object)
     for outcome in outcomes:
         runs, lowest = np.unique(outcome["run"]), outcome["history_lowest"]
@@ -99,6 +104,7 @@ def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, 
         status[runs] = np.where(found, "feasible", "infeasible").tolist() if outcome["complete"] else "interrupted"
     history |= joined("history_", "history_evaluations", "history_lowest")
     summary |= {"settings": job.variants[0].settings, "status": status.tolist(), "rows": len(run)}
+    summary |= {"goal": dict(goal)} if (goal := getattr(job.subject, "goal", None)) else {}
     result = Result(job.subject.case, summary, run, objectives, violation, rows, history)
     if not result.feasible:
         summary["missed"] = [one._asdict() for one in _missed(result)]

@@ -1,4 +1,4 @@
-"""The commands and their exit status: 0 done, 1 nothing feasible, 2 bad input, 130 interrupted."""
+"""The commands and their exit status: 0 done, 1 nothing feasible or within the cap, 2 bad input, 130 interrupted."""
 
 import gc
 import sys

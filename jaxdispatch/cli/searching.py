@@ -53,15 +53,24 @@ def solve(
     bounds: Annotated[bool, typer.Option(help="Prove how close the ends of the front are to optimal.")] = True,
     objective: Objectives = None,
     constraint: Constraints = None,
+    emission_cap: Annotated[
+        float | None, typer.Option(metavar="E", help="Search for the cheapest schedule that emits at most this.")
+    ] = None,
+    carbon_price: Annotated[
+        float | None, typer.Option(metavar="P", help="Search for the lowest cost + P x emission.")
+    ] = None,
 ) -> None:
     """Find the front of cost against emission, and write a result folder. Repeat a stopped command to go on."""
     from jaxdispatch.api.shared import Interrupted, Placement
     from jaxdispatch.api.solving import solve_job
     from jaxdispatch.runs.job import Order
-    from jaxdispatch.runs.subjects import subject_of
+    from jaxdispatch.runs.subjects import subject_of, with_goal
 
     _configure_for_files(algorithm, objective, constraint)
-    subject, settings = subject_of(case, objective, constraint), _pairs("--set", set_)
+    subject, settings = (
+        with_goal(subject_of(case, objective, constraint), emission_cap, carbon_price),
+        _pairs("--set", set_),
+    )
     order = Order(subject, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device)
     job, out = _begin(order, out)
     try:
@@ -72,7 +81,7 @@ def solve(
             _show(stopped.result, out)
         raise _interrupted() from None
     _show(result, out)
-    raise typer.Exit(0 if result.feasible else 1)
+    raise typer.Exit(0 if result.meets_cap else 1)
 
 
 def sweep(

@@ -26,6 +26,9 @@ _OTHER_TITLES = {
     "hot_start_cost": ("hsc", "hot start"),
     "cold_start_cost": ("csc", "cold start"),
     "initial_hours": ("initial status", "initial state"),
+    "energy_mwh": ("energy", "energy capacity"),
+    "initial_mwh": ("initial level", "initial energy"),
+    "final_mwh": ("final level", "final energy"),
 }
 
 
@@ -35,12 +38,14 @@ def _columns() -> dict[str, tuple[str, ...]]:
         if name not in _GROUPS:
             columns[name] = (name,)
         for field in _GROUPS[name].model_fields if name in _GROUPS else ():
-            columns[field if name in ("cost", "emission") else f"{name}_{field}"] = (name, field)
+            is_short = name in ("cost", "emission") and field not in columns  # `points` alone are the cost's
+            columns[field if is_short else f"{name}_{field}"] = (name, field)
     return columns
 
 
 COLUMNS = _columns()  # each column's path within a unit
 MW_COLUMNS = [name for name in COLUMNS if name.startswith(("p_", "ramp_", "prohibited")) or name.endswith("_mw")]
+POINT_COLUMNS = [name for name in COLUMNS if name.endswith("points")]
 _BY_TITLE = {
     folded(title)[0] + suffix: name
     for name, path in COLUMNS.items()

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.cells import as_text_cell
-from jaxdispatch.formats.columns import COLUMNS, flattened
+from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, flattened
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.kinds.network import live as network
@@ -59,8 +59,8 @@ def _tables(case: Case) -> dict[str, list[list[Any]]]:
     for unit in units:
         if zones := unit.get("prohibited_zones"):
             unit["prohibited_zones"] = "; ".join(f"{low!r} to {high!r}" for low, high in zones)
-        if points := unit.get("points"):
-            unit["points"] = "; ".join(f"{power!r}: {cost!r}" for power, cost in points)
+        for name in unit.keys() & POINT_COLUMNS:
+            unit[name] = "; ".join(f"{power!r}: {rate!r}" for power, rate in unit[name])
         profiles |= {f"{unit['name']}:{name}": unit.pop(name) for name in list(unit) if isinstance(unit[name], list)}
     header = [name for name in COLUMNS if any(name in unit for unit in units)]
     tables: dict[str, list[list[Any]]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}

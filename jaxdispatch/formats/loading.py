@@ -36,7 +36,9 @@ def load_case(case: CaseLike) -> Case:
         return _from_data(case, Path())
     if not isinstance(case, str | os.PathLike):
         raise InputError(f"a case is a bundled name, a path, a dict or a Case, not {type(case).__name__}")
-    path = _BUNDLED / f"{case}.json" if case in bundled_cases() else user_path(case)
+    if case in bundled_cases():  # its notes say what a warning would
+        return _from_data(read_json(_BUNDLED / f"{case}.json"), _BUNDLED, warn=False)
+    path = user_path(case)
     if not os.path.exists(path) or not str(case):
         raise InputError(f"{str(case)!r} is neither a file nor a bundled case. {suggest(path.stem, bundled_cases())}")
     with located(path):
@@ -57,7 +59,7 @@ def _read_matpower(path: Path) -> MatpowerCase:
     return read_mat(path) if path.suffix.lower() == ".mat" else parse_matpower(read_text(path))
 
 
-def _from_data(data: Any, folder: Path, name: str = "case") -> Case:
+def _from_data(data: Any, folder: Path, name: str = "case", warn: bool = True) -> Case:
     if not isinstance(data, Mapping):
         return validate(data)
     if is_struct(data):
@@ -71,4 +73,4 @@ def _from_data(data: Any, folder: Path, name: str = "case") -> Case:
     elif isinstance(network, Mapping) and "baseMVA" in network:
         with located("network"):
             data["network"] = read_struct(network).network()
-    return validate(data)
+    return validate(data, warn)

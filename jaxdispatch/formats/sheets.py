@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxdispatch.errors import InputError, InputWarning, suggest
 from jaxdispatch.formats.cells import folded
-from jaxdispatch.formats.columns import COLUMNS, MW_COLUMNS, column_of, nested
+from jaxdispatch.formats.columns import COLUMNS, MW_COLUMNS, POINT_COLUMNS, column_of, nested
 from jaxdispatch.formats.tables import Row, Table, is_number, is_period, name_matcher, read_csv, read_workbook
 from jaxdispatch.kinds.network import live as network
 from jaxdispatch.kinds.network.gencost import cost_titles
@@ -20,7 +20,7 @@ TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS, "dc
 _OTHER_NAMES = {"unit": "units", "generators": "units", "load": "demand", "loss": "losses", "b": "losses"}
 _TEXT_FACTS, _NUMBER_FACTS = (
     ("name", "kind", "source", "note", "emission_unit"),
-    ("format_version", "reserve_fraction", "base_mva"),
+    ("format_version", "period_hours", "reserve_fraction", "base_mva"),
 )
 _FOREIGN_UNITS = r"kw|gw|kvar|%|deg|\u00b0|min|day|cent|\u00a2|^[km]\$|^[km]\u20ac|thousand|million|000|btu|gj"
 _DEMAND_TITLES = ("demand", "demandmw", "load", "loadmw", "pd")
@@ -43,7 +43,7 @@ def read_tables(path: Path) -> Case:
     if "units" not in tables:
         raise InputError("there is no 'units' table. `jaxdispatch cases deed5 --export PATH` writes an example")
     data = {"format_version": FORMAT_VERSION, "name": path.resolve().stem.strip()} | _facts(tables.get("case"))
-    flat = _units(tables["units"])
+    flat = _units(tables["units"], () if "profiles" in tables else ("p_min", "p_max"))
     names = [unit["name"] for unit in flat]
     if "profiles" in tables:
         _add_profiles(tables["profiles"], flat)
@@ -103,14 +103,16 @@ def _facts(table: Table | None) -> dict[str, Any]:
         if name == "note":
             facts.setdefault("notes", []).append(table.text(row, column))
         elif name in _NUMBER_FACTS:
+            if name == "period_hours" and folded(title)[1] not in ("", "h", "hours"):
+                raise table.error("period_hours is in hours: a quarter of an hour is 0.25", row, columns["field"])
             facts[name] = table.number(row, column)
         elif table.text(row, column) or name == "name":
             facts[name] = table.text(row, column).lower() if name == "kind" else table.text(row, column)
     return facts
 
 
-def _units(table: Table) -> list[dict[str, Any]]:
-    columns = table.columns(column_of, COLUMNS, ("p_min", "p_max"))
+def _units(table: Table, required: tuple[str, ...]) -> list[dict[str, Any]]:
+    columns = table.columns(column_of, COLUMNS, required)
     if len(table.rows) > MAX_UNITS:
         raise table.error(f"there are {len(table.rows):,} units; the limit is {MAX_UNITS:,}")
     for name, column in columns.items():
@@ -124,7 +126,7 @@ def _units(table: Table) -> list[dict[str, Any]]:
             return table.text(row, column)
         if name == "kind":
             return re.sub(r"[\s+-]+", "_", table.text(row, column).lower()) or None
-        if name == "points":
+        if name in POINT_COLUMNS:
             return _points(table, row, column)
         return _zones(table, row, column) if name == "prohibited_zones" else table.optional_number(row, column)
 
@@ -141,6 +143,8 @@ def _check_stated_unit(table: Table, name: str, column: int) -> None:
     unit = table.stated_unit(column)
     if name in MW_COLUMNS:
         table.require_mw(column)
+    elif name.endswith("_mwh") and unit not in ("", "mwh"):
+        raise table.error("a store's energy must be in MWh: convert this column", table.header, column)
     elif re.search(_FOREIGN_UNITS + r"|pu" * (not name.startswith("v_")), unit):
         raise table.error("figures must be in $, MW, hours and radians: convert this column", table.header, column)
     elif (name in ("a", "alpha") and "mw" in unit) or (name in ("c", "gamma") and unit and "mw" not in unit):
@@ -247,7 +251,7 @@ def _unlabelled(
 
 
 def _add_profiles(table: Table, units: list[dict[str, Any]]) -> None:
-    """Figures that change by period, in columns such as "Farm:wind_weibull_scale". An empty cell is night."""
+    """Figures that change by period, in columns such as "Farm:p_max". An empty lognormal_mu is night."""
     by_name = {unit["name"]: unit for unit in units}
     unit_of = name_matcher(list(by_name))
 
@@ -257,13 +261,18 @@ def _add_profiles(table: Table, units: list[dict[str, Any]]) -> None:
             return f"{unit_of(name)}:{column_of(field)}"
         return "period" if is_period(title) else None
 
-    columns = table.columns(known, ["period", "UNIT:wind_weibull_scale"], ("period",))
+    columns = table.columns(known, ["period", "UNIT:p_max"], ("period",))
     rows = table.in_period_order(columns.pop("period"))
     for title, column in columns.items():
         name, _, field = title.rpartition(":")
         if by_name[name].get(field) is not None:
-            raise table.error("this figure is also in the units table", table.header, column)
-        by_name[name][field] = [table.optional_number(row, column) for row in rows]
+            raise table.error(
+                "this figure is also in the units table: leave its cell there empty", table.header, column
+            )
+        if not folded(name)[1]:  # brackets in a unit's name state no unit of measure
+            _check_stated_unit(table, field, column)
+        read = table.optional_number if field == "solar_lognormal_mu" else table.number
+        by_name[name][field] = [read(row, column) for row in rows]
 
 
 def _network_table(table: Table, name: str) -> list[list[float]]:

@@ -124,7 +124,7 @@ class Table:
     ) -> dict[str, int]:
         """Find the header, and the column of each field. An unknown or a repeated title is an error."""
         found: dict[str, int] = {}
-        for column, title in enumerate(self.find_header(known, ", ".join(required[:5]))):
+        for column, title in enumerate(self.find_header(known, ", ".join([*(required or names)][:5]))):
             if not title and not any(self.text(row, column) for row in self.rows):
                 continue
             name = known(title)

@@ -35,8 +35,10 @@ class RulesModule(Protocol):
     FIELDS: Fields
     COMPANIONS: tuple[Companion, ...]
     OBJECTIVES: dict[str, str]  # further ones that a user can name, and the array of a schedule that each is
-    REVISION: dict[str, str]  # in work.json, where searches have changed since version 0.1
     NO_BOUND: str | None  # why the folder has no bound.py
+
+    def revision(self, case: Case) -> dict[str, str]:
+        """For work.json, if this case's searches have changed since version 0.1."""
 
     def check_supply(self, case: Case, demand_scale: float) -> None:
         """Raise where the fleet provably cannot serve the demand."""

@@ -13,14 +13,15 @@ from jaxdispatch.models.balance import accepted_imbalance
 from jaxdispatch.models.fleet import Fleet, batch_last
 from jaxdispatch.platforms import by_platform, materialise
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.figures import hourly_rate, times_in_periods
 
 
 class Rules(NamedTuple):
     """Each [units], but for the last two."""
 
-    min_up: Any  # hours
+    min_up: Any  # periods
     min_down: Any
-    hot_hours: Any  # the most hours off after which a start is still hot
+    hot_hours: Any  # the most periods off after which a start is still hot
     initial_hours: Any  # on if positive, off if negative
     hot_start_cost: Any
     cold_start_cost: Any
@@ -35,19 +36,12 @@ class Rules(NamedTuple):
 def rules_of(case: Case) -> Rules:
     """The rules of a commitment case, as NumPy arrays. Priority goes by the average over full load."""
     column, p_max = case.column, np.maximum(case.column("p_max"), 1e-9)
-    hours = column("min_up", 1), column("min_down", 1), column("min_down", 1) + column("cold_start_hours")
+    loads = list(zip(case.units, p_max, strict=True))
+    averages = [[hourly_rate(unit, name, high) / high for unit, high in loads] for name in ("cost", "emission")]
+    priority = np.argsort(averages[: 1 + case.has_emission], kind="stable").astype(np.int32)
     hot, cold = column("hot_start_cost"), column("cold_start_cost", np.nan)
-    valve = np.abs(column("cost.d") * np.sin(column("cost.e") * (column("p_min") - p_max)))
-    averages = [(column("cost.a") + valve) / p_max + column("cost.b") + column("cost.c") * p_max]
-    if case.has_emission:
-        tail = column("emission.eta") * np.exp(column("emission.delta") * (column("emission.eta") != 0) * p_max)
-        averages.append(
-            (column("emission.alpha") + tail) / p_max + column("emission.beta") + column("emission.gamma") * p_max
-        )
-    min_up, min_down, hot_hours, initial = np.array([*hours, column("initial_hours")], np.int32)
     cold, reserve = np.where(np.isnan(cold), hot, cold), np.array(case.reserve_fraction or 0.0)
-    priority = np.argsort(averages, kind="stable").astype(np.int32)
-    return Rules(min_up, min_down, hot_hours, initial, hot, cold, reserve, priority)
+    return Rules(*times_in_periods(case), hot, cold, reserve, priority)
 
 
 def _ended_hour_by_hour(initial: Array, sign: Array) -> Array:

@@ -1,7 +1,7 @@
 """A unit's cost and emission: the one model behind all three kinds of problem."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,11 @@ from jax import Array
 
 from jaxdispatch.arrays import cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
-from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.case import Case, Unit
+from jaxdispatch.schema.figures import outages, stated_limits
+from jaxdispatch.schema.points import curves_of_points, is_convex, lower_hull, slopes_of, within
 
+_FEW_KNOTS = 8
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
 
@@ -27,7 +30,7 @@ def abs_sine(angle: Array) -> Array:
 
 
 class Curves(NamedTuple):
-    """Coefficients, each [units]. A term that no unit has is None, and costs nothing to evaluate."""
+    """Coefficients for one period, each [units]. A term that no unit has is None, and costs nothing to evaluate."""
 
     p_min: Any
     p_max: Any
@@ -41,8 +44,9 @@ class Curves(NamedTuple):
     gamma: Any = None
     eta: Any = None
     delta: Any = None
-    knots: Any = None  # [units, knots]: the MW at which a cost of points bends; a and b are its first piece
-    kinks: Any = None  # [units, knots]: by how much its slope rises there
+    knots: Any = None  # [units, knots]: the MW at which a curve of points bends; the polynomial is its first piece
+    kinks: Any = None  # [units, knots]: by how much the cost's slope rises there
+    emission_kinks: Any = None
 
     def take(self, units: Any) -> "Curves":
         return jax.tree.map(lambda column: jnp.asarray(column)[units], self)
@@ -55,12 +59,17 @@ class Curves(NamedTuple):
             return jnp.zeros_like(power)
         return jnp.abs(self.d) * abs_sine(self.e * (power - self.p_min))
 
-    def kink_cost(self, power: Array) -> Array:
-        return (self.kinks * jnp.maximum(power[..., None] - self.knots, 0)).sum(-1)
+    def beyond_knots(self, kinks: Array, power: Array) -> Array:
+        """What the later pieces add to the first. A few are added one by one, since a short sum would not vectorise."""
+        if (count := kinks.shape[-1]) > _FEW_KNOTS:
+            return (kinks * jnp.maximum(power[..., None] - self.knots, 0)).sum(-1)
+        return reduce(jnp.add, (kinks[..., k] * jnp.maximum(power - self.knots[..., k], 0) for k in range(count)))
 
     def emission(self, power: Array) -> Array:
-        quadratic = self.alpha + power * (self.beta + power * self.gamma)
-        return quadratic if self.eta is None else quadratic + self.eta * jnp.exp(self.delta * power)
+        emission = self.alpha + power * (self.beta + power * self.gamma)
+        if self.emission_kinks is not None:
+            emission += self.beyond_knots(self.emission_kinks, power)
+        return emission if self.eta is None else emission + self.eta * jnp.exp(self.delta * power)
 
     def valve_spacing(self) -> Array:
         """MW between the valve points, of which p_min is one; wider than the range for a unit that has none."""
@@ -70,10 +79,36 @@ class Curves(NamedTuple):
         return jnp.where(self.d * self.e == 0, beyond, jnp.minimum(math.pi / jnp.abs(self.e), beyond))
 
 
+class Calendar(NamedTuple):
+    """What limits that change over time do to the curves. Each table is [periods, columns], or None if not needed."""
+
+    column: Any  # [units]
+    in_service: Any  # 0 in an outage, and else 1
+    p_min: Any  # from which the valve points count
+
+    def at(self, table: Array, units: Any, period: Array) -> Array:
+        return jnp.asarray(table)[period, jnp.asarray(self.column)[units]]
+
+
 class Fleet(NamedTuple):
     curves: Curves
     plants: tuple[Group, ...] = ()
     table: CostTable | None = None  # stands in for the plants' exact costs during a search
+    calendar: Calendar | None = None
+    hull: Curves | None = None  # with convex points in place of those that are not, if there are any
+
+    def without_plants(self) -> "Fleet":
+        """In which a plant has its direct price alone."""
+        return self._replace(plants=(), table=None)
+
+    def convex(self) -> "Fleet":
+        return self if self.hull is None else self._replace(curves=self.hull, hull=None)
+
+    def curves_at(self, units: Any, period: Array) -> Curves:
+        curves, calendar = self.curves.take(units), self.calendar
+        if calendar is None or calendar.p_min is None:
+            return curves
+        return curves._replace(p_min=calendar.at(calendar.p_min, units, period))
 
     @property
     def n_objectives(self) -> int:
@@ -85,15 +120,18 @@ class Fleet(NamedTuple):
         `units` indexes the fleet's columns, and with `period` broadcasts against `power`. Without the table,
         a plant has its direct price alone.
         """
-        curves = self.curves.take(units)
+        curves = self.curves_at(units, period)
         cost = curves.smooth_cost(power)
         if valves and curves.d is not None:
             cost += curves.valve_cost(power)
-        if curves.knots is not None:
-            cost += curves.kink_cost(power)
+        if curves.kinks is not None:
+            cost += curves.beyond_knots(curves.kinks, power)
         if self.table is not None:
             cost += self.table.cost(units, period, power)
-        return [cost] if curves.alpha is None else [cost, curves.emission(power)]
+        terms = [cost] if curves.alpha is None else [cost, curves.emission(power)]
+        if self.calendar is None or self.calendar.in_service is None:
+            return terms
+        return [term * self.calendar.at(self.calendar.in_service, units, period) for term in terms]
 
     def weighted(self, weights: Array, units: Any, period: Array, power: Array, valves: bool = True) -> Array:
         """The weighted sum of `unit_objectives`; `weights` is [objectives, ...]."""
@@ -115,33 +153,72 @@ class Fleet(NamedTuple):
 
 def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False) -> Fleet:
     """The case's units as float64 NumPy arrays. `table` adds the plants' cost table, for a search."""
+    plants, hull = plant_groups(case, sampling), None
+    if not all(is_convex(points) for unit in case.units for points in curves_of_points(unit)):
+        hull = curves_of(case, convex=True)
+    cost_table = tabulate(plants, len(case.units)) if plants and table else None
+    return Fleet(curves_of(case), plants, cost_table, calendar_of(case), hull)
+
+
+def curves_of(case: Case, convex: bool = False) -> Curves:
+    def for_period(path: str) -> np.ndarray:
+        return case.hours * case.column(path)
+
     column = case.column
-    curves = Curves(column("p_min"), column("p_max"), *(column(f"cost.{name}") for name in "abc"))
-    curves = curves._replace(b=curves.b + column("cost.direct"))
+    curves = Curves(column("p_min"), column("p_max"), *(for_period(f"cost.{name}") for name in "abc"))
+    curves = curves._replace(b=curves.b + for_period("cost.direct"))
     if (column("cost.d") * column("cost.e")).any():
-        curves = curves._replace(d=column("cost.d"), e=column("cost.e"))
-    if any(unit.cost.points for unit in case.units):
-        curves = _with_points(curves, case)
+        curves = curves._replace(d=for_period("cost.d"), e=column("cost.e"))
     if case.has_emission:
-        curves = curves._replace(**{name: column(f"emission.{name}") for name in ("alpha", "beta", "gamma")})
-    if (eta := column("emission.eta")).any():
+        curves = curves._replace(**{name: for_period(f"emission.{name}") for name in ("alpha", "beta", "gamma")})
+    if (eta := for_period("emission.eta")).any():
         curves = curves._replace(eta=eta, delta=np.where(eta == 0, 0, column("emission.delta")))
-    plants = plant_groups(case, sampling)
-    return Fleet(curves, plants, tabulate(plants, len(case.units)) if plants and table else None)
+    return _with_points(curves, case, convex) if any(map(curves_of_points, case.units)) else curves
 
 
-def _with_points(curves: Curves, case: Case) -> Curves:
-    """A unit with fewer knots than another has the rest at its p_max, with no kink."""
-    most = max(len(unit.cost.points or ()) for unit in case.units) - 2
-    a, b, knots = curves.a.copy(), curves.b.copy(), np.tile(curves.p_max[:, None], most)
-    kinks = np.zeros_like(knots)
-    for i, unit in enumerate(case.units):
-        if unit.cost.points:
-            power, cost = np.array(unit.cost.points).T
-            slopes = np.diff(cost) / np.diff(power)
-            a[i], b[i] = cost[0] - slopes[0] * power[0], slopes[0]
-            knots[i, : len(power) - 2], kinks[i, : len(power) - 2] = power[1:-1], np.diff(slopes)
-    return curves._replace(a=a, b=b, knots=knots, kinks=kinks) if most else curves._replace(a=a, b=b)
+def _with_points(curves: Curves, case: Case, convex: bool) -> Curves:
+    """A unit's cost and emission share their knots. One with fewer than another has the rest at p_max, with no kink."""
+
+    def points_of(unit: Unit, name: str) -> np.ndarray:
+        given = getattr(getattr(unit, name), "points", None)
+        if given is None:
+            return np.zeros((0, 2))
+        return (lower_hull(within(given, *unit.range_mw)) if convex else np.array(given)) * [1, case.hours]
+
+    costs, emissions = ([points_of(unit, name) for unit in case.units] for name in ("cost", "emission"))
+    bends = [np.union1d(cost[1:-1, 0], emission[1:-1, 0]) for cost, emission in zip(costs, emissions, strict=True)]
+    knots = np.tile(curves.p_max[:, None], max(map(len, bends)))
+    for row, own in zip(knots, bends, strict=True):
+        row[: len(own)] = own
+
+    def as_terms(all_points: list[np.ndarray], constant: Any, slope: Any) -> tuple[Any, Any, np.ndarray | None]:
+        constant, slope, kinks = constant.copy(), slope.copy(), np.zeros_like(knots)
+        for i, points in enumerate(all_points):
+            if len(points):
+                slopes = slopes_of(points)
+                constant[i], slope[i] = points[0, 1] - slopes[0] * points[0, 0], slopes[0]
+                kinks[i, np.searchsorted(bends[i], points[1:-1, 0])] = np.diff(slopes)
+        return constant, slope, kinks if max(map(len, all_points)) > 2 else None
+
+    a, b, kinks = as_terms(costs, curves.a, curves.b)
+    curves = curves._replace(a=a, b=b, knots=knots if knots.size else None, kinks=kinks)
+    if case.has_emission:
+        alpha, beta, kinks = as_terms(emissions, curves.alpha, curves.beta)
+        curves = curves._replace(alpha=alpha, beta=beta, emission_kinks=kinks)
+    return curves
+
+
+def calendar_of(case: Case) -> Calendar | None:
+    if not any(unit.has_profile for unit in case.units):
+        return None
+    out, p_min = outages(case), stated_limits(case, "p_min")
+    valves_move = (~out & (p_min != case.column("p_min")) & (case.column("cost.d") * case.column("cost.e") != 0)).any()
+    # A forecast is out every night, but has nothing to stop paying.
+    matters = np.array([bool(any(value for _, value in unit.cost) or unit.emission) for unit in case.units])
+    in_service = np.where(out, 0.0, 1.0) if (out & matters).any() else None
+    if in_service is None and not valves_move:
+        return None
+    return Calendar(np.arange(len(case.units), dtype=np.int32), in_service, p_min if valves_move else None)
 
 
 def batch_last(schedules: Array, units: int) -> Array:
@@ -160,6 +237,9 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
     fleet, units = cast(fleet._replace(table=None), power_mw.dtype), len(fleet.curves.a)
     running = None if on is None else batch_last(jnp.broadcast_to(on, power_mw.shape), units)
     power = batch_last(power_mw, units)
+    for table in jax.tree.leaves(fleet.calendar)[1:]:
+        if len(table) != len(power):
+            raise ValueError(f"the fleet's limits are for {len(table)} periods, but a schedule has {len(power)}")
     totals = fleet.totals(power, running).at[:, 0].add(plant_costs(jnp, fleet.plants, jnp.moveaxis(power, -1, 0)))
     return totals.reshape(*power_mw.shape[:-2], fleet.n_objectives)
 
@@ -168,7 +248,7 @@ def exact_objectives(case: Case, power_mw: np.ndarray) -> np.ndarray:
     """Of one schedule in which every unit runs, in float64 and on the host."""
     fleet = fleet_of(case)
     with jax.enable_x64(True):
-        values = np.array(_compiled_objectives(Fleet(fleet.curves), power_mw))
+        values = np.array(_compiled_objectives(fleet.without_plants(), power_mw))
     values[0] += plant_costs(np, fleet.plants, power_mw[None])[0]
     return values
 

@@ -1,4 +1,4 @@
-"""What a dispatch must respect: output limits, ramps, prohibited zones and Kron's losses."""
+"""What a dispatch must respect: output limits, ramps, prohibited zones, stores' levels and Kron's losses."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxdispatch.arrays import matmul
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.figures import allowed_ranges, loss_terms, output_limits, reachable_limits
+from jaxdispatch.schema.figures import allowed_ranges, freed_from_ramps, loss_terms, output_limits, reachable_limits
+from jaxdispatch.schema.stores import Stores, stores_of
 
 
 class Loss(NamedTuple):
@@ -65,24 +66,32 @@ class Limits(NamedTuple):
     share: Any  # [units]: PDAD's share of a deficit (Ko et al., equation 8)
     ranges: Ranges | None = None
     loss: Loss | None = None
+    leeway: Any = None  # [periods, units]: MW beyond its ramps by which a unit may move into and out of an outage
+    stores: Stores | None = None
+
+    def ramps(self) -> tuple[Array, Array]:
+        """Up and down, on the way into each period. They broadcast against `low`."""
+        if self.leeway is None:
+            return self.ramp_up, self.ramp_down
+        return self.ramp_up + self.leeway, self.ramp_down + self.leeway
 
 
 def ranges_of(case: Case) -> Ranges | None:
     if not any(unit.prohibited_zones for unit in case.units):
         return None
-    lowest = output_limits(case)[0].min(0)
-    ranges = [allowed_ranges(unit, low, unit.p_max) for unit, low in zip(case.units, lowest, strict=True)]
+    ends = zip(case.units, output_limits(case)[0].min(0), case.column("p_max"), strict=True)
+    ranges = [allowed_ranges(unit, low, high) for unit, low, high in ends]
     depth = max(map(len, ranges))
     return Ranges(*np.transpose([parts + parts[-1:] * (depth - len(parts)) for parts in ranges]))
 
 
 def limits_of(case: Case) -> Limits:
     """The limits of a dispatch case, as float64 NumPy arrays."""
-    low, high = reachable_limits(case)
-    span = case.column("p_max") - case.column("p_min")
-    up, down = (
-        np.minimum(case.column(name, np.inf), 2 * case.column("p_max") + 1) for name in ("ramp_up", "ramp_down")
+    (low, high), p_min, p_max = reachable_limits(case), case.column("p_min"), case.column("p_max")
+    unlimited, span = 2 * np.maximum(p_max, -p_min) + 1, np.maximum(p_max - p_min, 1e-9)
+    up, down = (np.minimum(case.column(name, np.inf), unlimited) for name in ("ramp_up", "ramp_down"))
+    leeway = freed_from_ramps(case) * (np.minimum(up, down) < unlimited) * unlimited
+    loss, leeway = Loss(*loss_terms(case)) if case.loss else None, leeway if leeway.any() else None
+    return Limits(
+        low, np.maximum(low, high), up, down, span / span.sum(), ranges_of(case), loss, leeway, stores_of(case)
     )
-    share = np.maximum(span, 1e-9) / np.maximum(span, 1e-9).sum()
-    loss = Loss(*loss_terms(case)) if case.loss else None
-    return Limits(low, np.maximum(low, high), up, down, share, ranges_of(case), loss)

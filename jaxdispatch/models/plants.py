@@ -50,7 +50,7 @@ class Group(NamedTuple):
         return shortfall(xp, scheduled, self.wind, self.solar, self.hydro)
 
     def uncertainty_cost(self, xp: Any, scheduled: Any) -> Any:
-        """reserve E[(s-A)+] + penalty E[(A-s)+], convex in s: $/h [rows, periods, plants]."""
+        """reserve E[(s-A)+] + penalty E[(A-s)+], convex in s: $ a period [rows, periods, plants]."""
         rows = xp.concatenate([scheduled, xp.broadcast_to(self.rating, scheduled.shape[1:])[None]])
         pieces = min(len(rows), 1 + rows.size // 2000) if xp is np else 1  # the quadrature is 200 times as large
         both = xp.concatenate([self.shortfall(xp, piece) for piece in xp.array_split(rows, pieces)])
@@ -89,7 +89,8 @@ class CostTable(NamedTuple):
 
 def plant_groups(case: Case, sampling: Sampling | None = None) -> tuple[Group, ...]:
     resources = [r for unit in case.units for r in (unit.wind, unit.solar, unit.hydro) if r]
-    periods = case.periods if any(isinstance(figure, tuple) for r in resources for _, figure in r) else 1
+    changes = any(isinstance(figure, tuple) for r in resources for _, figure in r)
+    periods = case.periods if changes or any(u.is_out.any() for u in case.units if u.wind or u.solar) else 1
     random = np.random.default_rng(sampling.seed if sampling else 0)
     groups = []
     for kind in ("wind", "solar", "solar_hydro"):
@@ -105,6 +106,8 @@ def resource_figures(unit: Unit, periods: int = 1) -> dict[str, Any]:
     for name, kind in (("wind", Wind), ("solar", Solar), ("hydro", Hydro)):
         if record := getattr(unit, name):
             figures = {field: by_period(record, field, periods) for field in kind._fields}
+            if unit.has_profile:  # in an outage no power is available, so none goes unused
+                figures["rated_mw"] = np.where(unit.is_out[:periods], 0, figures["rated_mw"])
             if name == "solar":
                 figures["rated_mw"] = np.where(np.isnan(figures["lognormal_mu"]), 0, figures["rated_mw"])
                 figures["lognormal_mu"] = np.nan_to_num(figures["lognormal_mu"])
@@ -118,9 +121,9 @@ def _group(case: Case, places: list[int], periods: int) -> Group:
     rating = np.stack([rating_mw(unit, periods) for unit in units], -1)
     premium, mean = np.zeros(len(units)), np.zeros_like(rating)
     if "hydro" in resources:
-        premium = (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
+        premium = case.hours * (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
         mean = hydro_mean(np, resources["hydro"])
-    reserve, penalty = (case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
+    reserve, penalty = (case.hours * case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
     return Group(np.array(places, np.int32), rating, reserve, penalty, premium, mean, **resources)
 
 

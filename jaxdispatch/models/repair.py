@@ -1,10 +1,10 @@
-"""Balance repair (Ko et al., section III-B): period by period, within limits, ramps and zones.
+"""Balance repair (Ko et al., section III-B): period by period, within limits, ramps, zones and stores' levels.
 
 Arrays here have the batch on their last axis. Every loop is bounded, and what is left unmet is returned.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxdispatch.models.balance import Period, accepted_imbalance, balance, defi
 from jaxdispatch.models.fleet import batch_last
 from jaxdispatch.models.limits import Limits, Ranges
 from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan
+from jaxdispatch.schema.stores import Stores
 
 METHODS = ("fast", "pdad", "all", "single")
 _MOST_SWEEPS = 8
@@ -29,10 +30,52 @@ class _Task(NamedTuple):
     seeds: Array  # [batch]
 
 
-def _window(limits: Limits, number: Array, low: Array, high: Array, before: Array) -> tuple[Array, Array]:
-    """The part of a period's limits [units] that the ramps reach from the outputs `before` [units, batch]."""
-    down, up = (jnp.where(number == 0, jnp.inf, ramp)[:, None] for ramp in (limits.ramp_down, limits.ramp_up))
-    return clip(before - down, low[:, None], high[:, None]), clip(before + up, low[:, None], high[:, None])
+class _Frame(NamedTuple):
+    """What holds the outputs of one period, or with one more axis those of each."""
+
+    number: Array
+    low: Array  # [units]
+    high: Array
+    leeway: Array | None
+
+    @classmethod
+    def each(cls, limits: Limits) -> "_Frame":
+        return cls(jnp.arange(len(limits.low)), limits.low, limits.high, limits.leeway)
+
+    def window(self, limits: Limits, before: Array) -> tuple[Array, Array]:
+        """The part of the limits that the ramps reach from the outputs `before` [units, batch]."""
+        ramps = limits._replace(leeway=self.leeway).ramps()
+        up, down = (jnp.where(self.number == 0, jnp.inf, ramp)[:, None] for ramp in ramps)
+        low, high = self.low[:, None], self.high[:, None]
+        return clip(before - down, low, high), clip(before + up, low, high)
+
+
+def _viable_levels(task: _Task, stores: Stores) -> tuple[Array, Array]:
+    """[periods, batch, stores]. A store keeps the energy, and the room, for what all other units cannot do."""
+    limits, demand = task.limits, task.demand.T[..., None]
+    low, high = (jnp.broadcast_to(end[:, stores.units], (*demand.shape[:2], len(stores.units))) for end in limits[:2])
+    if limits.loss is None:
+        needed = high + demand - limits.high.sum(1, keepdims=True)
+        taken = low + demand - limits.low.sum(1, keepdims=True)
+        low, high = clip(needed, low, high), clip(taken, low, high)
+    floor, ceiling = (jnp.swapaxes(level, 0, 1) for level in stores.viable_levels(jnp, low, high))
+    return jnp.minimum(floor, stores.capacity), jnp.maximum(ceiling, 0)
+
+
+def _held_by_levels(stores: Stores, window: tuple[Array, Array], level: Array, viable: Any) -> tuple[Array, Array]:
+    """The window, narrowed to the outputs that take each store from its `level` [batch, stores] to a viable one."""
+    (low, high), (floor, ceiling) = window, viable
+    least, most = (
+        clip(stores.output(jnp, level - target).T, low[stores.units], high[stores.units]) for target in (ceiling, floor)
+    )
+    return low.at[stores.units].set(jnp.minimum(least, most)), high.at[stores.units].set(most)
+
+
+def _level_misses(stores: Stores, power: Array) -> Array:
+    """The MWh by which the stores miss their limits, [batch]; zero within the tolerance."""
+    levels = stores.levels(jnp, jnp.moveaxis(power[:, stores.units], -1, 0))
+    missed = jnp.maximum(stores.least_levels(jnp, len(power)) - levels, levels - stores.capacity)
+    return jnp.where(missed <= accepted_imbalance(len(power) ** 0.5 * stores.capacity), 0, missed).sum((1, 2))
 
 
 def _within(ranges: Ranges, period: Period, landing: Array) -> Period:
@@ -70,6 +113,7 @@ def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
 class _Repaired(NamedTuple):
     output: Array  # of one period
     seeds: Array
+    level: Array | None  # [batch, stores]
 
 
 def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False) -> tuple[Array, Array | None]:
@@ -77,11 +121,13 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
 
     `landings` [periods, units, batch] say where units have crossed zones; a case without zones has None.
     """
-    limits = task.limits
+    limits, stores = task.limits, task.limits.stores
 
     def one_period(before: _Repaired, inputs: tuple) -> tuple[_Repaired, tuple]:
-        number, wanted, demand, low, high, landing = inputs
-        low, high = _window(limits, number, low, high, before.output)
+        frame, wanted, demand, landing, viable = inputs
+        (low, high), level = frame.window(limits, before.output), before.level
+        if stores is not None and level is not None:
+            low, high = _held_by_levels(stores, (low, high), level, viable)
         period = Period(clip(wanted, low, high), low, high, demand, limits.share, limits.loss)
         if limits.ranges is not None:
             if cross:
@@ -89,10 +135,13 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
                 landing = jnp.where(jnp.isnan(crossed), landing, crossed)
             period = _within(limits.ranges, period, landing)
         output = balance(method, period, task.rounds, before.seeds)
-        return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15))), (output, landing)
+        if stores is not None:
+            level -= stores.drain(jnp, output[stores.units].T)
+        return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15)), level), (output, landing)
 
-    inputs = jnp.arange(len(task.wanted)), task.wanted, task.demand, limits.low, limits.high, landings
-    return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds), inputs)[1]
+    inputs = _Frame.each(limits), task.wanted, task.demand, landings, stores and _viable_levels(task, stores)
+    initial = None if stores is None else jnp.tile(stores.initial, (len(task.seeds), 1))
+    return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds, initial), inputs)[1]
 
 
 def _imbalance(task: _Task, power: Array) -> Array:
@@ -105,13 +154,13 @@ def _could_cross_more(task: _Task, power: Array) -> Array:
     """Whether a period is out of balance while a unit can reach a range that would help, [periods, batch]."""
     limits = task.limits
 
-    def one_period(number: Array, demand: Array, low: Array, high: Array, before: Array, output: Array) -> Array:
+    def one_period(frame: _Frame, demand: Array, before: Array, output: Array) -> Array:
         assert limits.ranges is not None
         deficit = deficit_of(limits.loss, demand, output)
-        near, _ = limits.ranges.beyond(output, deficit > 0, *_window(limits, number, low, high, before))
+        near, _ = limits.ranges.beyond(output, deficit > 0, *frame.window(limits, before))
         return (jnp.abs(deficit) > accepted_imbalance(demand)) & ~jnp.isnan(near).all(0)
 
-    return jax.vmap(one_period)(jnp.arange(len(power)), task.demand, *limits[:2], jnp.roll(power, 1, 0), power)
+    return jax.vmap(one_period)(_Frame.each(limits), task.demand, jnp.roll(power, 1, 0), power)
 
 
 class _Sweeps(NamedTuple):
@@ -166,11 +215,13 @@ def repair_batch(
     task = _Task(limits, demand, power, rounds, seeds)
     if limits.ranges is None:
         power = _sweep(method, task, None)[0]
-        return power, _imbalance(task, power).sum(0)
-    power = _outside_zones(method, task._replace(wanted=_balanced_without_ramps(method, task)))
-    # The ramps can leave a unit nowhere to be but in a zone.
-    depth = jnp.abs(clip(power, *limits.ranges.nearest(power, -jnp.inf, jnp.inf)) - power).sum(1)
-    return power, (_imbalance(task, power) + jnp.where(depth > 0, 1 + depth, 0)).sum(0)
+        unmet = _imbalance(task, power).sum(0)
+    else:
+        power = _outside_zones(method, task._replace(wanted=_balanced_without_ramps(method, task)))
+        # The ramps can leave a unit nowhere to be but in a zone.
+        depth = jnp.abs(clip(power, *limits.ranges.nearest(power, -jnp.inf, jnp.inf)) - power).sum(1)
+        unmet = (_imbalance(task, power) + jnp.where(depth > 0, 1 + depth, 0)).sum(0)
+    return power, unmet if limits.stores is None else unmet + _level_misses(limits.stores, power)
 
 
 def repair_dispatch(
@@ -181,7 +232,7 @@ def repair_dispatch(
     rounds: int | Array = 100,
     key: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Bring schedules [..., periods, units] within limits, ramps and zones, and balance `demand_mw` [..., periods].
+    """Bring schedules [..., periods, units] within their limits, and balance `demand_mw` [..., periods].
 
     Returns the schedules and the MW left unmet [...], which is zero exactly where the repair succeeded.
     `method` is "fast" (differentiable), or as printed "pdad", "all" or "single"; the last needs a `key`.

@@ -19,11 +19,12 @@ class _Front(NamedTuple):
     size: Array
 
 
-def archive_of(members: Population, size: int) -> tuple[Population, Array]:
+def archive_of(members: Population, size: int, spared: Array | None = None) -> tuple[Population, Array]:
     """At most `size` distinct non-dominated members, cheapest first, and their count; the last is repeated to fill.
 
     The ends stay, and the point that adds least hypervolume goes first, which no scaling of an objective changes.
-    If no member is feasible, the least violating stands alone.
+    If no member is feasible, the least violating stands alone. Of two objectives, the member `spared` stays too, and so
+    does the one before it.
     """
     if members.objectives.shape[1] > 2:
         return _archive_by_distance(members, size)
@@ -35,6 +36,8 @@ def archive_of(members: Population, size: int) -> tuple[Population, Array]:
 
     def drop_one(front: _Front, _: Array) -> tuple[_Front, None]:
         area = (jnp.roll(front.first, -1) - front.first) * (jnp.roll(front.second, 1) - front.second)
+        if spared is not None:
+            area = jnp.where((front.rows == spared) | (jnp.roll(front.rows, -1) == spared), jnp.inf, area)
         least = jnp.argmin(jnp.where((place > 0) & (place < front.size - 1), area, jnp.inf))
         stays = (place < least) | (front.size <= size)
         rows, first, second = (jnp.where(stays, column, jnp.roll(column, -1)) for column in front[:3])

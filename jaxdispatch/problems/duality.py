@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxdispatch.models.fleet import calendar_of, curves_of
 from jaxdispatch.models.plants import Group
 from jaxdispatch.platforms import Target
 from jaxdispatch.schema.case import Case
@@ -28,32 +29,54 @@ class Cells(NamedTuple):
     edges: Any  # [units, cells + 1], MW
     left: Any  # [1 or periods, objectives, units, cells]
     right: Any
+    in_service: Any = None  # [periods, units]: 0 in an outage
 
-    def lowest(self, xp: Any, period: Any, concave: Any) -> Any:
-        """A bound on each cell of the objective plus a concave term, given at the edges: the least is at an end."""
-        period = period if len(self.left) > 1 else 0
-        return xp.minimum(self.left[period] + concave[..., :-1], self.right[period] + concave[..., 1:])
+    def lowest(self, xp: Any, period: Any, concave: Callable[[Any], Any], limits: tuple[Any, Any] | None = None) -> Any:
+        """A bound on each cell of the objective plus a concave function of the output: the least is at an end.
+
+        `limits` [units] cut the cells short.
+        """
+        left, right = (ends[period if len(ends) > 1 else 0] for ends in (self.left, self.right))
+        if self.in_service is not None:
+            left, right = (ends * self.in_service[period][:, None] for ends in (left, right))
+        if limits is None:
+            added = concave(self.edges)
+            return xp.minimum(left + added[..., :-1], right + added[..., 1:])
+        cut, start = xp.clip(self.edges, *(limit[:, None] for limit in limits)), self.edges[:, :-1]
+        added, slope = concave(cut), (right - left) / xp.maximum(self.edges[:, 1:] - start, 1e-12)
+        at_start, at_stop = left + slope * (cut[:, :-1] - start), left + slope * (cut[:, 1:] - start)
+        return xp.minimum(at_start + added[..., :-1], at_stop + added[..., 1:])
+
+
+def _under(values: np.ndarray, drop: Any) -> np.ndarray:
+    """The left and right ends of each cell's chord, lowered by `drop`."""
+    return np.stack(np.broadcast_arrays(values[..., :-1] - drop, values[..., 1:] - drop))
+
+
+def _under_kinks(edges: np.ndarray, knots: np.ndarray, kinks: np.ndarray | None) -> Any:
+    """As `_under`, for sum(kink * max(P - knot, 0)). In a cell, a rising kink lies under the chord at its knot."""
+    total, start, stop = np.zeros((2, len(edges), edges.shape[1] - 1)), edges[:, :-1], edges[:, 1:]
+    for knot, kink in () if kinks is None else zip(knots.T[..., None], kinks.T[..., None], strict=True):
+        sag = np.maximum((knot - start) * (stop - knot), 0) / np.maximum(stop - start, 1e-300)
+        total += _under(kink * np.maximum(edges - knot, 0), np.maximum(kink, 0) * sag)
+    return total
 
 
 def cells_of(case: Case, plants: tuple[Group, ...], count: int) -> Cells:
-    def column(name: str) -> np.ndarray:
-        return case.column(name)[:, None]
-
-    low, high = output_limits(case)
+    whole, calendar, (low, high) = curves_of(case), calendar_of(case), output_limits(case)
+    curves = jax.tree.map(lambda column: column[:, None], whole)
     edges = np.linspace(low.min(0), high.max(0), count + 1).T
     width = (edges[:, -1:] - edges[:, :1]) / count
-
-    def under(values: np.ndarray, drop: Any) -> np.ndarray:
-        return np.stack(np.broadcast_arrays(values[..., :-1] - drop, values[..., 1:] - drop))
-
     # A curve lies above its chord less an eighth of its largest second derivative times the squared width.
-    smooth = column("cost.a") + edges * (column("cost.b") + column("cost.direct") + edges * column("cost.c"))
-    cost = under(smooth, np.maximum(column("cost.c"), 0) * width**2 / 4)
-    # The valve term is concave between valve points, and never negative in a cell that holds one.
-    turns = column("cost.e") * (edges - column("p_min")) / np.pi
-    between = np.floor(turns[:, :-1]) == np.floor(turns[:, 1:])
-    cost = (cost + between * under(np.abs(column("cost.d") * np.sin(np.pi * turns)), 0))[:, None]
-    if plants:
+    cost = _under(curves.smooth_cost(edges), np.maximum(curves.c, 0) * width**2 / 4)
+    cost = (cost + _under_kinks(edges, whole.knots, whole.kinks))[:, None]
+    if curves.d is not None:
+        # The valve term is concave between valve points, and never negative in a cell that holds one.
+        origin = curves.p_min[None] if calendar is None or calendar.p_min is None else calendar.p_min[..., None]
+        turns = curves.e * (edges - origin) / np.pi
+        between = np.floor(turns[..., :-1]) == np.floor(turns[..., 1:])
+        cost = cost + between * _under(np.abs(curves.d * np.sin(np.pi * turns)), 0)
+    if plants and cost.shape[1] == 1:
         cost = cost.repeat(len(plants[0].rating), 1)
     for group in plants:
         plant_edges, span = edges[group.units], width[group.units]
@@ -66,15 +89,16 @@ def cells_of(case: Case, plants: tuple[Group, ...], count: int) -> Cells:
         premium, mean = group.hydro_premium[:, None], group.hydro_mean[..., None]
         kink = np.maximum(-premium, 0) * span / 4 * ((plant_edges[:, :-1] <= mean) & (mean <= plant_edges[:, 1:]))
         drop = np.maximum(rises[..., 2:] - rises[..., :-2], 0) / 4 + kink + _QUADRATURE
-        cost[:, :, group.units] += under(convex + premium * np.minimum(plant_edges, mean), drop)
-    curves = [cost]
+        cost[:, :, group.units] += _under(convex + premium * np.minimum(plant_edges, mean), drop)
+    objectives = [cost]
     if case.has_emission:
-        eta, delta, gamma = (column(f"emission.{name}") for name in ("eta", "delta", "gamma"))
-        tail = eta * np.exp(delta * (eta != 0) * edges)
-        bend = np.maximum(2 * gamma + delta**2 * np.maximum(tail[:, :-1], tail[:, 1:]), 0)
-        values = column("emission.alpha") + edges * (column("emission.beta") + edges * gamma) + tail
-        curves.append(under(values, bend * width**2 / 8)[:, None])
-    return Cells(edges, *np.stack(np.broadcast_arrays(*curves), 2))
+        tail = 0 * edges if curves.eta is None else curves.eta * np.exp(curves.delta * edges)
+        steepness = 0 if curves.eta is None else curves.delta**2
+        bend = np.maximum(2 * curves.gamma + steepness * np.maximum(tail[:, :-1], tail[:, 1:]), 0)
+        emission = _under(curves.alpha + edges * (curves.beta + edges * curves.gamma) + tail, bend * width**2 / 8)
+        objectives.append((emission + _under_kinks(edges, whole.knots, whole.emission_kinks))[:, None])
+    left, right = np.stack(np.broadcast_arrays(*objectives), 2)
+    return Cells(edges, left, right, calendar and calendar.in_service)
 
 
 def first_prices(cells: Cells, demand: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,8 +128,8 @@ class _Ascent(NamedTuple):
     best: tuple
 
 
-def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, scale: Array, extra: Any) -> tuple:
-    """Adam on prices [..., objectives]; returns the best prices seen, and `extra` as it stood then.
+def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, scale: Any, extra: Any) -> tuple:
+    """Adam on a pytree of prices [..., objectives], each with its `scale`. Returns the best seen, and `extra` then.
 
     `evaluate(prices, extra)` gives the Lagrangian [objectives], its supergradient, and the next `extra`.
     """
@@ -117,15 +141,18 @@ def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, 
             lambda new, old: jnp.where(value > now.highest, new, old), (now.prices, now.extra), now.best
         )
         update, moments = adam.update(gradient, now.moments)
-        prices = jax.tree.map(lambda price, change: (price - scale * change).astype(price.dtype), now.prices, update)
+        prices = jax.tree.map(
+            lambda now, size, change: (now - size * change).astype(now.dtype), now.prices, scale, update
+        )
         return _Ascent(prices, following, moments, jnp.fmax(value, now.highest), best), None
 
-    lowest = jnp.full(scale.shape[-1], -jnp.inf, scale.dtype)
+    sample = jax.tree.leaves(prices)[0]
+    lowest = jnp.full(sample.shape[-1], -jnp.inf, sample.dtype)
     return lax.scan(step, _Ascent(prices, extra, adam.init(prices), lowest, (prices, extra)), length=STEPS)[0].best
 
 
 def proven(terms: np.ndarray, prices: np.ndarray, cells: Cells) -> np.ndarray:
     """The sum of `terms` [n, objectives], less what rounding and a constraint met only to its tolerance could gain."""
-    largest = (np.abs(cells.left).max((0, 3)) + np.abs(prices).max(0)[:, None] * cells.edges[:, -1]).sum(-1)
+    largest = (np.abs(cells.left).max((0, 3)) + np.abs(prices).max(0)[:, None] * np.abs(cells.edges).max(1)).sum(-1)
     rounding = _ROUNDING * (np.abs(terms).sum(0) + 1e-2 * len(prices) * largest)
     return terms.sum(0) - BALANCE_TOLERANCE_MW * np.abs(prices).sum(0) - rounding

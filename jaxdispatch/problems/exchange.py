@@ -5,7 +5,7 @@ cheapest path that meets both units' ramps is never worse than the present one. 
 cooled to zero, carries a schedule over the barriers between valve points.
 
 Several pairs that share no unit move in one round, each as if the others stood still. Without losses that is exact.
-With them it leaves a small deficit, which the first pair of the next round makes up.
+With them it leaves a small deficit, which the first pair of the next round makes up. A store stands still here.
 
 The moves only propose, so they run in float32; the repair and the scoring that follow are in the search's dtype.
 A lane is one pair of one schedule, and arrays have the lanes on their last axis.
@@ -24,6 +24,7 @@ from jaxdispatch.models.limits import Limits
 from jaxdispatch.operators import draws
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Episodes, Pull
+from jaxdispatch.problems.habits import LARGE_FLEET
 from jaxdispatch.problems.paths import BARRED, cheapest_path
 
 CANDIDATES = 16
@@ -49,7 +50,9 @@ class _Pairs(NamedTuple):
 
     unit: Array  # [2, lanes]
     fleet: Fleet  # each figure [2, lanes]
-    limits: Limits  # `low` and `high` [periods, 2, lanes], the ramps [2, lanes], the ranges [ranges, 2, lanes]
+    limits: (
+        Limits  # `low`, `high` and `leeway` [periods, 2, lanes], the ramps [2, lanes], the ranges [ranges, 2, lanes]
+    )
     now: Array  # [periods, 2, lanes]
 
 
@@ -64,7 +67,8 @@ def disjoint_pairs(key: Array, units: int, count: int) -> Array:
 
 
 def pairs_at_once(units: int) -> int:
-    return max(min(units // 2, _MOST_PAIRS), 1)
+    """A round also sums over the whole fleet, which in a large one needs more pairs to share the work."""
+    return max(min(units // 2, _MOST_PAIRS * (4 if units > LARGE_FLEET else 1)), 1)
 
 
 def _lanes(rows: Array, pairs: Array) -> Array:
@@ -76,24 +80,31 @@ def _pairs(system: _System, pairs: Array, power: Array) -> _Pairs:
     fleet, limits, unit = system.fleet, system.limits, pairs.repeat(power.shape[-1], 1)
     running = jnp.ones_like(power) if system.on is None else system.on
     low, high = (_lanes(running * end.T[..., None], pairs) for end in (limits.low, limits.high))
-    ranges = jax.tree.map(lambda edges: edges[:, unit], limits.ranges)
-    pair_limits = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], None, ranges)
-    curves, pair_limits, now = materialise((fleet.curves.take(unit), pair_limits, _lanes(power, pairs)))
+    now = _lanes(power, pairs)
+    if limits.stores is not None:
+        low, high = (jnp.where((unit[..., None] == limits.stores.units).any(-1), now, end) for end in (low, high))
+    ranges, leeway = jax.tree.map(lambda table: table[:, unit], (limits.ranges, limits.leeway))
+    pair_limits = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], None, ranges, leeway=leeway)
+    curves, pair_limits, now = materialise((fleet.curves.take(unit), pair_limits, now))
     table = None if fleet.table is None else fleet.table._replace(row=fleet.table.row[unit])
-    return _Pairs(unit, Fleet(curves, table=table), pair_limits, now)
+    calendar = None if fleet.calendar is None else fleet.calendar._replace(column=unit)
+    return _Pairs(unit, Fleet(curves, table=table, calendar=calendar), pair_limits, now)
 
 
 def _candidates(key: Array, pairs: _Pairs) -> Array:
     """Outputs worth trying for each unit of the pair, [periods, 2, 8, lanes]."""
-    curves, (low, high, up, down, _, ranges, _), now = pairs.fleet.curves, pairs.limits, pairs.now
+    curves, (low, high, up, down, _, ranges, *_), now = pairs.fleet.curves, pairs.limits, pairs.now
     spacing, (size_key, sign_key, loose_key, pick_key) = curves.valve_spacing(), draws.split(key, 4)
-    position = (now - curves.p_min) / spacing
-    below = curves.p_min + spacing * jnp.floor(position - 1e-4)
-    above = curves.p_min + spacing * jnp.ceil(position + 1e-4)
-    if ranges is not None:
-        for edge in (*ranges.low, *ranges.high):
-            below = jnp.where((edge < now - 1e-3) & (edge > below), edge, below)
-            above = jnp.where((edge > now + 1e-3) & (edge < above), edge, above)
+    origin = pairs.fleet.curves_at(slice(None), jnp.arange(len(now))[:, None, None]).p_min
+    position = (now - origin) / spacing
+    below, above = origin + spacing * jnp.floor(position - 1e-4), origin + spacing * jnp.ceil(position + 1e-4)
+    for edge in () if ranges is None else (*ranges.low, *ranges.high):
+        below = jnp.where((edge < now - 1e-3) & (edge > below), edge, below)
+        above = jnp.where((edge > now + 1e-3) & (edge < above), edge, above)
+    if curves.knots is not None:
+        knots, at = jnp.moveaxis(curves.knots, -1, 0), now[:, None]
+        below = jnp.maximum(below, jnp.where(knots < at - 1e-3, knots, -jnp.inf).max(1))
+        above = jnp.minimum(above, jnp.where(knots > at + 1e-3, knots, jnp.inf).min(1))
     below, above = jnp.maximum(below, low), jnp.minimum(above, high)
     # A ramp away from an adjacent period: from where it is now, or from where it may be about to go.
     pick = draws.uniform(pick_key, now.shape)
@@ -167,15 +178,21 @@ def _exchange(key: Array, system: _System, pairs: Array, weights: Array, heat: A
         shift = jnp.stack([one, two], 1) - now
         values += (shift * (slope + stiffness * shift / 2)).sum(1)
     noise = materialise(heat * weights[0] * _barrier(system.fleet, system.limits)[both.unit].mean(0))
+    if system.fleet.hull is not None:
+        noise += materialise(heat * (weights[:, None] * _humps(system.fleet)[:, both.unit]).sum(0).mean(0))
     values = jnp.where(jnp.isnan(values), BARRED, values - values[:, :1] + noise * draws.uniform(noise_key, one.shape))
     values = jnp.where(present & _unbalanced(deficit, system.demand[:, None])[:, None], _UNBALANCED, values)
     up, down = materialise((both.limits.ramp_up + slack, -both.limits.ramp_down - slack))
 
-    def within_ramps(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> Array:
+    def within_ramps(earlier: tuple[Array, ...], later: tuple[Array, ...]) -> Array:
         first, second = later[0] - earlier[0], later[1] - earlier[1]
+        if later[2:]:
+            first, second = first * later[2], second * later[3]
         return (first <= up[0]) & (first >= down[0]) & (second <= up[1]) & (second >= down[1])
 
-    choice = cheapest_path(values, (one, two), within_ramps)[:, None]
+    leeway = both.limits.leeway
+    held = () if leeway is None else (jnp.where(leeway[:, which, None] > 0, 0, jnp.ones_like(one)) for which in (0, 1))
+    choice = cheapest_path(values, (one, two, *held), within_ramps)[:, None]
     return jnp.concatenate([jnp.take_along_axis(x, choice, 1, mode="promise_in_bounds") for x in (one, two)], 1)
 
 
@@ -191,6 +208,17 @@ def _barrier(fleet: Fleet, limits: Limits) -> Array:
         widest = jnp.maximum(limits.ranges.low[1:] - limits.ranges.high[:-1], 0).max(0)
         height += widest * (0.05 * jnp.abs(curves.b) + jnp.abs(curves.c) * widest)
     return (height + height.mean()) / 2
+
+
+def _humps(fleet: Fleet) -> Array:
+    """As `_barrier`, for points that are not convex: how far they rise above their hull, [objectives, units]."""
+    curves, everywhere = fleet.curves, (np.s_[:, None], jnp.int32(0))
+    own, hull = (
+        Fleet(each.curves).unit_objectives(*everywhere, curves.knots, valves=False) for each in (fleet, fleet.convex())
+    )
+    inside = (curves.knots > curves.p_min[:, None]) & (curves.knots < curves.p_max[:, None])
+    height = jnp.where(inside, jnp.maximum(jnp.stack(own) - jnp.stack(hull), 0), 0).max(-1)
+    return (height + height.mean(1, keepdims=True)) / 2
 
 
 def anneal(fleet: Fleet, limits: Limits, demand: Array, episodes: Episodes, power: Array, on: Array | None) -> Array:
@@ -223,7 +251,11 @@ def anneal(fleet: Fleet, limits: Limits, demand: Array, episodes: Episodes, powe
 def _single_precision(fleet: Fleet, *rest: object) -> tuple:
     """Constant terms decide nothing, and would use up float32's digits."""
     constants = {name: 0 * value for name in ("a", "alpha") if (value := getattr(fleet.curves, name)) is not None}
-    return cast((Fleet(fleet.curves._replace(**constants), table=fleet.table), *rest), jnp.float32)
+    hull = fleet.hull and fleet.hull._replace(
+        **{name: getattr(fleet.hull, name) - getattr(fleet.curves, name) for name in constants}
+    )
+    calendar = fleet.calendar and fleet.calendar._replace(in_service=None)
+    return cast((Fleet(fleet.curves._replace(**constants), (), fleet.table, calendar, hull), *rest), jnp.float32)
 
 
 def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents: Array) -> Array:
@@ -235,9 +267,20 @@ def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents:
     values = jnp.where(_unbalanced(deficit, demand), _UNBALANCED, (values - values[:, :1]).sum(2))
     slack = 2 * _SLACK * small.curves.p_max.max()
 
-    def within_ramps(earlier: tuple[Array], later: tuple[Array]) -> Array:
-        change = later[0] - earlier[0]
-        return ((change <= limits.ramp_up[:, None] + slack) & (-change <= limits.ramp_down[:, None] + slack)).all(1)
+    ramps = (
+        jnp.broadcast_to((ramp + slack + 0 * limits.low)[:, None, :, None], (*power.shape[:3], 1))
+        for ramp in limits.ramps()
+    )
+    candidates = [power, *ramps]
+    if (stores := limits.stores) is not None:  # parents can be joined only where their levels meet
+        outputs = jnp.moveaxis(parents[:, :, stores.units], (0, 2), (-2, -1))
+        after = jnp.moveaxis(stores.levels(jnp, outputs), (-2, -1), (0, 2))
+        candidates += [jnp.concatenate([after[:1], after[:-1]]), after]
 
-    choice = cheapest_path(values, (power,), within_ramps)
+    def may_follow(earlier: tuple[Array, ...], later: tuple[Array, ...]) -> Array:
+        change, up, down = later[0] - earlier[0], *later[1:3]
+        allowed = ((change <= up) & (-change <= down)).all(1)
+        return allowed if stores is None else allowed & (jnp.abs(later[3] - earlier[4]) <= slack).all(1)
+
+    choice = cheapest_path(values, tuple(candidates), may_follow)
     return jnp.take_along_axis(parents, choice[:, None, None], 1, mode="promise_in_bounds")[:, 0]

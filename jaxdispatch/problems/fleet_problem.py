@@ -17,6 +17,7 @@ from jaxdispatch.operators.population import Genes, Population, scored
 from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.base import STATIC, Episodes, uniform_genes
 from jaxdispatch.problems.extras import Extras
+from jaxdispatch.problems.goal import Goal
 from jaxdispatch.problems.guided import guided_move
 from jaxdispatch.problems.habits import Habits
 from jaxdispatch.schema.case import Case
@@ -49,6 +50,7 @@ class FleetProblem(ABC):
     demand_mw: Any  # one axis; while several runs are scored together, it may have one row for each member
     demand_scale: Any  # []
     starts: Any = None  # [guesses, genes] from the host, for this demand
+    goal: Goal | None = None  # the one schedule that is wanted, if not the whole front
     extras: Extras | None = field(default=None, metadata=STATIC)
     kind: ClassVar[str]
     move_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the local moves repay
@@ -134,7 +136,7 @@ class FleetProblem(ABC):
 
     def for_final_scoring(self) -> Self:
         """Without the plants' table, since `completed` adds their exact costs."""
-        return replace(self, fleet=Fleet(self.fleet.curves))
+        return replace(self, fleet=self.fleet.without_plants())
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
         scores = self.with_extras(self._scores(key, genes))

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+LARGE_FLEET = 150  # units
+
 
 class Request(NamedTuple):
     """What a search asks of a case."""
@@ -20,6 +22,7 @@ class Moves(NamedTuple):
     population: int = 32
     cycle: int = 32
     searches: bool = True  # beyond the guesses
+    heat: float = 3.0
 
 
 class Habits(NamedTuple):

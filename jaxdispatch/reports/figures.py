@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure
+from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure, side_legend
 from jaxdispatch.kinds import Kind
 from jaxdispatch.reports.wording import highlight_label, objective_labels
 from jaxdispatch.results.result import ResultData
@@ -68,7 +68,7 @@ def _draw_pair(panel: Axes, result: ResultData, pair: list[int]) -> None:
         panel.plot(*_thinned(result.front).T[pair], ".", color=BLUE, markersize=4, label="front")
     styles = iter([("s", ORANGE), ("D", GREEN), ("^", "black")])
     for name, best in result.highlights().items():
-        marker, colour = ("o", PURPLE) if name == "compromise" else next(styles)
+        marker, colour = {"compromise": ("o", PURPLE), "chosen": ("X", "black")}.get(name) or next(styles)
         point = np.array(list(best.objectives.values()))[pair]
         panel.plot(*point, marker, color=colour, markersize=8, label=literal(highlight_label(name)))
     across, up = (_bounds(result)[i] for i in pair)
@@ -93,7 +93,10 @@ def _draw_parallel(panel: Axes, result: ResultData) -> None:
 def convergence_figure(result: ResultData) -> Figure:
     evaluations, lowest = result.history["evaluations"], result.history["lowest"]
     figure, panels = new_figure(min(lowest.shape[2], _MOST_PANELS), 3.4, wspace=0.33 if lowest.shape[2] < 3 else 0.6)
-    for panel, values, label in zip(panels, np.moveaxis(lowest, 2, 0), objective_labels(result), strict=False):
+    labels = objective_labels(result)
+    if lowest.shape[2] < len(labels) and (price := result.summary["goal"].get("carbon_price")):
+        labels = [f"cost + {price:g} x emission ($)"]
+    for panel, values, label in zip(panels, np.moveaxis(lowest, 2, 0), labels, strict=False):
         if len(values) > 1:
             panel.plot(evaluations, values[:_MOST_RUNS].T, color=GREY, linewidth=0.6)
         median = np.median(np.nan_to_num(values, nan=np.inf), axis=0)
@@ -114,18 +117,16 @@ def schedule_figure(case: Case, power: np.ndarray, demand: np.ndarray) -> Figure
         colours = matplotlib.colormaps["viridis"](
             np.linspace(0.1, 0.95, len(order)) + 0.03 * (-1) ** np.arange(len(order))
         )
-    layers = axes.stackplot(edges, np.r_[power, power[-1:]].T[order], step="post", colors=colours, linewidth=0)
+    rows = np.r_[power, power[-1:]].T[order]
+    layers = axes.stackplot(edges, np.maximum(rows, 0), step="post", colors=colours, linewidth=0)
+    if (takes := rows.min(1) < 0).any():
+        axes.stackplot(edges, np.minimum(rows[takes], 0), step="post", colors=colours[takes], linewidth=0)
     handles: list[Any] = [axes.stairs(demand, edges, color="black", linewidth=1.6, baseline=None)]
     handles += layers[::-1] if named else [Patch(color=colours[0])]
     labels = (
         [literal(case.unit_names[i]) for i in order[::-1]] if named else [f"{len(order)} units, the\nlargest lowest"]
     )
-    # Texts are set afterwards, because a legend drops a label that starts with an underscore.
-    legend = axes.legend(
-        handles, ["demand"] * len(handles), frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1.02)
-    )
-    for text, label in zip(legend.get_texts()[1:], labels, strict=True):
-        text.set_text(label)
+    side_legend(axes, handles, ["demand", *labels])
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
     axes.set_xlim(edges[0], edges[-1])
     label_axes(axes, "period", "output (MW)")
@@ -147,7 +148,8 @@ def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]
     kind, (name, shown) = Kind(case.kind), list(result.highlights().items())[-1]
     demand = result.summary["settings"]["demand_scale"] * kind.rules.total_demand(case)
     losses = "; losses lie above the demand" * bool((shown.power_mw.sum(1) > demand + 1e-3).any())
-    caption = f"Schedule of the {highlight_label(name)}{losses}"
+    taken = "; what units take lies below zero" * bool(shown.power_mw.min() < -1e-3)
+    caption = f"{'Outputs' if name == 'chosen' else 'Schedule'} of the {highlight_label(name)}{losses}{taken}"
     figures["schedule"] = caption, lambda: schedule_figure(case, shown.power_mw, demand)
     for file, (what, make) in kind.picture.pictures(case, shown.arrays).items():
         figures[file] = f"{what} of the {highlight_label(name)}", make

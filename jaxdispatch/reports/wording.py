@@ -27,7 +27,7 @@ def objective_labels(result: ResultData) -> list[str]:
 
 def highlight_label(name: str) -> str:
     """From the name of its file."""
-    return f"best {name.removeprefix('best_')}"
+    return "chosen schedule" if name == "chosen" else f"best {name.removeprefix('best_')}"
 
 
 def headline(result: ResultData) -> str:
@@ -47,6 +47,10 @@ def alert_lines(result: ResultData) -> list[str]:
         lines.append(f"Nothing feasible was found; the least violation is {least:.3g}.")
         lines += _missed_lines(result)
         lines.append("The case may have no feasible schedule. If it has one, raise --evaluations.")
+    elif not result.meets_cap:
+        cap, bound = result.summary["goal"]["emission_cap"], result.summary.get("bounds", {}).get("emission")
+        lowest, proof = result.front[:, 1].min(), " The bound proves that there is none." * (cap < (bound or -math.inf))
+        lines.append(f"Nothing within the cap of {number(cap)} was found: the least is {number(lowest)}.{proof}")
     if set(counts) != {"feasible"}:
         lines.append(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
     return lines
@@ -100,9 +104,19 @@ def gap_lines(result: ResultData) -> list[str]:
     return lines
 
 
+def _goal_lines(result: ResultData) -> list[str]:
+    (cap, price), chosen = map(result.summary["goal"].get, ("emission_cap", "carbon_price")), result.chosen()
+    text = "The chosen schedule, in chosen.csv, has the lowest cost"
+    if price is not None:
+        text += f" + {price:g} x emission ({number(chosen.cost + price * chosen.objectives['emission'])} $)"
+    if cap is not None:
+        text += f" with an emission of at most {number(cap)}"
+    return [f"{text}. The search was spent on it, so the rest of the front is rough."]
+
+
 def detail_lines(result: ResultData) -> list[str]:
-    """What the kind has to say of each highlight."""
-    lines = []
+    """What was chosen, and what the kind has to say of each highlight."""
+    lines = _goal_lines(result) if "goal" in result.summary and result.meets_cap else []
     for name, solution in result.highlights().items():
         if solution.case and (text := Kind(solution.case.kind).rules.describe(solution.case, solution.arrays)):
             lines.append(f"At the {highlight_label(name)}: {text}")

@@ -20,7 +20,8 @@ Loaded = TypeVar("Loaded", bound=ResultData)
 
 def write_result(result: ResultData, folder: Path, write_page: Callable[[ResultData, Path], None]) -> None:
     """summary.json goes first and comes back last, so that a folder that has one is whole."""
-    for name in ("summary.json", "compromise.csv", *(f"best_{name}.csv" for name in result.objective_names)):
+    chosen = ["chosen.csv"] * ("goal" in result.summary)
+    for name in ("summary.json", "compromise.csv", *chosen, *(f"best_{name}.csv" for name in result.objective_names)):
         (folder / name).unlink(missing_ok=True)
     write_columns(folder / "fronts.csv", result.columns())
     write_arrays(folder / "solutions.npz", result.solutions)

@@ -122,12 +122,25 @@ class ResultData:
         total = np.where(allowed, cost + (carbon_price or 0.0) * emission, np.inf)
         return self.solution(self._joint_rows[np.argmin(total)])
 
+    def chosen(self) -> Solution:
+        """The schedule for the `emission_cap` and `carbon_price` that `solve` was given."""
+        if "goal" not in self.summary:
+            raise InputError("solve was given no emission_cap or carbon_price: use pick")
+        return self.pick(**self.summary["goal"])
+
+    @property
+    def meets_cap(self) -> bool:
+        """Whether a schedule is feasible, and within the cap if `solve` was given one."""
+        cap = self.summary.get("goal", {}).get("emission_cap")
+        return self.feasible and (cap is None or bool(self.front[:, 1].min() <= cap))
+
     def highlights(self) -> dict[str, Solution]:
         """The solutions that get a file of their own, by the file's name."""
         if not self.feasible:
             return {}
         ends = {f"best_{name}": self.best(name) for name in self.objective_names}
-        return ends | ({"compromise": self.compromise()} if len(ends) > 1 else {})
+        chosen = {"chosen": self.chosen()} if "goal" in self.summary and self.meets_cap else {}
+        return ends | ({"compromise": self.compromise()} if len(ends) > 1 else {}) | chosen
 
     def columns(self) -> dict[str, np.ndarray]:
         """Those of fronts.csv."""

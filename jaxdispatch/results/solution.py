@@ -11,6 +11,7 @@ from jaxdispatch.formats.schedules import companion_file
 from jaxdispatch.kinds import Kind, all_kinds
 from jaxdispatch.results.tables import html_table, number, pandas, write_csv
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.stores import levels_mwh
 
 _SHOWN_PERIODS, _SHOWN_UNITS = 48, 20
 
@@ -38,6 +39,11 @@ class Solution:
         """Under their names in solutions.npz."""
         named = {"power_mw": self.power_mw, "on": self.on, "x": self.x}
         return {name: array for name, array in named.items() if array is not None} | self.network
+
+    @property
+    def level_mwh(self) -> dict[str, np.ndarray]:
+        """Each store's level at the end of each period, by its name."""
+        return levels_mwh(self.case, self.power_mw) if self.case else {}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a schedule file, and beside it what outputs alone cannot say. `check` reads them."""

@@ -5,8 +5,9 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from jaxdispatch.formats.loading import load_case
 from jaxdispatch.kinds import Kind
 from jaxdispatch.problems.habits import Habits, Request
 from jaxdispatch.runs.variations import Change, changed
-from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.case import MAX_MAGNITUDE, Case
 from jaxdispatch.user_code import Code, is_reference
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class CaseSubject:
     constraints: Terms = ()
     arguments: tuple[str, ...] = ()  # that name all this on the command line
     as_released: bool = False
+    goal: Mapping[str, float] = field(default_factory=dict)  # the arguments of `pick`, if one schedule is wanted
 
     @property
     def name(self) -> str:
@@ -54,8 +56,8 @@ class CaseSubject:
         code = {
             f"extra {part}": [[name, code.digest] for name, code in named] for part, named in terms.items() if named
         }
-        revision = {} if self.as_released else Kind(self.case.kind).rules.REVISION
-        return {"case": digest(self.case.to_dict()), **code, **revision}
+        revision = {} if self.as_released else Kind(self.case.kind).rules.revision(self.case)
+        return {"case": digest(self.case.to_dict()), **code, **self.goal, **revision}
 
     @property
     def user_code(self) -> list[Code]:
@@ -64,13 +66,17 @@ class CaseSubject:
     @cached_property
     def context(self) -> dict[str, Any]:
         request = Request(len(self.objective_names), bool(self.user_code), self.as_released)
-        sun = any(unit.solar for unit in self.case.units)
-        return context_of(Kind(self.case.kind).rules.habits_of(self.case, request)) | {"sun": sun}
+        traits = {"sun": any(unit.solar for unit in self.case.units), "has_goal": bool(self.goal)}
+        return context_of(Kind(self.case.kind).rules.habits_of(self.case, request)) | traits
 
     def problem(self, settings: Mapping[str, Any], changes: tuple[Change, ...]) -> Any:
         from jaxdispatch.problems.extras import Extras
+        from jaxdispatch.problems.goal import Goal
 
         problem = Kind(self.case.kind).problem.problem_of(changed(self.case, changes), settings, self.as_released)
+        if self.goal:
+            cap = np.array(self.goal["emission_cap"]) if "emission_cap" in self.goal else None
+            problem = replace(problem, goal=Goal(np.array(self.goal.get("carbon_price", 0.0)), cap))
         return replace(problem, extras=Extras(self.objectives, self.constraints)) if self.user_code else problem
 
     def starts(self, problem: Any, changes: tuple[Change, ...], count: int) -> "Starts | None":
@@ -136,6 +142,31 @@ def subject_of(given: Any, extra_objectives: Any = None, extra_constraints: Any 
     objectives = _terms("objective", extra_objectives, case, arguments)
     constraints = _terms("constraint", extra_constraints, case, arguments)
     return CaseSubject(case, objectives, constraints, tuple(arguments))
+
+
+def with_goal(subject: Subject, emission_cap: object, carbon_price: object) -> Subject:
+    given = {"emission_cap": emission_cap, "carbon_price": carbon_price}
+    goal, words = {}, []
+    for name, value in given.items():
+        if value is None:
+            continue
+        if not isinstance(subject, CaseSubject) or not subject.case.has_emission:
+            raise InputError(f"{name} needs a case with emission data, and {subject.name!r} has none")
+        if subject.objectives:
+            raise InputError(f"{name} spends the search on one schedule, which would ignore the extra objectives")
+        least = 0 if name == "carbon_price" else -np.inf
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Real)
+            or not least <= float(value) < MAX_MAGNITUDE
+            or value == -np.inf
+        ):
+            raise InputError(f"{name} must be a finite number{', 0 or more' * (least == 0)}, not {value!r}")
+        goal[name] = float(value)
+        words.append(f"--{name.replace('_', '-')}={goal[name]!r}")
+    if not goal or not isinstance(subject, CaseSubject):
+        return subject
+    return replace(subject, goal=goal, arguments=(*subject.arguments, *words))
 
 
 def _function_subject(problem: Any) -> FunctionSubject:

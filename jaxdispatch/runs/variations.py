@@ -6,11 +6,11 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from jaxdispatch.errors import InputError, suggest
-from jaxdispatch.formats.columns import COLUMNS, column_of, flattened, nested
+from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, column_of, flattened, nested
 from jaxdispatch.kinds.validation import consistent
 from jaxdispatch.schema.case import Case
 
-_NOT_FIGURES = ("name", "kind", "prohibited_zones", "points")
+_NOT_FIGURES = ("name", "kind", "prohibited_zones", *POINT_COLUMNS)
 
 
 class Figure(NamedTuple):

@@ -1,4 +1,4 @@
-"""The case format, version 1. Powers are in MW, money in $, and a period is an hour."""
+"""The case format, version 1. Powers are in MW and money in $; costs and emissions are rates for an hour."""
 
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
@@ -21,8 +21,10 @@ Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9), BeforeValidator(_whole)]
 Hours = Annotated[Whole, Field(ge=0)]
 Text = Annotated[str, Field(strict=True, max_length=10_000)]
+Fraction = Annotated[Positive, Field(le=1)]
+Points = Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=MAX_POINTS)]
 
-# A figure of a renewable resource is one number, or a list with one for each period.
+# An output limit, or a figure of a renewable resource, is one number, or a list with one for each period.
 _BY_SHAPE = Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<one>")
 NumberByPeriod = Annotated[Annotated[Number, Tag("<one>")] | Annotated[tuple[Number, ...], Tag("<list>")], _BY_SHAPE]
 PositiveByPeriod = Annotated[
@@ -58,7 +60,7 @@ class Cost(Record):
     c: Number | None = None  # $/MW^2h
     d: Number | None = None  # $/h
     e: Number | None = None  # rad/MW
-    points: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=2, max_length=MAX_POINTS)] | None = None
+    points: Points | None = None  # [MW, $/h]
     direct: Number | None = None  # $/MWh scheduled
     direct_hydro: Number | None = None  # $/MWh, up to the expected hydro power
     reserve: NonNegative | None = None  # $/MWh scheduled but not available
@@ -66,13 +68,14 @@ class Cost(Record):
 
 
 class Emission(Record):
-    """alpha + beta P + gamma P^2 + eta exp(delta P), in the case's emission unit an hour."""
+    """alpha + beta P + gamma P^2 + eta exp(delta P), or points; in the case's emission unit an hour."""
 
-    alpha: Number
-    beta: Number
-    gamma: Number
+    alpha: Number | None = None
+    beta: Number | None = None
+    gamma: Number | None = None
     eta: Number | None = None
     delta: Number | None = None  # 1/MW
+    points: Points | None = None
 
 
 class Wind(Record):
@@ -104,20 +107,20 @@ class Hydro(Record):
 
 class Unit(Record):
     name: Annotated[Text, Field(min_length=1, max_length=200)]
-    kind: Literal["thermal", "wind", "solar", "solar_hydro"] = "thermal"
+    kind: Literal["thermal", "wind", "solar", "solar_hydro", "storage"] = "thermal"
     bus: Whole | None = None
-    p_min: Number  # MW
-    p_max: Number  # MW
+    p_min: NumberByPeriod  # MW
+    p_max: NumberByPeriod  # MW
     ramp_up: NonNegative | None = None  # MW a period
     ramp_down: NonNegative | None = None  # MW a period
-    p_initial: NonNegative | None = None  # MW, in the period before the first
+    p_initial: Number | None = None  # MW, in the period before the first
     prohibited_zones: Annotated[tuple[tuple[Number, Number], ...], Field(max_length=MAX_ZONES)] | None = None  # MW
     q_min: Number | None = None  # MVAr
     q_max: Number | None = None  # MVAr
     q_per_mw: Number | None = None  # MVAr for each MW: a fixed power factor
     v_min: Positive | None = None  # per unit
     v_max: Positive | None = None  # per unit
-    cost: Cost
+    cost: Cost = Cost()
     emission: Emission | None = None
     wind: Wind | None = None
     solar: Solar | None = None
@@ -128,9 +131,34 @@ class Unit(Record):
     cold_start_cost: NonNegative | None = None  # $
     cold_start_hours: Hours | None = None
     initial_hours: Whole | None = None  # hours on (positive) or off (negative) before the first
+    energy_mwh: NonNegative | None = None
+    initial_mwh: NonNegative | None = None
+    final_mwh: NonNegative | None = None  # the least that a store ends with
+    charge_efficiency: Fraction | None = None
+    discharge_efficiency: Fraction | None = None
+
+    @property
+    def has_profile(self) -> bool:
+        """Whether a limit is given for each period."""
+        return isinstance(self.p_min, tuple) or isinstance(self.p_max, tuple)
+
+    @property
+    def is_out(self) -> np.ndarray:
+        """For each period, or once for all. A unit whose limits are single numbers is never out, even if both are 0."""
+        return np.equal(self.p_min, 0) & np.equal(self.p_max, 0) & self.has_profile
+
+    @property
+    def range_mw(self) -> tuple[float, float]:
+        """The lowest p_min and the highest p_max of the periods in which the unit is not out."""
+        if not (isinstance(self.p_min, tuple) or isinstance(self.p_max, tuple)):
+            return self.p_min, self.p_max
+        low, high, out = np.broadcast_arrays(self.p_min, self.p_max, self.is_out)
+        return (0.0, 0.0) if out.all() else (float(low[~out].min()), float(high[~out].max()))
 
 
 def unit_column(units: Iterable[Unit], path: str, missing: float = 0.0) -> np.ndarray:
+    if path in ("p_min", "p_max"):
+        return np.array([unit.range_mw[path == "p_max"] for unit in units], float)
     values = []
     for unit in units:
         value: Any = unit
@@ -169,6 +197,7 @@ class Case(Record):
     notes: tuple[Text, ...] | None = None
     emission_unit: Text | None = None
     demand_mw: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_PERIODS)] | None = None
+    period_hours: Annotated[Positive, Field(le=10_000)] | None = None
     reserve_fraction: NonNegative | None = None
     units: Annotated[tuple[Unit, ...], Field(min_length=1, max_length=MAX_UNITS)]
     loss: Loss | None = None
@@ -179,6 +208,11 @@ class Case(Record):
         return len(self.demand_mw) if self.demand_mw else 1
 
     @property
+    def hours(self) -> float:
+        """The length of a period."""
+        return self.period_hours or 1.0
+
+    @property
     def unit_names(self) -> list[str]:
         return [unit.name for unit in self.units]
 
@@ -187,7 +221,7 @@ class Case(Record):
         return any(unit.emission for unit in self.units)
 
     def column(self, path: str, missing: float = 0.0) -> np.ndarray:
-        """One field of every unit, such as "p_min" or "cost.b": float64 [units]."""
+        """One field of every unit, such as "p_min" or "cost.b": float64 [units]. Limits are each unit's `range_mw`."""
         return unit_column(self.units, path, missing)
 
     def to_dict(self) -> dict[str, Any]:

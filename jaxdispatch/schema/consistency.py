@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxdispatch.errors import InputError, located
 from jaxdispatch.schema.case import Case, Record, Unit
-from jaxdispatch.schema.figures import allowed_ranges, by_period
+from jaxdispatch.schema.figures import allowed_ranges, by_period, in_periods
 
-_ANY_CASE = ("format_version", "name", "kind", "source", "notes", "emission_unit", "units")
+_ANY_CASE = ("format_version", "name", "kind", "source", "notes", "emission_unit", "period_hours", "units")
 _ANY_UNIT = ("name", "kind", "p_min", "p_max", "cost")
 _PRICES = ("direct", "reserve", "penalty")
+RENEWABLES = ("wind", "solar", "solar_hydro")
 
 # Each entry is (required fields, optional fields).
 _UNIT_FIELDS_BY_UNIT = {
@@ -22,12 +23,14 @@ _UNIT_FIELDS_BY_UNIT = {
     "wind": (("wind",), ()),
     "solar": (("solar",), ()),
     "solar_hydro": (("solar", "hydro"), ()),
+    "storage": (("energy_mwh", "initial_mwh"), ("final_mwh", "charge_efficiency", "discharge_efficiency", "emission")),
 }
 _COST_FIELDS = {
-    "thermal": (("a", "b", "c"), ("d", "e")),
+    "thermal": (("b",), ("a", "c", "d", "e")),
     "wind": (_PRICES, ()),
     "solar": (_PRICES, ()),
     "solar_hydro": ((*_PRICES, "direct_hydro"), ()),
+    "storage": ((), ("a", "b", "c")),
 }
 
 
@@ -37,9 +40,9 @@ class Fields(NamedTuple):
     case: tuple[tuple[str, ...], tuple[str, ...]]  # required, and optional
     unit: tuple[tuple[str, ...], tuple[str, ...]]
     marks: tuple[str, ...] = ()  # fields that give the kind away, where tables do not state it
-    takes_renewables: bool = False
-    takes_points: bool = False  # as a unit's cost
-    takes_loads: bool = False  # units with a negative output
+    unit_kinds: tuple[str, ...] = ("thermal",)
+    takes_profiles: bool = False  # limits for each period
+    takes_loads: bool = False  # thermal units with a negative output
 
 
 def check_consistency(case: Case, fields: Fields) -> None:
@@ -49,12 +52,14 @@ def check_consistency(case: Case, fields: Fields) -> None:
     for unit in case.units:
         with located(f"unit {unit.name!r}"):
             _check_unit_fields(case, unit, fields)
-            _check_limits(unit, fields)
+            _check_curve_fields(unit)
+            _check_limits(case, unit, fields)
             _check_power_factor(unit)
             _check_points(unit)
             _check_zones(unit)
             _check_emission(case, unit)
             _check_resources(case, unit)
+            _check_store(unit)
     _check_loss_shape(case)
 
 
@@ -78,34 +83,68 @@ def _check_names(case: Case) -> None:
 
 
 def _check_unit_fields(case: Case, unit: Unit, fields: Fields) -> None:
-    if not fields.takes_renewables and unit.kind != "thermal":
-        raise InputError(f"a {case.kind} case takes thermal units only, not kind '{unit.kind}'")
+    if unit.kind not in fields.unit_kinds:
+        raise InputError(f"a {case.kind} case takes {', '.join(fields.unit_kinds)} units only, not kind '{unit.kind}'")
+    if unit.kind in RENEWABLES and unit.has_profile and not (unit.wind or unit.solar):
+        raise InputError(
+            f"kind '{unit.kind}' is a plant whose power is random. For a forecast in p_max, leave kind out"
+        )
     by_case, by_unit = fields.unit, _UNIT_FIELDS_BY_UNIT[unit.kind]
     owner = f"a {unit.kind} unit of a {case.kind} case"
     _check_fields(unit, by_case[0] + by_unit[0], _ANY_UNIT + by_case[1] + by_unit[1], owner)
-    if unit.cost.points and unit.kind == "thermal":
-        if not fields.takes_points:
-            raise InputError(f"a cost of points is not applied in a {case.kind} case")
+
+
+def _check_curve_fields(unit: Unit) -> None:
+    """A unit with a forecast may have no cost at all."""
+    if unit.cost.points and unit.kind not in RENEWABLES:
         _check_fields(unit.cost, ("points",), (), "a cost of points")
-    else:
+    elif unit.cost.given() or unit.kind != "thermal":
         _check_fields(unit.cost, *_COST_FIELDS[unit.kind], f"the cost of a {unit.kind} unit")
+    elif not isinstance(unit.p_max, tuple):
+        raise InputError(
+            "cost is missing: give at least 'b', or points. Only a unit with a forecast in p_max needs none"
+        )
+    if unit.emission and unit.emission.points:
+        _check_fields(unit.emission, ("points",), (), "an emission of points")
+    elif unit.emission:
+        _check_fields(unit.emission, ("beta",), ("alpha", "gamma", "eta", "delta"), "an emission")
 
 
-def _check_limits(unit: Unit, fields: Fields) -> None:
-    for low_name, high_name in (("p_min", "p_max"), ("q_min", "q_max"), ("v_min", "v_max")):
+def _check_limits(case: Case, unit: Unit, fields: Fields) -> None:
+    for name, limit in (("p_min", unit.p_min), ("p_max", unit.p_max)):
+        if isinstance(limit, tuple) and not fields.takes_profiles:
+            raise InputError(f"{name} is one number in a {case.kind} case, not a list")
+        if isinstance(limit, tuple) and len(limit) != case.periods:
+            raise InputError(f"{name} has {len(limit)} values, but the case has {case.periods} periods")
+    p_min, p_max = np.broadcast_arrays(np.atleast_1d(unit.p_min), unit.p_max)
+    for t in np.flatnonzero(p_min > p_max):
+        advice = ". For an outage, both are 0" * bool(p_max[t] == 0)
+        raise InputError(f"p_min ({p_min[t]:g}) is above p_max ({p_max[t]:g}){_in_period(unit, t)}{advice}")
+    if not (unit.kind == "storage" or (fields.takes_loads and unit.kind == "thermal")):
+        for t in np.flatnonzero(p_min < 0):
+            raise InputError(f"p_min ({p_min[t]:g}) is negative{_in_period(unit, t)}")
+        if unit.p_initial is not None and unit.p_initial < 0:
+            raise InputError(f"p_initial ({unit.p_initial:g}) is negative")
+    for low_name, high_name in (("q_min", "q_max"), ("v_min", "v_max")):
         low, high = getattr(unit, low_name), getattr(unit, high_name)
         if low is not None and high is not None and low > high:
             raise InputError(f"{low_name} ({low:g}) is above {high_name} ({high:g})")
-    if unit.p_min < 0 and (not fields.takes_loads or unit.kind != "thermal"):
-        raise InputError(f"p_min ({unit.p_min:g}) is negative")
     if unit.initial_hours == 0:
         raise InputError("initial_hours is 0: give the hours on (positive) or off (negative) before the first hour")
+    if unit.initial_hours and in_periods(case, np.array(unit.initial_hours)) % 1:
+        raise InputError(
+            f"initial_hours ({unit.initial_hours}) is not a whole number of periods of {case.hours:g} hours"
+        )
+
+
+def _in_period(unit: Unit, t: int | np.integer) -> str:
+    return f" in period {t + 1}" * unit.has_profile
 
 
 def _check_power_factor(unit: Unit) -> None:
     if unit.q_per_mw is None:
         return
-    for power in (unit.p_min, unit.p_max):
+    for power in unit.range_mw:
         reactive, rounding = unit.q_per_mw * power, 1e-12 * abs(unit.q_per_mw * power)
         below = unit.q_min is not None and reactive < unit.q_min - rounding
         if below or (unit.q_max is not None and reactive > unit.q_max + rounding):
@@ -113,36 +152,52 @@ def _check_power_factor(unit: Unit) -> None:
 
 
 def _check_points(unit: Unit) -> None:
-    if unit.cost.points is None:
-        return
-    power = np.array(unit.cost.points)[:, 0]
-    if (np.diff(power) <= 0).any():
-        raise InputError("cost.points are [MW, $ an hour] pairs, and must rise in MW")
-    if power[0] > unit.p_min or power[-1] < unit.p_max:
-        raise InputError(f"cost.points go from {power[0]:g} to {power[-1]:g} MW, and must cover p_min to p_max")
+    for name, curve in (("cost", unit.cost), ("emission", unit.emission)):
+        if curve is None or curve.points is None:
+            continue
+        power, (low, high) = np.array(curve.points)[:, 0], unit.range_mw
+        if (np.diff(power) <= 0).any():
+            raise InputError(f"{name}.points are [MW, {name} an hour] pairs, and must rise in MW")
+        if (power[0] > low or power[-1] < high) and not unit.is_out.all():
+            raise InputError(
+                f"{name}.points go from {power[0]:g} to {power[-1]:g} MW, "
+                f"and must cover p_min to p_max ({low:g} to {high:g} MW)"
+            )
 
 
 def _check_zones(unit: Unit) -> None:
-    for start, stop in unit.prohibited_zones or ():
+    if not unit.prohibited_zones:
+        return
+    if unit.kind == "storage":
+        raise InputError("a store cannot have prohibited_zones")
+    for start, stop in unit.prohibited_zones:
         if start >= stop:
             raise InputError(f"prohibited_zones: [{start:g}, {stop:g}] is empty; write [low, high]")
-        if stop <= unit.p_min or start >= unit.p_max:
-            raise InputError(f"prohibited_zones: [{start:g}, {stop:g}] lies outside p_min to p_max")
-    if not allowed_ranges(unit, unit.p_min, unit.p_max):
-        raise InputError("prohibited_zones cover every output from p_min to p_max")
+    for t, (low, high) in enumerate(np.broadcast(unit.p_min, unit.p_max)):
+        if not allowed_ranges(unit, low, high):
+            raise InputError(f"prohibited_zones cover every output from p_min to p_max{_in_period(unit, t)}")
 
 
 def _check_emission(case: Case, unit: Unit) -> None:
     if unit.emission is None:
-        if unit.kind == "thermal" and case.has_emission:
+        is_free_forecast = isinstance(unit.p_max, tuple) and not any(value for _, value in unit.cost)
+        if unit.kind == "thermal" and not is_free_forecast and case.has_emission:
             raise InputError("'emission' is missing, but other units have it; give zeros for a unit that emits nothing")
         return
-    delta = unit.emission.delta or 0.0
-    if unit.emission.eta and max(delta * unit.p_max, delta * unit.p_min) > math.log(1e30):
+    delta, (low, high) = unit.emission.delta or 0.0, unit.range_mw
+    if unit.emission.eta and max(delta * high, delta * low) > math.log(1e30):
         raise InputError(
-            f"emission.delta ({delta:g}) makes exp(delta P) overflow at {unit.p_max:g} MW. "
+            f"emission.delta ({delta:g}) makes exp(delta P) overflow at {high:g} MW. "
             "If it is per unit, divide it by the base power"
         )
+
+
+def _check_store(unit: Unit) -> None:
+    for name, level in (("initial_mwh", unit.initial_mwh), ("final_mwh", unit.final_mwh)):
+        if level is not None and unit.energy_mwh is not None and level > unit.energy_mwh:
+            raise InputError(f"{name} ({level:g}) is above energy_mwh ({unit.energy_mwh:g})")
+    if unit.kind == "storage" and np.min(unit.p_min) > 0:
+        raise InputError("a store's p_min is the most that it takes, as a negative number: this one could never charge")
 
 
 def _check_resources(case: Case, unit: Unit) -> None:

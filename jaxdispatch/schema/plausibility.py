@@ -45,9 +45,14 @@ def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
             yield f"{which(half)}: only one of {pair[0]} and {pair[1]} is given, and the other is taken as 0"
     if (rippled := np.abs(case.column("cost.e")) * (p_max - p_min) > 200).any():
         yield f"{which(rippled)}: e gives over 60 valve points. It is in radians per MW, not per unit or in degrees"
+    for unit in case.units:
+        low, high = unit.range_mw
+        for start, stop in unit.prohibited_zones or ():
+            if stop <= low or start >= high:
+                yield f"unit {unit.name!r}: the zone [{start:g}, {stop:g}] is beyond its limits, and has no effect"
     if p_max.max() <= 10 and np.median(case.column("cost.b")) >= 80:
         yield "the limits look per unit. Powers are in MW"
     if case.demand_mw and 0 < max(case.demand_mw) < 0.02 * p_max.sum():
         yield "the demand is under 2% of the fleet's capacity. It is in MW, not per unit"
-    if case.loss and abs(loss_terms(case).total((p_min + p_max) / 2)) > 0.3 * (p_min + p_max).sum() / 2:
+    if case.loss and abs(loss_terms(case).total((p_min + p_max) / 2)) > 0.3 * np.abs(p_min + p_max).sum() / 2:
         yield "the losses are over 30% of the output. B is in 1/MW: divide a per-unit B by the base power"

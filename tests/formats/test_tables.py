@@ -24,6 +24,7 @@ def odd_cases():
 
 @pytest.mark.filterwarnings("error::jaxdispatch.InputWarning")
 @pytest.mark.parametrize("suffix", [".json", ".xlsx", ""])
+@pytest.mark.filterwarnings("ignore:korea140.*has no effect")
 def test_round_trip_changes_nothing(tmp_path, suffix):
     for number, case in enumerate(map(load_case, [*bundled_cases(), *odd_cases()])):
         save_case(case, tmp_path / f"c{number}{suffix}")

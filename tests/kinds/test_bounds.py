@@ -3,15 +3,16 @@ import itertools
 import highspy
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from jaxdispatch import bound, load_case
 from jaxdispatch.kinds.commitment.bound import _best_paths
 from jaxdispatch.kinds.commitment.counters import counters_of
-from jaxdispatch.kinds.dispatch.bound import _lagrangian, _relax
+from jaxdispatch.kinds.dispatch.bound import _Grid, _lagrangian, _Prices, _relax
 from jaxdispatch.models.commitment import rules_of
 from jaxdispatch.models.plants import plant_groups
 from jaxdispatch.problems.duality import cells_of
-from tests import plain
+from tests import fleets, plain
 
 
 @pytest.mark.parametrize("losses", [None, "definite", "indefinite"])
@@ -30,11 +31,26 @@ def test_the_proof_holds_at_any_prices_on_a_coarse_grid_with_odd_curves():
         data["units"][0]["cost"]["c"] *= -1
         data["units"][1]["emission"]["eta"] *= -1
         case, best = load_case(data), plain.best_dispatch(data, 200)
-        relaxation = _relax(case, (), np.array(case.demand_mw), (16, 10**6))
+        relaxation = _relax(case, (), np.array(case.demand_mw), _Grid(16, 16, 0))
         for _ in range(20):
-            assert (
-                _lagrangian(relaxation, rng.normal([7, 2], 3, (4, 2)), rng.uniform(0, 120, (4, 2, 2))) <= best
-            ).all()
+            prices = _Prices(rng.normal([7, 2], 3, (4, 2)))
+            assert (_lagrangian(relaxation, prices, rng.uniform(0, 120, (4, 2, 2))) <= best).all()
+
+
+def test_the_proof_holds_near_the_best_prices_on_a_coarse_grid_with_stores_outages_and_points():
+    for seed in range(6):
+        data = fleets.random_fleet(seed, 5, 6, 2, 0.5, convex=False, quadratic=False, subsidy=20.0 * (seed % 2))
+        best = [fleets.score(data, fleets.optimum(data, weights))[m] for m, weights in enumerate(np.eye(2))]
+        case, rng = load_case(data), np.random.default_rng(seed)
+        relaxation = _relax(case, (), np.array(case.demand_mw), _Grid(5, 5, 0))
+
+        def loss(flat, m, relaxation=relaxation):
+            prices = np.repeat(flat.reshape(6, 3, 1), 2, -1)
+            return -_lagrangian(relaxation, _Prices(prices[:, 0], prices[:, 1:]), np.zeros((6, 5, 2)), True)[m]
+
+        m = seed % 3 // 2
+        highest = -minimize(loss, rng.normal([20, 0.3][m], 1, 18), m, "Powell", options={"maxfev": 200}).fun
+        assert highest <= best[m]
 
 
 def test_cells_lie_below_the_curves_of_thermal_and_renewable_units():

@@ -10,6 +10,7 @@ from jaxdispatch.kinds.interface import Arrays, Audit
 from jaxdispatch.models.commitment import rules_of, score_commitment
 from jaxdispatch.models.fleet import fleet_of
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.figures import times_in_periods
 from jaxdispatch.schema.violations import Violation, balance_violations, beyond, unit_violations
 
 _score = jax.jit(score_commitment)
@@ -30,11 +31,11 @@ def _broken_rules(case: Case, on: np.ndarray, demand: np.ndarray, tolerance: flo
     """A minimum time is violated in the hour of the switch that comes too soon."""
     short = demand * (1 + (case.reserve_fraction or 0)) - on @ case.column("p_max")
     yield from beyond("reserve", short, [None], max(tolerance, 1e-9))
-    hours, early = case.column("initial_hours"), np.zeros((2, *on.shape))
-    least = np.array([case.column("min_up", 1), case.column("min_down", 1)])
+    times, early = times_in_periods(case), np.zeros((2, *on.shape))
+    hours, least = times.initial, np.array([times.min_up, times.min_down])
     for t, now in enumerate(on):
         switches = now != (hours > 0)
         early[:, t] = [switches & ~now, switches & now] * (least - np.abs(hours))
         hours = np.where(switches, 0, hours) + np.where(now, 1, -1)
     for name, missing in zip(("min_up", "min_down"), early, strict=True):
-        yield from beyond(name, missing, case.unit_names, 0, "h")
+        yield from beyond(name, missing * case.hours, case.unit_names, 0, "h")

@@ -1,5 +1,7 @@
 """A lower bound for commitment: price each hour's balance and reserve, and each unit is a path over its counters."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jaxdispatch.kinds.interface import Settings
 from jaxdispatch.models.commitment import rules_of
 from jaxdispatch.problems.duality import ascend, cells_of, first_prices, proven, run_compiled
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.points import curves_of_points
 
 _COARSE, _FINE = 32, 4096
 
@@ -49,7 +52,9 @@ def _propose(counters: Counters, edges: Array, values: Array, needs: Array, pric
 def lower_bounds(case: Case, settings: Settings) -> np.ndarray:
     rules, demand = rules_of(case), np.array(case.demand_mw) * settings["demand_scale"]
     counters = counters_of(rules, case.periods)
-    coarse = cells_of(case, (), _COARSE * (8 if case.column("cost.d").any() else 1))
+    coarse = cells_of(
+        case, (), _COARSE * (8 if case.column("cost.d").any() or any(map(curves_of_points, case.units)) else 1)
+    )
     needs = np.stack([demand, rules.needed(demand)])
     values = np.concatenate([coarse.left[0], coarse.right[0, ..., -1:]], -1)
     with jax.enable_x64(True):
@@ -58,7 +63,7 @@ def lower_bounds(case: Case, settings: Settings) -> np.ndarray:
         scale += np.median(np.abs(values[..., -1]) / np.maximum(coarse.edges[:, -1], 1e-9), -1) / 2
         energy, reserve = np.nan_to_num(run_compiled(_propose, counters, coarse.edges, values, needs, price, scale))
         fine, reserve = cells_of(case, (), _FINE), np.abs(reserve)
-        hourly = np.array([fine.lowest(np, 0, -price[:, None, None] * fine.edges).min(-1) for price in energy])
+        hourly = np.array([fine.lowest(np, 0, partial(np.multiply, -price[:, None, None])).min(-1) for price in energy])
         paths = run_compiled(_best_paths, counters, hourly - reserve[..., None] * case.column("p_max"))
     terms = np.r_[needs[0][:, None] * energy, needs[1][:, None] * reserve, np.asarray(paths).T]
     return proven(terms, np.r_[energy, reserve], fine)

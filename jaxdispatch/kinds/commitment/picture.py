@@ -42,5 +42,5 @@ def _commitment(case: Case, on: np.ndarray) -> Figure:
         loc="upper left",
         bbox_to_anchor=(1, 1),
     )
-    label_axes(axes, "hour", "")
+    label_axes(axes, "hour" if case.hours == 1 else "period", "")
     return figure

@@ -1,7 +1,7 @@
 """Exact equal-incremental-cost dispatch of any set of running units, from one table over prices.
 
 Between two knots every unit's output is linear in the price, so a total output fixes the price by interpolation.
-Valve points are left out. Arrays have the batch first.
+Valve points are left out, and points that are not convex are dispatched by their hull. Arrays have the batch first.
 """
 
 from functools import reduce
@@ -33,14 +33,20 @@ def supply_curves(fleet: Fleet, weights: Array, tilt: Array | None = None) -> Su
         low, high = fleet.curves.p_min[:, None], fleet.curves.p_max[:, None]
         pieces = 1 if fleet.curves.eta is None else _PIECES
         points = low + (high - low) * jnp.linspace(0, 1, pieces + 1, dtype=low.dtype)
-        slopes = fleet.derivatives(*terms, points, valves=False)[0]
+        at = points
+        if fleet.curves.knots is not None:  # each stands twice, with the slope below it and the one above
+            nudge = 1e-5 * (high - low)
+            points = jnp.sort(jnp.c_[points, jnp.clip(fleet.curves.knots, low, high).repeat(2, 1)], 1)
+            at = jnp.where(points == jnp.roll(points, 1, 1), points + nudge, points - nudge)
+            at = jnp.clip(at, low + nudge, high - nudge)
+        slopes = fleet.convex().derivatives(*terms, at, valves=False)[0]
         slopes = slopes if tilt is None else slopes + tilt[:, None]
         # A straight or concave curve becomes one that rises ever so little.
         least_rise = 33 * jnp.finfo(low.dtype).eps ** 0.75 * (jnp.abs(slopes).max() + 1e-20)
-        slopes = lax.cummax(slopes, 1) + least_rise * jnp.arange(pieces + 1, dtype=low.dtype)
+        slopes = lax.cummax(slopes, 1) + least_rise * jnp.arange(points.shape[1], dtype=low.dtype)
         price = jnp.sort(slopes.ravel())
-        filled = jnp.clip((price - slopes[:, :-1, None]) / jnp.diff(slopes)[..., None], 0, 1).mean(1)
-        output = low + (high - low) * filled
+        filled = jnp.clip((price - slopes[:, :-1, None]) / jnp.diff(slopes)[..., None], 0, 1)
+        output = low + (jnp.diff(points)[..., None] * filled).sum(1)
         value = fleet.weighted(*terms, output, valves=False)
         return Supply(price, output, value if tilt is None else value + tilt[:, None] * output)
 

@@ -97,7 +97,8 @@ class CommitmentProblem(FleetProblem):
         if pull:  # the supply table knows only its mean over the hours, so an hour that stays keeps its outputs
             power = jnp.where((on != was_on).any(1, keepdims=True), power, before)
             episodes = replace(episodes, moves=_EXCHANGES_UNDER_A_PULL * output_exchange.pairs_at_once(on.shape[1]))
-        if pull or self.fleet.curves.d is not None:  # exchanges of output, among the running units
+        if pull or self.fleet.curves.d is not None or self.fleet.hull is not None:
+            # Exchanges of output, among the running units.
             low, high = (jnp.tile(end, (len(demand), 1)) for end in (self.fleet.curves.p_min, self.fleet.curves.p_max))
             limits, warm = Limits(low, high, 2 * high[0], 2 * high[0], high[0]), jnp.array([1.0, -0.25])
             episodes = replace(episodes, key=draws.split(episodes.key)[0], heat=jnp.tile(warm, (len(on), 1)))
@@ -107,7 +108,8 @@ class CommitmentProblem(FleetProblem):
     def move_floats(self, workers: int, guesses: int) -> int:
         """The pairs of counters, and the supply table."""
         (units, periods), states = self.bit_shape, len(self.counters.initial)
-        knots = units * (2 if self.fleet.curves.eta is None else 9)
+        bends = 0 if self.fleet.curves.knots is None else 2 * self.fleet.curves.knots.shape[1]
+        knots = units * (bends + (2 if self.fleet.curves.eta is None else 9))
         return workers * ((periods + 10) * states**2 + 4 * knots * (units + periods))
 
     def _matrices(self, genes: Genes) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from jaxdispatch.kinds.interface import Arrays, Companion
 from jaxdispatch.problems.habits import Habits, Moves, Request
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.consistency import Fields
-from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, demand_by_period, with_demand_by_period
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, demand_by_period, times_in_periods, with_demand_by_period
 
 FIELDS = Fields(
     case=(("demand_mw",), ("reserve_fraction",)),
@@ -22,10 +22,13 @@ COMPANIONS = (
     ),
 )
 OBJECTIVES: dict[str, str] = {}
-REVISION: dict[str, str] = {}
 NO_BOUND = None
 demand_of = total_demand = demand_by_period
 with_demand = with_demand_by_period
+
+
+def revision(case: Case) -> dict[str, str]:
+    return {}
 
 
 def habits(units: int, periods: int, objectives: int) -> Habits:
@@ -46,7 +49,7 @@ def check_supply(case: Case, demand_scale: float) -> None:
     p_min, p_max = case.column("p_min"), case.column("p_max")
     held_on, held_off = _hours_held(case)
     for t, load in enumerate(demand):
-        place = f"demand_mw, hour {t + 1}: {load:g} MW"
+        place = f"demand_mw, {'hour' if case.hours == 1 else 'period'} {t + 1}: {load:g} MW"
         needed, floor = load * (1 + (case.reserve_fraction or 0.0)), p_min[held_on[t]].sum()
         # Beside the units held on, only a unit whose p_min still fits under the demand can run.
         fits = held_on[t] | (floor + p_min <= load + BALANCE_TOLERANCE_MW)
@@ -66,7 +69,6 @@ def check_supply(case: Case, demand_scale: float) -> None:
 
 def _hours_held(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """Where the initial state holds a unit on, and where off: two boolean [periods, units]."""
-    initial, hour = case.column("initial_hours"), np.arange(case.periods)[:, None]
-    held_on = (initial > 0) & (hour < case.column("min_up", 1) - initial)
-    held_off = (initial < 0) & (hour < case.column("min_down", 1) + initial)
+    (min_up, min_down, _, initial), hour = times_in_periods(case), np.arange(case.periods)[:, None]
+    held_on, held_off = (initial > 0) & (hour < min_up - initial), (initial < 0) & (hour < min_down + initial)
     return held_on, held_off

@@ -2,9 +2,11 @@
 
 A price times the losses lies above its tangent plus `bend` times the squared distance, where `bend` is the lowest
 eigenvalue of price * B if that is negative. So the bound holds for any B and either sign of the price.
+A store's level is priced too, which leaves its output a path like any other.
 """
 
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +16,32 @@ from jax import Array, lax
 from scipy.ndimage import minimum_filter1d
 
 from jaxdispatch.arrays import near_argmin
+from jaxdispatch.kinds.dispatch.rules import has_corners, is_programme
+from jaxdispatch.kinds.dispatch.smooth import relaxed_optimum
 from jaxdispatch.kinds.interface import Settings
+from jaxdispatch.models.fleet import fleet_of
+from jaxdispatch.models.limits import limits_of
 from jaxdispatch.models.plants import Group, plant_groups, sampling_of
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.duality import Cells, ascend, cells_of, first_prices, proven, run_compiled
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.figures import allowed_ranges, loss_terms, reachable_limits
+from jaxdispatch.schema.figures import allowed_ranges, freed_from_ramps, loss_terms, reachable_limits
+from jaxdispatch.schema.stores import Stores, stores_of
 
-_COARSE, _FINE = (256, 1_000_000), (8192, 10_000_000)  # the most cells for a unit, and for all units and periods
+
+class _Grid(NamedTuple):
+    fewest: int  # cells for a unit
+    most: int
+    total: int  # for all units and periods
+
+
+_COARSE, _FINE = _Grid(16, 256, 1_000_000), _Grid(128, 8192, 10_000_000)
+_NEARBY = 0.2  # of the usual steps of the ascent, when it starts from the convex problem's prices
+
+
+class _Prices(NamedTuple):
+    balance: Any  # [periods, objectives]
+    energy: Any = None  # [periods, stores, objectives]: of a MWh in store
 
 
 class _Relaxation(NamedTuple):
@@ -36,24 +56,52 @@ class _Relaxation(NamedTuple):
     linear: Any
     constant: Any
     eigenvalues: Any  # [2]: at most the lowest of B, and at least the highest
+    freed: Any  # [periods, units]: where no ramp leads on to the next period; None if nowhere
+    stores: Stores | None
 
-    def priced(self, xp: Any, period: Any, price: Any, tangent_at: Any) -> tuple[Any, Any]:
+    def priced(self, xp: Any, period: Any, prices: _Prices, tangent_at: Any, cut: bool = False) -> tuple[Any, Any]:
         """A period's bound on each cell [objectives, units, cells], and its constant term [objectives].
 
-        `price` is [objectives] and `tangent_at` is [units, objectives].
+        `prices` are the period's, and `tangent_at` is [units, objectives]. `cut` ends the cells at the period's limits.
         """
-        at, edges = tangent_at.T, self.cells.edges
+        price, at, edges, low, high = (
+            prices.balance,
+            tangent_at.T,
+            self.cells.edges,
+            self.low[period],
+            self.high[period],
+        )
         pull = at @ self.quadratic
         bend = xp.minimum((price[:, None] * self.eigenvalues).min(-1), 0)[:, None, None]
-        paid = price[:, None] * (1 - self.linear - 2 * pull)
-        values = self.cells.lowest(xp, period, bend * (edges - at[..., None]) ** 2 - paid[..., None] * edges)
-        inside = (edges[:, 1:] >= self.low[period][:, None]) & (edges[:, :-1] <= self.high[period][:, None])
+        paid, kink = price[:, None] * (1 - self.linear - 2 * pull), None
+        if self.stores is not None:
+            by_unit = self.stores.units[:, None] == xp.arange(len(edges))
+            paid -= (prices.energy.T * self.stores.charging) @ by_unit
+            kink = ((prices.energy.T * (self.stores.discharging - self.stores.charging)) @ by_unit)[..., None]
+
+        def concave(power: Any) -> Any:
+            value = bend * (power - at[..., None]) ** 2 - paid[..., None] * power
+            return value if kink is None else value + kink * xp.maximum(power, 0)
+
+        values = self.cells.lowest(xp, period, concave, (low, high) if cut else None)
+        if kink is not None:  # in the cell that holds it, it may be convex
+            sag = xp.maximum(-edges[:, :-1] * edges[:, 1:], 0) / xp.maximum(edges[:, 1:] - edges[:, :-1], 1e-12)
+            values -= xp.maximum(kink, 0) * sag
+        inside = (edges[:, 1:] >= low[:, None]) & (edges[:, :-1] <= high[:, None])
         constant = price * (self.demand[period] + self.constant - (pull * at).sum(-1))
         return xp.where(inside & self.usable, values, xp.inf), constant
 
+    def level_terms(self, xp: Any, energy: Any) -> tuple[Any, Any]:
+        """The lowest of sum(energy[t] * (level[t] - level[t - 1])) by period, and those changes of level."""
+        assert self.stores is not None
+        floor, ceiling = self.stores.least_levels(xp, len(energy))[..., None], self.stores.capacity[:, None]
+        levels = xp.where(energy > xp.concatenate([energy[1:], 0 * energy[:1]]), floor, ceiling)
+        changes = levels - xp.concatenate([self.stores.initial[:, None] + 0 * levels[:1], levels[:-1]])
+        return (energy * changes).sum(1), changes
 
-def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, most: tuple[int, int]) -> _Relaxation:
-    count = int(np.clip(most[1] // (case.periods * len(case.units)), 16, most[0]))
+
+def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, grid: _Grid) -> _Relaxation:
+    count = int(np.clip(grid.total // (case.periods * len(case.units)), grid.fewest, grid.most))
     cells, (low, high), loss = cells_of(case, plants, count), reachable_limits(case), loss_terms(case)
     usable = np.zeros((len(case.units), count), bool)
     for row, edges, unit in zip(usable, cells.edges, case.units, strict=True):
@@ -68,11 +116,13 @@ def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, most: tupl
         )
     eigenvalues = np.linalg.eigvalsh(loss.quadratic)[[0, -1]]
     eigenvalues += 1e-12 * np.abs(eigenvalues).max() * np.array([-1, 1])
-    return _Relaxation(cells, demand, low - 1e-8, high + 1e-8, usable, up, down, *loss, eigenvalues)
+    freed = np.r_[freed_from_ramps(case)[1:], np.zeros((1, len(case.units)), bool)]
+    others = eigenvalues, freed if freed.any() else None, stores_of(case)
+    return _Relaxation(cells, demand, low - 1e-8, high + 1e-8, usable, up, down, *loss, *others)
 
 
-def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array, Array]:
-    """Prices [periods, objectives], and the outputs [periods, units, objectives] for the losses' tangent."""
+def _propose(relaxation: _Relaxation, prices: _Prices, scales: _Prices, tangent_at: Array) -> tuple[_Prices, Array]:
+    """Better prices, and the outputs [periods, units, objectives] for the losses' tangent."""
     edges, up, down = relaxation.cells.edges, relaxation.up, relaxation.down
     count, cell = edges.shape[1] - 1, jnp.arange(edges.shape[1] - 1, dtype=jnp.int32)
     level = 31 - lax.clz(up + down + 1)
@@ -87,48 +137,86 @@ def _propose(relaxation: _Relaxation, price: Array, scale: Array) -> tuple[Array
         cut = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, count, -1), (1, 0), 1)
         return jnp.minimum(cut(runs, count - up), cut(runs, count + down + 1 - (1 << level)))
 
-    def evaluate(price: Array, tangent_at: Array) -> tuple[Array, Array, Array]:
-        def forward(reach: Array, values: Array) -> tuple[Array, tuple[Array, Array]]:
-            totals = materialise(reach + values)
-            lowest = totals.min(-1, keepdims=True)
-            totals = materialise(totals - lowest)
-            return window_minimum(totals), (totals, lowest.sum((1, 2)))
+    def forward(reach: Array, period: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
+        values, freed = period
+        totals = materialise(reach + values)
+        lowest = totals.min(-1, keepdims=True)
+        totals = materialise(totals - lowest)
+        reach = window_minimum(totals)
+        return reach if freed is None else jnp.where(freed[:, None], 0, reach), (totals, lowest.sum((1, 2)))
 
-        def backward(window: tuple[Array, Array], totals: Array) -> tuple[tuple[Array, Array], Array]:
-            inside = (cell >= window[0][..., None]) & (cell <= window[1][..., None])
-            chosen = near_argmin(jnp.where(inside, totals, jnp.inf), 2)[0]
-            return (chosen - up, chosen + down), chosen
+    def backward(window: tuple[Array, Array], period: tuple[Array, Array | None]) -> tuple[tuple[Array, Array], Array]:
+        totals, freed = period
+        inside = (cell >= window[0][..., None]) & (cell <= window[1][..., None])
+        chosen = near_argmin(jnp.where(inside if freed is None else inside | freed[:, None], totals, jnp.inf), 2)[0]
+        return (chosen - up, chosen + down), chosen
 
-        start = jnp.zeros(relaxation.cells.left.shape[1:], price.dtype)
-        values, constant = jax.vmap(partial(relaxation.priced, jnp))(jnp.arange(len(price)), price, tangent_at)
-        totals, lowest = lax.scan(forward, start, values)[1]
+    def evaluate(prices: _Prices, tangent_at: Array) -> tuple[Array, _Prices, Array]:
+        start, stores = jnp.zeros(relaxation.cells.left.shape[1:], tangent_at.dtype), relaxation.stores
+        values, constant = jax.vmap(partial(relaxation.priced, jnp))(jnp.arange(len(tangent_at)), prices, tangent_at)
+        totals, lowest = lax.scan(forward, start, (values, relaxation.freed))[1]
         anywhere = jnp.zeros(start.shape[:2], jnp.int32)
-        path = lax.scan(backward, (anywhere, anywhere + count), totals, reverse=True)[1]
+        path = lax.scan(backward, (anywhere, anywhere + count), (totals, relaxation.freed), reverse=True)[1]
         power = edges[:, 0] + (path + 0.5) * (edges[:, -1] - edges[:, 0]) / count
-        at = tangent_at.mT
+        at, unaccounted = tangent_at.mT, None
         loss = ((at @ relaxation.quadratic) * (2 * power - at) + relaxation.linear * power).sum(-1)
         deficit = relaxation.demand[:, None] + (loss + relaxation.constant) - power.sum(-1)
-        return (constant + lowest).sum(0), deficit, tangent_at + 0.03 * (power.mT - tangent_at)
+        if stores is not None:
+            terms, changes = relaxation.level_terms(jnp, prices.energy)
+            constant, unaccounted = constant + terms, changes + stores.drain(jnp, power[..., stores.units]).mT
+        return (constant + lowest).sum(0), _Prices(deficit, unaccounted), tangent_at + 0.03 * (power.mT - tangent_at)
 
-    middle = (relaxation.low + relaxation.high)[..., None] / 2
-    return ascend(evaluate, price, scale, jnp.broadcast_to(middle, (*middle.shape[:2], price.shape[1])))
+    return ascend(evaluate, prices, scales, tangent_at)
 
 
-def _lagrangian(relaxation: _Relaxation, price: np.ndarray, tangent_at: np.ndarray) -> np.ndarray:
-    reach, terms = np.zeros(relaxation.cells.left.shape[1:]), []
-    for t in range(len(price)):
-        values, constant = relaxation.priced(np, t, price[t], tangent_at[t])
+def _lagrangian(relaxation: _Relaxation, prices: _Prices, tangent_at: np.ndarray, cut: bool = False) -> np.ndarray:
+    reach, terms, tolerated = np.zeros(relaxation.cells.left.shape[1:]), [], prices.balance
+    for t in range(len(tangent_at)):
+        values, constant = relaxation.priced(np, t, jax.tree.map(itemgetter(t), prices), tangent_at[t], cut)
         totals = reach + values
         terms.append(constant)
         for i, (up, down) in enumerate(zip(relaxation.up, relaxation.down, strict=True)):
             size = up + down + 1  # a cell is reached from `up` below it to `down` above it
-            reach[:, i] = minimum_filter1d(totals[:, i], size, mode="nearest", origin=up - size // 2)
-    return proven(np.r_[terms, totals.min(-1).T], price, relaxation.cells)
+            if relaxation.freed is not None and relaxation.freed[t, i]:
+                reach[:, i] = totals[:, i].min(-1, keepdims=True)
+            else:
+                reach[:, i] = minimum_filter1d(totals[:, i], size, mode="nearest", origin=up - size // 2)
+    if relaxation.stores is not None:
+        terms += list(relaxation.level_terms(np, prices.energy)[0])
+        tolerated = np.r_[tolerated, np.diff(prices.energy, axis=0, append=0).reshape(-1, tolerated.shape[1])]
+    return proven(np.r_[terms, totals.min(-1).T], tolerated, relaxation.cells)
+
+
+def _convex_prices(case: Case, settings: Settings, demand: np.ndarray) -> tuple[_Prices, np.ndarray, bool]:
+    """Those of the convex problem, its outputs, and whether its method converged."""
+    fleet, limits = fleet_of(case, sampling_of(settings), table=True), limits_of(case)
+    with jax.enable_x64(True):
+        ends = jax.vmap(relaxed_optimum, (None, None, None, 0), -1)
+        found = jax.device_get(run_compiled(ends, fleet, limits, demand, np.eye(fleet.n_objectives)))
+    return _Prices(found.price, limits.stores and found.energy_price), found.power, found.converged.all()
 
 
 def lower_bounds(case: Case, settings: Settings) -> np.ndarray:
+    """The ascent is slow to settle on corners, so a case that has them starts from the convex problem's prices."""
     plants, demand = plant_groups(case, sampling_of(settings)), np.array(case.demand_mw) * settings["demand_scale"]
-    coarse = _relax(case, plants, demand, _COARSE)
-    with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
-        proposal = run_compiled(_propose, coarse, *first_prices(coarse.cells, demand))
-    return _lagrangian(_relax(case, plants, demand, _FINE), *(np.nan_to_num(np.asarray(x, float)) for x in proposal))
+    proposals, converged = [], False
+    if cornered := has_corners(case):
+        *proposal, converged = _convex_prices(case, settings, demand)
+        proposals.append(proposal)
+    if not (converged and is_programme(case)):
+        coarse = _relax(case, plants, demand, _COARSE)
+        price, scale = first_prices(coarse.cells, demand)
+        if converged:
+            (prices, tangent_at), scale = proposal, _NEARBY * scale
+        else:
+            prices = _Prices(price, coarse.stores and price[:, None] / coarse.stores.discharging[:, None])
+            tangent_at = np.repeat((coarse.low + coarse.high)[..., None] / 2, price.shape[1], -1)
+        scales = _Prices(scale, coarse.stores and _NEARBY * scale.mean(0) / case.hours)
+        with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
+            proposals.append(run_compiled(_propose, coarse, prices, scales, tangent_at))
+    fine, proposals = _relax(case, plants, demand, _FINE), jax.tree.map(_finite, proposals)
+    return np.max([_lagrangian(fine, prices, tangent_at, cornered) for prices, tangent_at in proposals], 0)
+
+
+def _finite(proposed: Any) -> np.ndarray:
+    return np.nan_to_num(np.asarray(proposed, float), posinf=0, neginf=0)

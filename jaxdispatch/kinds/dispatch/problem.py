@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.kinds.dispatch.rules import habits
-from jaxdispatch.kinds.dispatch.smooth import ROUNDS, smooth_optimum
+from jaxdispatch.kinds.dispatch.guesses import spread_by_need, spread_evenly
+from jaxdispatch.kinds.dispatch.rules import habits, is_programme
+from jaxdispatch.kinds.dispatch.shifting import shift_energy
+from jaxdispatch.kinds.dispatch.smooth import ROUNDS
 from jaxdispatch.kinds.interface import Settings
 from jaxdispatch.models.fleet import fleet_of
 from jaxdispatch.models.limits import Limits, limits_of
 from jaxdispatch.models.plants import sampling_of
 from jaxdispatch.models.repair import repair_batch
+from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import STATIC, Episodes
@@ -32,6 +34,7 @@ class DispatchProblem(FleetProblem):
     limits: Limits
     repair_rounds: Any
     repair: str = field(default="fast", metadata=STATIC)
+    is_programme: bool = field(default=False, metadata=STATIC)
     kind: ClassVar[str] = "dispatch"
     cached_genes: ClassVar[int] = 500_000  # the repair takes one period at a time
 
@@ -63,23 +66,21 @@ class DispatchProblem(FleetProblem):
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
-        """A guess takes up to ROUNDS Newton steps. A move scores CANDIDATES outputs of two units in every period."""
+        """A guess takes about ROUNDS Newton steps. A move scores CANDIDATES outputs of two units in every period."""
         return ROUNDS + 1, math.ceil(2 * CANDIDATES / len(self.limits.share))
 
     def guesses(self, count: int) -> Genes:
-        """Smooth optima, from the cost end to the emission end."""
-        demand, (low, high) = self.demand_mw * self.demand_scale, self.limits[:2]
-        even = low + (high - low) * jnp.clip((demand - low.sum(1)) / ((high - low).sum(1) + 1e-9), 0, 1)[:, None]
-        curves = partial(self.fleet.unit_objectives, slice(None), jnp.arange(len(low))[:, None], valves=False)
-        slopes = jnp.stack(jax.jvp(curves, (even,), (jnp.ones_like(even),))[1])
-        scales = slopes.std(2).mean(1) + 1e-6 * jnp.abs(slopes).mean((1, 2)) + 1e-20
-        line = np.linspace(0, 1, count)
-        shares = jnp.asarray(np.c_[1 - line, line][:, : self.fleet.n_objectives] ** 2 + 1e-9, even.dtype)
-        power = jax.vmap(partial(smooth_optimum, self.fleet, self.limits, demand))(shares / scales)
-        return Genes(power.reshape(count, -1))
+        system = self.fleet, self.limits, self.demand_mw * self.demand_scale
+        if self.goal is not None or (self.is_programme and self.fleet.n_objectives > 1):
+            power = spread_by_need(*system, count, self.goal)
+        else:
+            power = spread_evenly(*system, count)
+        return Genes(power.reshape(len(power), -1))
 
     def move(self, episodes: Episodes, genes: Genes) -> Genes:
         power, demand = genes.real.reshape(-1, *self.limits.low.shape), self.demand_mw * self.demand_scale
+        if self.limits.stores is not None:
+            power = shift_energy(self.fleet, self.limits, replace(episodes, key=draws.split(episodes.key)[0]), power)
         return Genes(anneal(self.fleet, self.limits, demand, episodes, power, None).reshape(genes.real.shape))
 
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
@@ -94,7 +95,7 @@ class DispatchProblem(FleetProblem):
 
     def move_floats(self, workers: int, guesses: int) -> int:
         periods, units = self.limits.low.shape
-        return periods * (4 * guesses * units**2 + 800 * workers)
+        return periods * (4 * guesses * units**2 + 800 * workers + 100 * guesses * units * self.is_programme)
 
     def _batch_last(self, real: Array) -> Array:
         return real.T.reshape(*self.limits.low.shape, -1)
@@ -112,4 +113,5 @@ def problem_of(case: Case, settings: Settings, as_released: bool) -> DispatchPro
         limits=limits_of(case),
         repair_rounds=np.array(settings["repair_rounds"], np.int32),
         repair=settings["repair"],
+        is_programme=is_programme(case),
     )

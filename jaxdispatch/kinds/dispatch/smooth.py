@@ -1,113 +1,198 @@
 """The best dispatch when valve points and zones are left out, by a primal-dual interior-point method.
 
-Ramps couple only neighbouring periods, so a Newton step is one sweep of small Cholesky factorisations.
-This settles a convex case, and starts the others near their optimum and within their ramps.
+Ramps and levels couple only neighbouring periods, so the work of a Newton step is linear in the horizon.
+This settles a convex case, and starts the others near their optimum and within their ramps. Points that are not convex
+count as their hull.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.arrays import matmul
+from jaxdispatch.kinds.dispatch.inequalities import Inequalities
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits
-from jaxdispatch.models.linear import solve_positive
 
-ROUNDS = 40
+ROUNDS = 40  # about as many as it takes
+_MOST_ROUNDS = 150  # with knots or stores, which make it a linear programme
+_LOSS_PRICE = 1e-4  # of a usual price, on what a store loses: where energy is free, it then still wastes none
+
+
+class Optimum(NamedTuple):
+    power: Array  # [periods, units]
+    price: Array  # [periods]: of one more MW of demand
+    energy_price: Array  # [periods, stores]: of one more MWh in store
+    drain: Array  # [periods, stores], MWh: more than the output needs, where the store took turns within a period
+    converged: Array
+
+
+class _Pairs(NamedTuple):
+    """Each product of a slack and its multiplier goes to zero. A knot has two: MW below and above it."""
+
+    slack: Array
+    dual: Array
 
 
 class _Iterate(NamedTuple):
-    power: Array  # [periods, units]
+    x: Array  # [periods, variables]
     price: Array  # [periods]
-    slack: Array  # [4, periods, units]: room below the highest, above the lowest, to ramp up and to ramp down
-    dual: Array
+    pairs: tuple[_Pairs, ...]  # of the rows; then, with knots, those below and those above, [knots, periods, units]
+
+
+class _Progress(NamedTuple):
+    point: _Iterate
     centring: Array
     rounds: Array
+    converged: Array
 
 
-class _Eliminated(NamedTuple):
-    """A period's block and right-hand side, once the periods before it are eliminated."""
-
-    inverse: Array
-    solved: Array
+def _gap(pairs: tuple[_Pairs, ...]) -> Any:
+    return sum((slack * dual).sum() for slack, dual in pairs) / sum(slack.size for slack, _ in pairs)
 
 
-def _rows(power: Array) -> Array:
-    """The left-hand sides of the four families of inequalities. The first period has no ramp."""
-    change = jnp.diff(power, axis=0, prepend=power[:1])
-    return jnp.stack([power, -power, change, -change])
+def _weighted_kinks(fleet: Fleet, weights: Array) -> Any:
+    """[knots, 1, units]"""
+    both = fleet.curves.kinks, fleet.curves.emission_kinks
+    return sum(weights[m] * kinks.T[:, None] for m, kinks in enumerate(both) if kinks is not None)
 
 
-def _columns(values: Array) -> Array:
-    """The transpose of `_rows`."""
-    ramp = (values[2] - values[3]).at[0].set(0)
-    return values[0] - values[1] + ramp - jnp.roll(ramp, -1, 0)
-
-
-def _solve_chain(blocks: Array, links: Array, right: Array) -> Array:
-    """A block tridiagonal system whose off-diagonal blocks are -diag(links[t]), between periods t - 1 and t."""
-    identity = jnp.eye(right.shape[1], dtype=right.dtype)
-
-    def forward(before: _Eliminated, period: tuple[Array, Array, Array]) -> tuple[_Eliminated, _Eliminated]:
-        block, link, side = period
-        both = solve_positive(
-            block - link[:, None] * before.inverse * link, jnp.c_[identity, side + link * before.solved]
-        )
-        return (_Eliminated(both[:, :-1], both[:, -1]),) * 2
-
-    def backward(pull: Array, period: tuple[_Eliminated, Array]) -> tuple[Array, Array]:
-        eliminated, link = period
-        step = eliminated.solved + (eliminated.inverse * pull).sum(-1)
-        return link * step, step
-
-    eliminated = lax.scan(forward, _Eliminated(identity, right[0]), (blocks, links, right))[1]
-    return lax.scan(backward, jnp.zeros_like(right[0]), (eliminated, links), reverse=True)[1]
-
-
-def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> Array:
-    """The schedule [periods, units] for one weighted sum. It still needs the repair, for zones and rounding."""
-    low, high, loss, ones = limits.low, limits.high, limits.loss, jnp.ones_like(limits.low)
+def relaxed_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> Optimum:
+    """For one weighted sum, with the stores free to take turns at charging and discharging within a period."""
+    fleet, system = fleet.convex(), Inequalities(limits)
+    (low, high), loss, stores, knots = limits[:2], limits.loss, limits.stores, fleet.curves.knots
+    units, variables = low.shape[1], system.middle.shape[1]
     precision = jnp.finfo(low.dtype).eps ** 0.5  # the smallest regularisation, and gap, that the dtype carries
-    bounds = jnp.stack([high, -low, limits.ramp_up * ones, limits.ramp_down * ones]) + 1e-9
-    size = (high - low).mean() + 1e-3
-    derivatives = partial(fleet.derivatives, weights, slice(None), jnp.arange(len(low))[:, None], valves=False)
+    size, identity = (high - low).mean() + 1e-3, jnp.eye(variables, dtype=low.dtype)
+    where = weights, slice(None), jnp.arange(len(low))[:, None]
+    first_pieces = fleet._replace(curves=fleet.curves._replace(kinks=None, emission_kinks=None))
+    derivatives = partial(first_pieces.derivatives, *where, valves=False)
+    slope, bend = fleet.derivatives(*where, system.middle[:, :units], valves=False)
+    scale = (jnp.abs(slope) + jnp.abs(bend) * size).mean() + 1e-30
+    most_rounds = ROUNDS if stores is None and knots is None else _MOST_ROUNDS
 
-    def iterate(point: _Iterate) -> _Iterate:
-        power, price, slack, dual, centring, count = point
+    def widened(by_unit: Array) -> Array:
+        return jnp.pad(by_unit, ((0, 0), (0, variables - units)))
+
+    def losses_in_store(x: Array) -> Array:
+        return 0 * x.sum() if stores is None else _LOSS_PRICE * (system.drain(x) - x[:, stores.units]).sum()
+
+    def iterate(progress: _Progress) -> _Progress:
+        (x, price, pairs), aim = progress.point, progress.centring * _gap(progress.point.pairs)
+        power, (slack, dual) = x[:, :units], pairs[0]
         slope, bend = (term / scale for term in derivatives(jnp.clip(power, low, high)))
-        delivered = ones if loss is None else 1 - loss.incremental(power)
+        bend = jnp.maximum(bend, 0)
+        if knots is not None:  # a knot's multiplier is the part of its kink that the slope has taken on
+            below, above = pairs[1:]
+            firmness = 1 / (below.slack / below.dual + above.slack / above.dual)
+            beyond = power - knots.T[:, None] + aim / below.dual - aim / above.dual
+            slope, bend = slope + (below.dual + firmness * beyond).sum(0), bend + firmness.sum(0)
+        delivered = widened(jnp.ones_like(power) if loss is None else 1 - loss.incremental(power))
         deficit = demand - power.sum(-1) + (0 if loss is None else loss.total(power))
-        excess, stiffness = _rows(power) + slack - bounds, dual / slack
-        target = centring * (slack * dual).mean() / slack
+        excess, stiffness = system.rows(x) + slack - system.bounds, dual / slack
         # The balance enters as a stiff penalty with a moving price, which keeps each block positive definite.
         penalty = 0.03 / (precision * size)
-        right = (price + penalty * deficit)[:, None] * delivered - slope - _columns(target + stiffness * excess)
-        links = (stiffness[2] + stiffness[3]).at[0].set(0)
-        diagonal = jnp.maximum(bend, 0) + stiffness[0] + stiffness[1] + links + jnp.roll(links, -1, 0)
+        right = (price + penalty * deficit)[:, None] * delivered - widened(slope) - jax.grad(losses_in_store)(x)
+        right -= system.columns(aim / slack + stiffness * excess)
+        diagonal, coupling = system.normal_matrix(stiffness)
+        diagonal += widened(bend)
         diagonal += 1e2 * precision**2 * (diagonal + penalty)
         blocks = penalty * delivered[..., None] * delivered[:, None] + diagonal[..., None] * identity
         if loss is not None:
-            blocks += 2 * jnp.maximum(price, 0)[:, None, None] * convex_loss
-        step = _solve_chain(blocks, links, right)
-        slack_step = -excess - _rows(step)
-        dual_step = target - dual - stiffness * slack_step
-        length = 1 / jnp.maximum(1, jnp.maximum(-slack_step / slack, -dual_step / dual).max() / 0.99)
-        steps = step, penalty * (deficit - (delivered * step).sum(-1)), slack_step, dual_step
-        power_now, price_now, slack_now, dual_now = (
-            jnp.where(jnp.isfinite(length), old + length * new, old) for old, new in zip(point, steps, strict=False)
-        )
-        done = ~jnp.isfinite(length) | (((slack * dual).mean() < 0.1 * precision * size) & (length > 0.9))
-        centring = jnp.clip(1 - length, 0.1, 0.6)
-        return _Iterate(power_now, price_now, slack_now, dual_now, centring, jnp.where(done, ROUNDS, count + 1))
+            blocks += 2 * jnp.maximum(price, 0)[:, None, None] * jnp.pad(convex_loss, (0, variables - units))
+        step = system.solve(blocks, coupling, right)
 
-    middle, identity = (low + high) / 2, jnp.eye(low.shape[1], dtype=low.dtype)
-    slope, bend = derivatives(middle)
-    scale = (jnp.abs(slope) + jnp.abs(bend) * size).mean() + 1e-30
+        slack_step = -excess - system.rows(step)
+        steps = [_Pairs(slack_step, aim / slack - dual - stiffness * slack_step)]
+        if knots is not None:
+            taken_on = firmness * (beyond + step[:, :units])
+            for (slack, dual), change in ((below, taken_on), (above, -taken_on)):
+                steps.append(_Pairs((aim - slack * change) / dual - slack, change))
+        shrinking = jax.tree.map(lambda change, now: (-change / now).max(), tuple(steps), pairs)
+        length = 1 / jnp.maximum(1, jnp.array(jax.tree.leaves(shrinking)).max() / 0.99)
+        direction = _Iterate(step, penalty * (deficit - (delivered * step).sum(-1)), tuple(steps))
+        point = jax.tree.map(
+            lambda old, new: jnp.where(jnp.isfinite(length), old + length * new, old), progress.point, direction
+        )
+        # Rounding can shorten a linear programme's last steps, so a late round settles for less.
+        late, is_inside = jnp.clip(progress.rounds - ROUNDS, 0, 20), jnp.abs(excess).max() < precision * size
+        is_close = _gap(pairs) < 0.1 * precision * size * 1.5**late
+        converged = is_close & ((length > 0.9) | ((late > 0) & is_inside))
+        rounds = jnp.where(converged | ~jnp.isfinite(length), most_rounds, progress.rounds + 1)
+        return _Progress(point, jnp.clip(1 - length, 0.1, 0.6), rounds, converged)
+
     if loss is not None:
         values, vectors = jnp.linalg.eigh(loss.quadratic)
         convex_loss = matmul(vectors * jnp.maximum(values, 0), vectors.T)
-    slack = jnp.maximum(bounds - _rows(middle), 0.05 * size)
-    start = _Iterate(middle, 0 * demand, slack, 0.3 * size / slack, jnp.asarray(0.3, low.dtype), jnp.int32(0))
-    return lax.while_loop(lambda point: point.rounds < ROUNDS, iterate, start).power
+    slack = jnp.maximum(system.bounds - system.rows(system.middle), 0.05 * size)
+    pairs: tuple[_Pairs, ...] = (_Pairs(slack, 0.3 * size / slack),)
+    if knots is not None:
+        beyond = system.middle[:, :units] - knots.T[:, None]
+        half = jnp.maximum(_weighted_kinks(fleet, weights) / scale, precision) / 2 + 0 * beyond
+        pairs += tuple(_Pairs(jnp.maximum(side * beyond, 0) + 0.3 * size / half, half) for side in (-1, 1))
+    start = _Progress(
+        _Iterate(system.middle, 0 * demand, pairs), jnp.asarray(0.3, low.dtype), jnp.int32(0), jnp.bool(0)
+    )
+    (x, price, pairs), *_, converged = lax.while_loop(lambda progress: progress.rounds < most_rounds, iterate, start)
+    if stores is None:
+        return Optimum(x, scale * price, x[:, :0], x[:, :0], converged)
+    energy_price = scale * (system.energy_prices(pairs[0].dual) - _LOSS_PRICE) / system.mwh
+    return Optimum(x[:, :units], scale * price, energy_price, system.drain(x) * system.mwh, converged)
+
+
+class _Attempts(NamedTuple):
+    relaxed: Optimum
+    best: Array
+    value: Array
+    number: Array
+
+
+def smooth_optimum(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> Array:
+    """The schedule [periods, units] for one weighted sum. It still needs the repair, for zones and rounding.
+
+    At a negative price it pays to lose energy, and the relaxed stores take turns within a period. Each period is then
+    given to charging or to discharging alone, in two ways, and the better optimum is kept.
+    """
+    if (stores := limits.stores) is None:
+        return relaxed_optimum(fleet, limits, demand, weights).power
+    low, high, period = limits.low[:, stores.units], limits.high[:, stores.units], jnp.arange(len(demand))[:, None]
+
+    def wasted(relaxed: Optimum) -> Array:
+        return relaxed.drain - stores.drain(jnp, relaxed.power[:, stores.units])
+
+    def one_way(relaxed: Optimum, in_turns: Array) -> Limits:
+        """By the sign of the output; or `in_turns`, so that the periods given to each follow the relaxed shares."""
+        output = relaxed.power[:, stores.units]
+        both = jnp.maximum(wasted(relaxed), 0) / jnp.maximum(stores.discharging - stores.charging, 1e-9)
+        giving, taking = (
+            (jnp.maximum(side * output, 0) + both) / jnp.maximum(end, 1e-9) for side, end in ((1, high), (-1, -low))
+        )
+        turns = jnp.diff(jnp.floor((giving / (giving + taking + 1e-20)).cumsum(0) + 0.5), axis=0, prepend=0) > 0
+        gives = jnp.where(in_turns & (both > 1e-3 * (high - low)), turns, output > 0)
+        zero = jnp.clip(0, low, high)
+        return limits._replace(
+            low=limits.low.at[:, stores.units].set(jnp.where(gives, zero, low)),
+            high=limits.high.at[:, stores.units].set(jnp.where(gives, high, zero)),
+        )
+
+    def attempt(so_far: _Attempts) -> _Attempts:
+        first, narrowed = so_far.number == 0, one_way(so_far.relaxed, so_far.number == 2)
+        found = relaxed_optimum(fleet, jax.tree.map(partial(jnp.where, first), limits, narrowed), demand, weights)
+        value = fleet.convex().weighted(weights, slice(None), period, found.power, valves=False).sum()
+        value = jnp.where(first | ~found.converged, jnp.inf, value)
+        relaxed = jax.tree.map(partial(jnp.where, first), found, so_far.relaxed)
+        best = jnp.where(first | (value < so_far.value), found.power, so_far.best)
+        wastes = (
+            found.converged
+            & (wasted(relaxed) > 1e-2 * (high - low).max(0) * (stores.discharging - stores.charging) + 1e-4).any()
+        )
+        return _Attempts(
+            relaxed, best, jnp.minimum(value, so_far.value), jnp.where(first & ~wastes, 3, so_far.number + 1)
+        )
+
+    blank = Optimum(limits.low, demand, low, low, jnp.bool(0))
+    start = _Attempts(blank, limits.low, jnp.asarray(jnp.inf, low.dtype), jnp.int32(0))
+    return lax.while_loop(lambda so_far: so_far.number < 3, attempt, start).best

@@ -17,6 +17,7 @@ from jaxdispatch.models.equations import TOLERANCE, Grid
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import allowed_ranges, output_limits
+from jaxdispatch.schema.points import lower_hull, slopes_of
 
 _OPTIONS: dict[str, Any] = {
     "print_time": False,
@@ -167,9 +168,18 @@ class OptimalFlow:
     def _optimum(self, parameters: list, attempt: int, floor: np.ndarray, ceiling: np.ndarray) -> Point:
         (solver, rows), variables = self._optimiser, _stacked([*self._variables(floor, ceiling), self._kinked])
         found = self._run(solver, variables, rows, parameters, attempt)
-        objectives = casadi.Function("objectives", [variables.value], [self._objectives])(found["x"]).full().ravel()
+        objectives = self._objectives_at(variables.value, found["x"])
         excess = np.abs(np.clip(found["g"], rows.low, rows.high) - found["g"])
         return self._point(found, objectives, bool(excess.max() < 1e-6))
+
+    def _objectives_at(self, variables: casadi.MX, x: np.ndarray) -> np.ndarray:
+        """With each kinked part on its hull, from which that of an objective without weight drifts up."""
+        x, count = x.copy(), self._kinked.value.numel()
+        row, part = casadi.jacobian_sparsity(self._hulls.value, self._kinked.value).get_triplet() if count else ([], [])
+        drift = np.full(count, np.inf)
+        np.minimum.at(drift, part, casadi.Function("rows", [variables], [self._hulls.value])(x).full().ravel()[row])
+        x[len(x) - count :] -= drift
+        return casadi.Function("objectives", [variables], [self._objectives])(x).full().ravel()
 
     def least_violating(self, load: np.ndarray) -> Point:
         """The power flow whose excesses over its limits have the least sum."""
@@ -214,43 +224,43 @@ class OptimalFlow:
 def _objectives(
     fleet: Fleet, power: casadi.MX, floor: np.ndarray, ceiling: np.ndarray
 ) -> tuple[casadi.MX, _Bounded, _Bounded]:
-    """Cost and emission; a variable for each kinked part of a cost; and the rows that hold those above their hulls."""
-    curves, emission = fleet.curves, casadi.MX(0)
-    units, lines = list[int](), []
-    for unit, points in _kinked_parts(fleet, floor, ceiling).items():
-        hull = _lower_hull(points)
-        slopes = np.diff(hull[:, 1]) / np.diff(hull[:, 0])
-        lines += [(len(units), slope, cost - slope * mw) for slope, (mw, cost) in zip(slopes, hull, strict=False)]
-        units.append(unit)
-    part, slope, level = np.reshape(lines, (-1, 3)).T
-    kinked, part = casadi.MX.sym("kinked", len(units)), part.astype(int)
-    size = 100 * max(np.abs(slope).max(initial=0), 1e-6)  # $ an hour: it brings these variables near to the others
-    above = _pick(kinked, part) - (_pick(power, np.array(units, int)[part]) * slope + level) / size
-    cost = casadi.sum1(power * (power * curves.c + curves.b) + curves.a) + size * casadi.sum1(kinked)
-    if curves.alpha is not None:
-        emission = casadi.sum1(power * (power * curves.gamma + curves.beta) + curves.alpha)
+    """Cost and emission; a variable for each kinked part of either; and the rows that hold those above their hulls."""
+    curves, totals, variables, rows = fleet.curves, [], [], []
+    polynomials = [(curves.a, curves.b, curves.c), (curves.alpha, curves.beta, curves.gamma)][: fleet.n_objectives]
+    for (constant, linear, square), parts in zip(polynomials, _kinked_parts(fleet, floor, ceiling), strict=False):
+        total, kinked, above = _hulls(parts, power)
+        totals.append(casadi.sum1(power * (power * square + linear) + constant) + total)
+        variables.append(kinked)
+        rows.append(above)
+    cost, emission = [*totals, casadi.MX(0)][:2]
     if curves.eta is not None:
         emission += casadi.dot(casadi.exp(power * curves.delta), curves.eta)
-    return casadi.vertcat(cost, emission), _Bounded(kinked, -np.inf, np.inf), _Bounded(above, 0, np.inf)
+    return casadi.vertcat(cost, emission), _stacked(variables), _stacked(rows)
 
 
-def _kinked_parts(fleet: Fleet, floor: np.ndarray, ceiling: np.ndarray) -> dict[int, np.ndarray]:
-    """For each unit whose cost is more than a polynomial and valve points, the rest as rising points [MW, $]."""
-    parts, curves = {}, fleet.curves
-    for unit in np.flatnonzero(curves.kinks.any(1)) if curves.kinks is not None else ():
-        power = np.unique(np.clip(np.r_[floor[unit], curves.knots[unit], ceiling[unit]], floor[unit], ceiling[unit]))
-        parts[unit] = np.c_[power, np.maximum(power[:, None] - curves.knots[unit], 0) @ curves.kinks[unit]]
+def _hulls(parts: dict[int, np.ndarray], power: casadi.MX) -> tuple[casadi.MX, _Bounded, _Bounded]:
+    """The sum of the parts' convex hulls, with its variables and rows."""
+    lines = []
+    for number, points in enumerate(parts.values()):
+        hull = lower_hull(points)
+        lines += [(number, slope, rate - slope * mw) for slope, (mw, rate) in zip(slopes_of(hull), hull, strict=False)]
+    part, slope, level = np.reshape(lines, (-1, 3)).T
+    kinked, part = casadi.MX.sym("kinked", len(parts)), part.astype(int)
+    size = 100 * max(np.abs(slope).max(initial=0), 1e-6)  # it brings these variables near to the others
+    above = _pick(kinked, part) - (_pick(power, np.array(list(parts), int)[part]) * slope + level) / size
+    highest = np.array([points[:, 1].max() for points in parts.values()]) / size + 10
+    return size * casadi.sum1(kinked), _Bounded(kinked, -np.inf, highest), _Bounded(above, 0, np.inf)
+
+
+def _kinked_parts(fleet: Fleet, floor: np.ndarray, ceiling: np.ndarray) -> list[dict[int, np.ndarray]]:
+    """Of cost and of emission: for each unit that has more than a smooth curve and valve points, the rest as points."""
+    cost, emission, knots = dict[int, np.ndarray](), dict[int, np.ndarray](), fleet.curves.knots
+    for parts, kinks in ((cost, fleet.curves.kinks), (emission, fleet.curves.emission_kinks)):
+        for unit in np.flatnonzero(kinks.any(1)).tolist() if kinks is not None else ():
+            power = np.unique(np.clip(np.r_[floor[unit], knots[unit], ceiling[unit]], floor[unit], ceiling[unit]))
+            parts[unit] = np.c_[power, np.maximum(power[:, None] - knots[unit], 0) @ kinks[unit]]
     for group in fleet.plants:
         power = np.linspace(floor[group.units], ceiling[group.units], _PLANT_POINTS)
-        cost = group.extra_cost(np, power[:, None])[:, 0]
-        parts |= {unit: np.c_[power[:, i], cost[:, i]] for i, unit in enumerate(group.units)}
-    return {int(unit): points for unit, points in parts.items() if floor[unit] < ceiling[unit]}
-
-
-def _lower_hull(points: np.ndarray) -> np.ndarray:
-    hull: list[np.ndarray] = []
-    for point in points:
-        while len(hull) > 1 and np.linalg.det([hull[-1] - hull[-2], point - hull[-2]]) <= 0:
-            hull.pop()
-        hull.append(point)
-    return np.array(hull)
+        extra = group.extra_cost(np, power[:, None])[:, 0]
+        cost |= {unit: np.c_[power[:, i], extra[:, i]] for i, unit in enumerate(group.units.tolist())}
+    return [{unit: parts[unit] for unit in parts if floor[unit] < ceiling[unit]} for parts in (cost, emission)]

@@ -83,7 +83,7 @@ class NetworkProblem(FleetProblem):
     def for_final_scoring(self) -> Self:
         """Rounding must not tip a point that the search held to its margin."""
         exact = super().for_final_scoring()._with_grid(self.searched_grid._replace(accuracy=np.array(_FINAL_ACCURACY)))
-        fleet = self.fleet_with_lines and Fleet(self.fleet_with_lines.curves)
+        fleet = self.fleet_with_lines and self.fleet_with_lines.without_plants()
         return replace(exact, fleet_with_lines=fleet, caution=np.array(0.5))
 
     @property

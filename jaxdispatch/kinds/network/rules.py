@@ -8,8 +8,9 @@ from jaxdispatch.errors import InputError
 from jaxdispatch.kinds.interface import Arrays, Companion
 from jaxdispatch.kinds.network.live import ISOLATED_BUS, Bus, live_network, network_as
 from jaxdispatch.problems.habits import Habits, Moves, Request
-from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.consistency import Fields
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.consistency import RENEWABLES, Fields
+from jaxdispatch.schema.points import has_valleys
 
 _SMOOTH_WORK, _ROUGH_WORK = 2e5, 1e7  # what a default search may spend: about half a second, and half a minute
 
@@ -22,8 +23,7 @@ FIELDS = Fields(
     case=(("network",), ()),
     unit=(("bus",), ("q_min", "q_max", "q_per_mw", "v_min", "v_max", "prohibited_zones")),
     marks=("network",),
-    takes_renewables=True,
-    takes_points=True,
+    unit_kinds=("thermal", *RENEWABLES),
     takes_loads=True,
 )
 COMPANIONS = (
@@ -38,8 +38,11 @@ COMPANIONS = (
 OBJECTIVES = dict.fromkeys(("losses", "loss", "loss_mw"), "loss_mw") | dict.fromkeys(
     ("voltage_deviation", "voltage_deviation_pu"), "voltage_deviation_pu"
 )
-REVISION = {"network": "freed"}
 NO_BOUND = "the relaxation does not cover AC power flow"
+
+
+def revision(case: Case) -> dict[str, str]:
+    return {"network": "freed"}
 
 
 def check_supply(case: Case, demand_scale: float) -> None:
@@ -87,7 +90,7 @@ def habits_of(case: Case, request: Request) -> Habits:
     plain = habits(units, genes, request.objectives)
     if request.as_released or not plain.moves or not case.network:
         return plain
-    needs_moves = request.has_extras or any(map(_has_valleys, case.units))
+    needs_moves = request.has_extras or any(map(has_valleys, case.units))
     # For one smooth cost the starts are local optima already, and the search only looks for other valleys.
     allowance, most = (_ROUGH_WORK, 32) if needs_moves or case.has_emission else (_SMOOTH_WORK, 8)
     episodes = int(allowance / (len(case.network.bus) * (100 + genes) + genes**3 / 150))  # fitted to times on a CPU
@@ -99,12 +102,6 @@ def habits_of(case: Case, request: Request) -> Habits:
         return max(min(starts, budget - population), 1)
 
     return plain._replace(moves=Moves(plain.moves.effort, guesses, workers, cycle, needs_moves or episodes >= workers))
-
-
-def _has_valleys(unit: Unit) -> bool:
-    """Whether a convex curve would miss something of its cost."""
-    bends = np.diff(np.divide(*np.diff(unit.cost.points, axis=0).T[::-1])) if unit.cost.points else np.zeros(1)
-    return bool(unit.prohibited_zones or (unit.cost.d and unit.cost.e) or bends.min(initial=0) < -1e-2)
 
 
 def describe(case: Case, arrays: Arrays) -> str:
