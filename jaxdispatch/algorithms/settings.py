@@ -17,7 +17,7 @@ Context = Mapping[str, Any]  # the settings so far, with facts of the job: see `
 
 @dataclass(frozen=True)
 class Setting:
-    default: Any  # a value, or a function of the settings before it
+    default: Any  # a value, or a function of the settings before it; None leaves it out unless it is given
     allowed: tuple  # the choices, or the lowest and highest number
     needs: str  # in words, for the error when `applies` is false
     applies: Callable[[Context], bool]
@@ -67,6 +67,10 @@ _UTILITY = _when("allocation=utility", allocation="utility")
 _SBX = _when("variation=sbx", variation="sbx")
 _MUTATION = _when("mutation=polynomial or bounded", mutation=("polynomial", "bounded"))
 _WINDOWS = _when("a commitment case and one of the papers' algorithms", has_bits=True, variation=("de", "sbx"))
+_LISTS = (
+    "a commitment case with emission data, and another algorithm than memetic",
+    lambda s: s["habits"].has_lists and s["family"] != "memetic",
+)
 _DISPATCH = _when("a dispatch case", has_repairs=True)
 _HISTOGRAM = _when("expectation=histogram", expectation="histogram")
 
@@ -117,6 +121,7 @@ SETTINGS: dict[str, Setting] = {
     "demand_scale": Setting(1.0, (1e-6, 1e6), *_when("a case", has_demand=True), of_problem=True),
     "repair": Setting("fast", ("fast", "pdad", "all", "single"), *_DISPATCH, static=True, of_problem=True),
     "repair_rounds": Setting(100, (1, 10_000), *_DISPATCH, static=True, of_problem=True),
+    "priority_list": Setting(None, ("cost", "blended"), *_LISTS, static=True, of_problem=True),
     "expectation": Setting(
         "exact", ("exact", "histogram"), *_when("a case with a solar plant", sun=True), static=True, of_problem=True
     ),
@@ -140,7 +145,7 @@ def resolve(context: Context, defaults: Mapping[str, Any], given: Mapping[str, o
     known, settings = dict(context), dict[str, Value]()
     for name, setting in SETTINGS.items():
         value = setting.parse(name, given[name]) if name in given else defaults.get(name, setting.default)
-        if setting.applies(known):
+        if value is not None and setting.applies(known):
             known[name] = settings[name] = value(known) if callable(value) else value
     for name in ("neighbours", "batch"):
         if known.get(name, 0) > known["population"]:

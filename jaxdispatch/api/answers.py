@@ -4,7 +4,8 @@ import os
 from typing import TYPE_CHECKING
 
 from jaxdispatch.formats.files import user_path
-from jaxdispatch.reports.wording import alert_lines, gap_lines, headline, highlight_table, ranking_table, sweep_lines
+from jaxdispatch.reports.proofs import gap_lines
+from jaxdispatch.reports.wording import alert_lines, headline, highlight_table, ranking_table, sweep_lines
 from jaxdispatch.results.folder import read_result
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.sweep import SweepData, read_sweep

@@ -1,29 +1,57 @@
 """`bound`: what no schedule can beat."""
 
 import math
+import time
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxdispatch.errors import InputError
 from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.kinds import Kind
 from jaxdispatch.schema.case import Case
 
 
-class Bounds(NamedTuple):
-    """Proven lower bounds. One is None for a network, and `emission` is None for a case without emission data."""
-
+class _Ends(NamedTuple):
     cost: float | None
     emission: float | None
 
 
-def bound(case: CaseLike) -> Bounds:
-    """Lower bounds on the cost and on the emission of every feasible schedule, by Lagrangian relaxation."""
-    return bounds_under(load_case(case), {"demand_scale": 1.0})
+class Bounds(_Ends):
+    """Proven lower bounds, as the pair `cost, emission`. One is None where there is no such objective, or no proof.
+
+    `front` has rows `[w_cost, w_emission, value]`: no feasible schedule has a weighted sum below the value.
+    """
+
+    front: list[list[float]]
 
 
-def bounds_under(case: Case, settings: Mapping[str, Any]) -> Bounds:
+def bound(case: CaseLike, seconds: float | None = None) -> Bounds:
+    """Lower bounds on the cost, the emission and weighted sums of them, for every feasible schedule.
+
+    With `seconds`, it branches to raise the bounds on cost and emission, until so long after the call began.
+    """
+    began = time.monotonic()
+    if seconds is not None and (isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= seconds < 1e9):
+        raise InputError(f"seconds must be a finite number, 0 or more, not {seconds!r}")
+    return bounds_under(load_case(case), {"demand_scale": 1.0}, began + (seconds or 0))
+
+
+def bounds_under(case: Case, settings: Mapping[str, Any], deadline: float = -math.inf) -> Bounds:
     """For the case as a search's settings change it."""
-    kind = Kind(case.kind)
-    values = [] if kind.rules.NO_BOUND else kind.bound.lower_bounds(case, settings).tolist()
-    cost, emission, *_ = (value if math.isfinite(value) else None for value in [*values, math.nan, math.nan])
-    return Bounds(cost, emission)
+    module = Kind(case.kind).bound
+    weights, values = module.lower_bounds(case, settings)
+    ends = [0, -1][: 1 + case.has_emission]
+    if time.monotonic() < deadline:
+        with ThreadPoolExecutor() as pool:
+            branched = pool.map(lambda end: module.branched_bound(case, settings, weights[end], deadline), ends)
+            values[ends] = np.fmax(values[ends], list(branched))
+    lines = np.c_[weights, np.zeros((len(values), 2 - weights.shape[1])), values]
+    lines[ends] /= weights[ends].sum(1, keepdims=True)
+    cost, emission, *_ = (value if math.isfinite(value) else None for value in [*lines[ends, 2].tolist(), math.nan])
+    bounds = Bounds(cost, emission)
+    bounds.front = lines[np.isfinite(lines).all(1)].tolist()
+    return bounds

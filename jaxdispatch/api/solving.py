@@ -61,7 +61,10 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
 
     def sidework() -> dict[str, Any]:
         case = job.subject.case
-        proven = bounds_under(case, job.variants[0].settings)._asdict() if bounds and case else {}
+        proven: dict[str, Any] = {"bounds": {}}
+        if bounds and case:
+            found = bounds_under(case, job.variants[0].settings)
+            proven = {"bounds": found._asdict(), "front_bounds": found.front}
         if placement.folder:
             importlib.import_module("jaxdispatch.reports.page")  # Matplotlib is slow to import
         return proven
@@ -74,8 +77,8 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
                 started()
 
         def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
-            proven = started().result() if summary["complete"] else {}
-            return _result(job, list(outcomes()), summary | {"bounds": proven})
+            proven = started().result() if summary["complete"] else {"bounds": {}}
+            return _result(job, list(outcomes()), summary | proven)
 
         return execute(job, placement, Answering(gather, _write, load_result, begin))
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxdispatch
-from jaxdispatch.cli.console import say, say_table, tell
+from jaxdispatch.cli.console import say, say_table
 from jaxdispatch.cli.searching import CaseName
 from jaxdispatch.errors import InputError
 
@@ -27,25 +27,27 @@ def _say_json(data: dict[str, Any]) -> None:
     print(json.dumps({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in data.items()}))
 
 
-def bound(case: CaseName, as_json: Json = False) -> None:
-    """Prove lower bounds on the cost and on the emission of a dispatch or commitment case."""
-    from jaxdispatch.kinds import Kind
-    from jaxdispatch.reports.wording import rounded_down
+def bound(
+    case: CaseName,
+    as_json: Json = False,
+    seconds: Annotated[
+        float | None, typer.Option(metavar="S", help="Spend up to this long on higher bounds for cost and emission.")
+    ] = None,
+) -> None:
+    """Prove lower bounds on the cost and the emission; with --json, also on weighted sums along the front."""
+    from jaxdispatch.reports.proofs import rounded_down
 
     loaded = jaxdispatch.load_case(case)
     jaxdispatch.configure()
-    bounds = jaxdispatch.bound(loaded)._asdict()
+    bounds = jaxdispatch.bound(loaded, seconds)
     if as_json:
-        _say_json(bounds)
-    if reason := Kind(loaded.kind).rules.NO_BOUND:
-        (tell if as_json else say)(f"There is no bound for a {loaded.kind}: {reason}.")
-    elif not as_json:
-        for name, unit in (("cost", "$"), ("emission", loaded.emission_unit or ""))[: 1 + loaded.has_emission]:
-            say(
-                f"{name}: no bound"
-                if bounds[name] is None
-                else f"{name}: at least {rounded_down(bounds[name])} {unit}".strip()
-            )
+        _say_json(bounds._asdict() | {"front": bounds.front})
+        return
+    for name, unit in (("cost", "$"), ("emission", loaded.emission_unit or ""))[: 1 + loaded.has_emission]:
+        value = getattr(bounds, name)
+        say(
+            f"{name}: no proof was found" if value is None else f"{name}: at least {rounded_down(value)} {unit}".strip()
+        )
 
 
 def check(

@@ -160,7 +160,8 @@ def _interrupted() -> typer.Exit:
 
 
 def _show(result: "Result", out: Path) -> None:
-    from jaxdispatch.reports.wording import alert_lines, detail_lines, gap_lines, headline, highlight_table
+    from jaxdispatch.reports.proofs import gap_lines
+    from jaxdispatch.reports.wording import alert_lines, detail_lines, headline, highlight_table
 
     say(f"{result.name}: {headline(result)}")
     if result.feasible:

@@ -10,7 +10,7 @@ from jaxdispatch.kinds.validation import infer_kind, validate
 from jaxdispatch.schema.case import FORMAT_VERSION, Case
 from jaxdispatch.schema.parsing import plain
 
-_CASE_FIELDS = ("emission_unit", "period_hours", "reserve_fraction")
+_CASE_FIELDS = ("emission_unit", "period_hours", "reserve_fraction", "reserve_mw")
 _LOSS_FIELDS = ("B", "B0", "B00")
 
 
@@ -18,7 +18,7 @@ def make_case(*, demand_mw: Any, p_min: Any, p_max: Any, name: str = "case", nam
     """A dispatch or commitment case from arrays with one entry for each unit; a single number serves all units.
 
     `figures` are the columns of a units table (a, b, c, alpha, ramp_up, min_up and so on), the losses B, B0 and B00,
-    `period_hours`, `reserve_fraction` and `emission_unit`. None stands for a figure that a unit does not have. A unit's
+    `period_hours`, `reserve_fraction`, `reserve_mw` and `emission_unit`. None stands for a figure that a unit does not have. A unit's
     entry in `p_min` or `p_max` may be a list with a value for each period, so that a whole table is [unit, period].
     """
     data = {

@@ -45,7 +45,7 @@ def _columns() -> dict[str, tuple[str, ...]]:
 
 COLUMNS = _columns()  # each column's path within a unit
 MW_COLUMNS = [name for name in COLUMNS if name.startswith(("p_", "ramp_", "prohibited")) or name.endswith("_mw")]
-POINT_COLUMNS = [name for name in COLUMNS if name.endswith("points")]
+POINT_COLUMNS = [name for name in COLUMNS if name.endswith("points") or name == "start_costs"]
 _BY_TITLE = {
     folded(title)[0] + suffix: name
     for name, path in COLUMNS.items()

@@ -50,31 +50,37 @@ def _write_json(case: Case, path: Path) -> None:
     path.write_text(text(case.to_dict(), "") + "\n", encoding="utf-8")
 
 
+def _by_period(series: dict[str, list]) -> list[list[Any]]:
+    return [["period", *series], *([t, *row] for t, row in enumerate(zip(*series.values(), strict=True), 1))]
+
+
 def _tables(case: Case) -> dict[str, list[list[Any]]]:
     data = case.to_dict()
     units, names = [flattened(unit) for unit in data.pop("units")], case.unit_names
     demand, loss, grid, notes = (data.pop(name, None) for name in ("demand_mw", "loss", "network", "notes"))
+    series = {"demand_mw": demand}
+    if isinstance(data.get("reserve_mw"), list):
+        series["reserve_mw"] = data.pop("reserve_mw")
     facts: list[list[Any]] = [["field", "value"], *map(list, data.items()), *(["note", note] for note in notes or ())]
     profiles: dict[str, list] = {}
     for unit in units:
         if zones := unit.get("prohibited_zones"):
             unit["prohibited_zones"] = "; ".join(f"{low!r} to {high!r}" for low, high in zones)
+        if "must_run" in unit:
+            unit["must_run"] = int(unit["must_run"])
         for name in unit.keys() & POINT_COLUMNS:
             unit[name] = "; ".join(f"{power!r}: {rate!r}" for power, rate in unit[name])
         profiles |= {f"{unit['name']}:{name}": unit.pop(name) for name in list(unit) if isinstance(unit[name], list)}
     header = [name for name in COLUMNS if any(name in unit for unit in units)]
     tables: dict[str, list[list[Any]]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}
     if demand:
-        tables["demand"] = [["period", "demand_mw"], *map(list, enumerate(demand, 1))]
+        tables["demand"] = _by_period(series)
     if loss:
         tables["losses"] = [["unit", *names], *([name, *row] for name, row in zip(names, loss["B"], strict=True))]
         tables["losses"] += [["B0", *loss["B0"]]] if "B0" in loss else []
         tables["losses"] += [["B00", loss["B00"], *[None] * (len(names) - 1)]] if "B00" in loss else []
     if profiles:
-        tables["profiles"] = [
-            ["period", *profiles],
-            *map(list, zip(range(1, case.periods + 1), *profiles.values(), strict=True)),
-        ]
+        tables["profiles"] = _by_period(profiles)
     if grid:
         facts.append(["base_mva", grid["base_mva"]])
         tables |= {name: [titles, *grid[name]] for name, titles in network.COLUMNS.items() if name in grid}

@@ -10,6 +10,7 @@ from jaxdispatch.errors import InputError, located, suggest
 from jaxdispatch.formats.files import read_json, read_text, user_path
 from jaxdispatch.formats.matpower import MatpowerCase
 from jaxdispatch.formats.mfile import parse_matpower
+from jaxdispatch.formats.pglib_uc import is_pglib_uc, read_pglib_uc
 from jaxdispatch.formats.sheets import read_tables
 from jaxdispatch.formats.structs import is_struct, read_mat, read_struct
 from jaxdispatch.kinds.validation import validate
@@ -64,6 +65,8 @@ def _from_data(data: Any, folder: Path, name: str = "case", warn: bool = True) -
         return validate(data)
     if is_struct(data):
         return validate(read_struct(data).case(name))
+    if is_pglib_uc(data):
+        return validate(read_pglib_uc(data, name))
     data, network = {"name": name, **data}, data.get("network")
     if isinstance(network, str | os.PathLike):
         if "\0" in str(network):

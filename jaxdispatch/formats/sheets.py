@@ -20,9 +20,11 @@ TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS, "dc
 _OTHER_NAMES = {"unit": "units", "generators": "units", "load": "demand", "loss": "losses", "b": "losses"}
 _TEXT_FACTS, _NUMBER_FACTS = (
     ("name", "kind", "source", "note", "emission_unit"),
-    ("format_version", "period_hours", "reserve_fraction", "base_mva"),
+    ("format_version", "period_hours", "reserve_fraction", "reserve_mw", "base_mva"),
 )
 _FOREIGN_UNITS = r"kw|gw|kvar|%|deg|\u00b0|min|day|cent|\u00a2|^[km]\$|^[km]\u20ac|thousand|million|000|btu|gj"
+_FLAGS = {"true": True, "yes": True, "false": False, "no": False}
+_RESERVE_TITLES = ("reserve", "reserves", "reservemw")
 _DEMAND_TITLES = ("demand", "demandmw", "load", "loadmw", "pd")
 
 
@@ -49,7 +51,10 @@ def read_tables(path: Path) -> Case:
         _add_profiles(tables["profiles"], flat)
     data["units"] = [nested(unit) for unit in flat]
     if "demand" in tables:
-        data["demand_mw"] = _demand(tables["demand"])
+        series = _demand(tables["demand"])
+        for name in series.keys() & data.keys():
+            raise tables["demand"].error(f"{name} is also in {tables['case'].name}")
+        data |= series
     if "losses" in tables:
         data["loss"] = _losses(tables["losses"], names)
     if grid := {name: _network_table(tables[name], name) for name in network.COLUMNS if name in tables}:
@@ -105,6 +110,8 @@ def _facts(table: Table | None) -> dict[str, Any]:
         elif name in _NUMBER_FACTS:
             if name == "period_hours" and folded(title)[1] not in ("", "h", "hours"):
                 raise table.error("period_hours is in hours: a quarter of an hour is 0.25", row, columns["field"])
+            if name == "reserve_mw" and folded(title)[1] not in ("", "mw"):
+                raise table.error("reserve_mw is in MW", row, columns["field"])
             facts[name] = table.number(row, column)
         elif table.text(row, column) or name == "name":
             facts[name] = table.text(row, column).lower() if name == "kind" else table.text(row, column)
@@ -127,7 +134,9 @@ def _units(table: Table, required: tuple[str, ...]) -> list[dict[str, Any]]:
         if name == "kind":
             return re.sub(r"[\s+-]+", "_", table.text(row, column).lower()) or None
         if name in POINT_COLUMNS:
-            return _points(table, row, column)
+            return _points(table, row, column, "hours off" if name == "start_costs" else "MW")
+        if name == "must_run" and table.text(row, column).casefold() in _FLAGS:
+            return _FLAGS[table.text(row, column).casefold()]
         return _zones(table, row, column) if name == "prohibited_zones" else table.optional_number(row, column)
 
     return [
@@ -171,26 +180,29 @@ def _zones(table: Table, row: Row, column: int) -> list[list[float]] | None:
     return zones or None
 
 
-def _points(table: Table, row: Row, column: int) -> list[list[float]] | None:
+def _points(table: Table, row: Row, column: int, first: str) -> list[list[float]] | None:
     """As "20: 450; 60: 1300"."""
     text = table.text(row, column)
     pairs = [part.split(":") for part in text.split(";") if part.strip()]
     if any(len(pair) != 2 for pair in pairs):
-        raise table.error(f"write points as 'MW: cost; MW: cost', not {text[:40]!r}", row, column)
+        raise table.error(f"write points as '{first}: cost; {first}: cost', not {text[:40]!r}", row, column)
     return [[table.parse(figure.strip(), row, column) for figure in pair] for pair in pairs] or None
 
 
-def _demand(table: Table) -> list[float]:
+def _demand(table: Table) -> dict[str, list[float]]:
+    """The demand, and the reserve if it has a column."""
     if table.rows and all(len(row.cells) == 1 and is_number(row.cells[0]) for row in table.rows):
-        return [table.number(row, 0) for row in table.in_period_order(None)]
+        return {"demand_mw": [table.number(row, 0) for row in table.in_period_order(None)]}
+    series = dict.fromkeys(_DEMAND_TITLES, "demand_mw") | dict.fromkeys(_RESERVE_TITLES, "reserve_mw")
 
     def known(title: str) -> str | None:
-        return "period" if is_period(title) else "demand_mw" if folded(title)[0] in _DEMAND_TITLES else None
+        return "period" if is_period(title) else series.get(folded(title)[0])
 
-    columns = table.columns(known, ("period", "demand_mw"), ("demand_mw",))
-    table.require_mw(columns["demand_mw"])
-    table.rows = table.in_period_order(columns.get("period"))
-    return [table.number(row, columns["demand_mw"]) for row in table.rows]
+    columns = table.columns(known, ("period", "demand_mw", "reserve_mw"), ("demand_mw",))
+    table.rows = table.in_period_order(columns.pop("period", None))
+    for column in columns.values():
+        table.require_mw(column)
+    return {name: [table.number(row, column) for row in table.rows] for name, column in columns.items()}
 
 
 def _losses(table: Table, names: list[str]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from jaxdispatch.schema.violations import Violation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxdispatch.problems.duality import Lines
     from jaxdispatch.problems.fleet_problem import FleetProblem
 
 Arrays = Mapping[str, np.ndarray]  # one solution's, under their names in solutions.npz
@@ -35,7 +36,6 @@ class RulesModule(Protocol):
     FIELDS: Fields
     COMPANIONS: tuple[Companion, ...]
     OBJECTIVES: dict[str, str]  # further ones that a user can name, and the array of a schedule that each is
-    NO_BOUND: str | None  # why the folder has no bound.py
 
     def revision(self, case: Case) -> dict[str, str]:
         """For work.json, if this case's searches have changed since version 0.1."""
@@ -63,8 +63,11 @@ class ProblemModule(Protocol):
 
 
 class BoundModule(Protocol):
-    def lower_bounds(self, case: Case, settings: Settings) -> np.ndarray:
-        """For cost, and for emission if there is any."""
+    def lower_bounds(self, case: Case, settings: Settings) -> "Lines":
+        """For the cost; or with emission, for weighted sums from the cost alone to the emission alone."""
+
+    def branched_bound(self, case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
+        """What branching proves of one weighted sum by then, on the clock of `time.monotonic`."""
 
 
 class Audit(NamedTuple):

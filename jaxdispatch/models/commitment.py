@@ -11,9 +11,11 @@ from jax import Array, lax
 from jaxdispatch.arrays import cast, clip, column_sums, floating, take_rows
 from jaxdispatch.models.balance import accepted_imbalance
 from jaxdispatch.models.fleet import Fleet, batch_last
+from jaxdispatch.models.operation import Order, balanced_outputs, score_operation
 from jaxdispatch.platforms import by_platform, materialise
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import hourly_rate, times_in_periods
+from jaxdispatch.schema.operation import Operation
 
 
 class Rules(NamedTuple):
@@ -33,12 +35,16 @@ class Rules(NamedTuple):
         return demand * (1 + self.reserve_fraction)
 
 
+def full_load_averages(case: Case) -> np.ndarray:
+    """Each unit's cost, and emission if there is any, for a MWh: [objectives, units]."""
+    loads = list(zip(case.units, np.maximum(case.column("p_max"), 1e-9), strict=True))
+    names = ("cost", "emission")[: 1 + case.has_emission]
+    return np.array([[hourly_rate(unit, name, high) / high for unit, high in loads] for name in names])
+
+
 def rules_of(case: Case) -> Rules:
     """The rules of a commitment case, as NumPy arrays. Priority goes by the average over full load."""
-    column, p_max = case.column, np.maximum(case.column("p_max"), 1e-9)
-    loads = list(zip(case.units, p_max, strict=True))
-    averages = [[hourly_rate(unit, name, high) / high for unit, high in loads] for name in ("cost", "emission")]
-    priority = np.argsort(averages[: 1 + case.has_emission], kind="stable").astype(np.int32)
+    column, priority = case.column, np.argsort(full_load_averages(case), kind="stable").astype(np.int32)
     hot, cold = column("hot_start_cost"), column("cold_start_cost", np.nan)
     cold, reserve = np.where(np.isnan(cold), hot, cold), np.array(case.reserve_fraction or 0.0)
     return Rules(*times_in_periods(case), hot, cold, reserve, priority)
@@ -144,24 +150,35 @@ def score_batch(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Arr
     return jnp.stack(objectives, -1), jnp.stack([*unmet, short], -1)
 
 
-def _as_batch(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> tuple:
+def _as_batch(fleet: Fleet, rules: Rules | Operation, demand_mw: Array, on: Array, power_mw: Array) -> tuple:
     fleet, rules, demand = cast((fleet, rules, floating(demand_mw)), power_mw.dtype)
     units, shape = len(fleet.curves.a), power_mw.shape
     on, power = (batch_last(jnp.broadcast_to(x, shape), units).T for x in (on, power_mw))
     return fleet, rules, jnp.broadcast_to(demand, shape[:-1]).reshape(-1, shape[-2]), on.astype(bool), power
 
 
-def repair_commitment(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> Array:
+def repair_commitment(fleet: Fleet, rules: Rules | Operation, demand_mw: Array, on: Array, power_mw: Array) -> Array:
     """Balance schedules [..., periods, units] by the priority list, as far as the running units can. Off is 0 MW."""
     fleet, rules, demand, on, power = _as_batch(fleet, rules, demand_mw, on, floating(power_mw))
+    if isinstance(rules, Operation):
+        full = fleet.curves.p_max
+        average = Fleet(fleet.curves).unit_objectives(slice(None), jnp.int32(0), full)[0] / jnp.maximum(full, 1e-9)
+        order = Order.of(jnp.tile(jnp.argsort(average)[:, None], len(on)))
+        return balanced_outputs(rules, demand.T, order, on.T, power.T).T.mT.reshape(jnp.shape(power_mw))
     power = clip(power, fleet.curves.p_min[:, None], fleet.curves.p_max[:, None])
     return jnp.where(on, balance_by_priority(fleet, rules, demand, on, power), 0).mT.reshape(jnp.shape(power_mw))
 
 
-def score_commitment(fleet: Fleet, rules: Rules, demand_mw: Array, on: Array, power_mw: Array) -> tuple[Array, Array]:
-    """Objectives with starts [..., objectives], and violations of balance, reserve and minimum times [..., 3].
+def score_commitment(
+    fleet: Fleet, rules: Rules | Operation, demand_mw: Array, on: Array, power_mw: Array
+) -> tuple[Array, Array]:
+    """Objectives with starts [..., objectives], and violations of balance, reserve and the units' rules [..., 3].
 
     Schedules are [..., periods, units], with outputs within their limits, as `repair_commitment` leaves them.
     """
-    objectives, violations = score_batch(*_as_batch(fleet, rules, demand_mw, on, floating(power_mw)))
+    fleet, rules, demand, on, power = _as_batch(fleet, rules, demand_mw, on, floating(power_mw))
+    if isinstance(rules, Operation):
+        objectives, violations = score_operation(fleet, rules, demand.T, on.T, (on * power).T)
+    else:
+        objectives, violations = score_batch(fleet, rules, demand, on, power)
     return objectives.reshape(*jnp.shape(power_mw)[:-2], -1), violations.reshape(*jnp.shape(power_mw)[:-2], -1)

@@ -1,4 +1,4 @@
-"""What the two lower bounds share: each unit's objectives bounded from below on cells, and the ascent on prices.
+"""What the lower bounds share: each unit's objectives bounded from below on cells, and the ascent on prices.
 
 The ascent only proposes prices. The proof is the Lagrangian's value at those prices, on a fine grid in float64.
 docs/bounds.md gives the argument.
@@ -19,17 +19,29 @@ from jaxdispatch.platforms import Target
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, output_limits
 
-STEPS = 500
+STEPS, SUMS = 500, 11
 _ROUNDING, _QUADRATURE = 1e-10, 1e-5
 
 
+class Lines(NamedTuple):
+    """No feasible schedule has a weighted sum of its objectives below its value. The first is the cost alone."""
+
+    weights: np.ndarray  # [sums, objectives]
+    values: np.ndarray  # [sums]
+
+
 class Cells(NamedTuple):
-    """Even cells over each unit's range. On a cell, an objective lies above the line from `left` to `right`."""
+    """Cells over each unit's range. On a cell, an objective lies above the line from `left` to `right`."""
 
     edges: Any  # [units, cells + 1], MW
     left: Any  # [1 or periods, objectives, units, cells]
     right: Any
     in_service: Any = None  # [periods, units]: 0 in an outage
+
+    def weighted(self, weights: np.ndarray) -> "Cells":
+        """With a sum in place of each objective; `weights` [sums, objectives] are never negative."""
+        left, right = (np.einsum("sm,tmuc->tsuc", weights, ends) for ends in (self.left, self.right))
+        return self._replace(left=left, right=right)
 
     def lowest(self, xp: Any, period: Any, concave: Callable[[Any], Any], limits: tuple[Any, Any] | None = None) -> Any:
         """A bound on each cell of the objective plus a concave function of the output: the least is at an end.
@@ -62,11 +74,14 @@ def _under_kinks(edges: np.ndarray, knots: np.ndarray, kinks: np.ndarray | None)
     return total
 
 
-def cells_of(case: Case, plants: tuple[Group, ...], count: int) -> Cells:
+def cells_of(case: Case, plants: tuple[Group, ...], count: int, at_knots: bool = False) -> Cells:
+    """`at_knots` adds an edge at every knot, which a fleet with plants cannot have."""
     whole, calendar, (low, high) = curves_of(case), calendar_of(case), output_limits(case)
     curves = jax.tree.map(lambda column: column[:, None], whole)
     edges = np.linspace(low.min(0), high.max(0), count + 1).T
-    width = (edges[:, -1:] - edges[:, :1]) / count
+    if at_knots and whole.knots is not None:
+        edges = np.sort(np.c_[edges, np.clip(whole.knots, edges[:, :1], edges[:, -1:])])
+    width = np.diff(edges)
     # A curve lies above its chord less an eighth of its largest second derivative times the squared width.
     cost = _under(curves.smooth_cost(edges), np.maximum(curves.c, 0) * width**2 / 4)
     cost = (cost + _under_kinks(edges, whole.knots, whole.kinks))[:, None]
@@ -79,7 +94,7 @@ def cells_of(case: Case, plants: tuple[Group, ...], count: int) -> Cells:
     if plants and cost.shape[1] == 1:
         cost = cost.repeat(len(plants[0].rating), 1)
     for group in plants:
-        plant_edges, span = edges[group.units], width[group.units]
+        plant_edges, span = edges[group.units], width[group.units, :1]
         convex = np.moveaxis(group.uncertainty_cost(np, plant_edges.T[:, None] + 0 * group.rating), 0, -1)
         # On a cell, the slope of a convex function lies between the slopes of the chords on either side.
         ends = (
@@ -112,6 +127,18 @@ def first_prices(cells: Cells, demand: np.ndarray) -> tuple[np.ndarray, np.ndarr
         prices.append(np.interp(demand, cells.edges[:, 0].sum() + width.ravel()[order].cumsum(), slope.ravel()[order]))
     price = np.transpose(prices)
     return price, np.abs(price) + 0.3 * np.abs(price).mean(0) + np.median(np.abs(slopes), (1, 2)) + 1e-20
+
+
+def spread_weights(ends: np.ndarray) -> np.ndarray:
+    """Weights [sums, objectives] from cost alone to emission alone, for a front whose ends are about `ends`.
+
+    They are evenly spaced once each objective is divided by its range, and keep each sum in $.
+    """
+    if len(ends) == 1:
+        return np.ones((1, 1))
+    cost_range, emission_range = np.maximum(np.ptp(ends, axis=0), 0.02 * np.abs(ends).max(0)) + 1e-20
+    share = np.linspace(0, 1, SUMS)
+    return np.c_[1 - share, share * cost_range / emission_range]
 
 
 def run_compiled(function: Callable, *arguments: Any) -> Any:
@@ -151,8 +178,19 @@ def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, 
     return lax.scan(step, _Ascent(prices, extra, adam.init(prices), lowest, (prices, extra)), length=STEPS)[0].best
 
 
-def proven(terms: np.ndarray, prices: np.ndarray, cells: Cells) -> np.ndarray:
-    """The sum of `terms` [n, objectives], less what rounding and a constraint met only to its tolerance could gain."""
-    largest = (np.abs(cells.left).max((0, 3)) + np.abs(prices).max(0)[:, None] * np.abs(cells.edges).max(1)).sum(-1)
-    rounding = _ROUNDING * (np.abs(terms).sum(0) + 1e-2 * len(prices) * largest)
+def merit_order_ends(cells: Cells, demand: np.ndarray) -> np.ndarray:
+    """The objectives [ends, objectives] where each in turn is lowest at `first_prices`: roughly the front's ends."""
+    price, unit = first_prices(cells, demand)[0], np.arange(len(cells.edges))
+    values = np.concatenate([cells.left, cells.right[..., -1:]], -1).mean(0)
+    chosen = (values[:, None] - price.T[..., None, None] * cells.edges).argmin(-1)
+    return values[:, unit, chosen].sum((2, 3)).T
+
+
+def proven(terms: np.ndarray, prices: np.ndarray, values: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The sum of `terms` [n, sums], less what rounding and a constraint met only to its tolerance could gain.
+
+    `values` [sums, units, ...] and `power` [units, ...] are those that the terms were chosen from.
+    """
+    size = np.abs(values).max(-1) + np.abs(prices).max(0)[:, None] * np.abs(power).max(1)
+    rounding = _ROUNDING * (np.abs(terms).sum(0) + 1e-2 * len(prices) * size.sum(-1))
     return terms.sum(0) - BALANCE_TOLERANCE_MW * np.abs(prices).sum(0) - rounding

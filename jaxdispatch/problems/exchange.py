@@ -33,12 +33,21 @@ _UNBALANCED = 1e12
 _SLACK = 1e-6  # of the largest output: what float32 may miss a limit or a ramp by
 
 
+class OwnLimits(NamedTuple):
+    """Where the limits differ from schedule to schedule. Each is [units, periods, batch]."""
+
+    low: Array
+    high: Array
+    is_ramped: Array  # on the way into the period
+
+
 class _System(NamedTuple):
     fleet: Fleet
     limits: Limits
     demand: Array  # [periods]
     on: Array | None  # [units, periods, batch]
     pull: Pull | None  # likewise
+    own: OwnLimits | None
 
     @property
     def slack(self) -> Array:
@@ -84,6 +93,9 @@ def _pairs(system: _System, pairs: Array, power: Array) -> _Pairs:
     if limits.stores is not None:
         low, high = (jnp.where((unit[..., None] == limits.stores.units).any(-1), now, end) for end in (low, high))
     ranges, leeway = jax.tree.map(lambda table: table[:, unit], (limits.ranges, limits.leeway))
+    if system.own is not None:
+        low, high, is_ramped = (_lanes(table, pairs) for table in system.own)
+        leeway = ~is_ramped
     pair_limits = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], None, ranges, leeway=leeway)
     curves, pair_limits, now = materialise((fleet.curves.take(unit), pair_limits, now))
     table = None if fleet.table is None else fleet.table._replace(row=fleet.table.row[unit])
@@ -221,7 +233,15 @@ def _humps(fleet: Fleet) -> Array:
     return (height + height.mean(1, keepdims=True)) / 2
 
 
-def anneal(fleet: Fleet, limits: Limits, demand: Array, episodes: Episodes, power: Array, on: Array | None) -> Array:
+def anneal(
+    fleet: Fleet,
+    limits: Limits,
+    demand: Array,
+    episodes: Episodes,
+    power: Array,
+    on: Array | None,
+    own: OwnLimits | None = None,
+) -> Array:
     """The episodes' exchanges on schedules [batch, periods, units]. Where `on` is false, a unit stays at 0 MW."""
     batch, periods, units = power.shape
     if units < 2:
@@ -232,7 +252,14 @@ def anneal(fleet: Fleet, limits: Limits, demand: Array, episodes: Episodes, powe
     up, down = (jnp.maximum(ramp - margin, 0) for ramp in (limits.ramp_up, limits.ramp_down))
     running = None if on is None else on.T.astype(jnp.float32)
     pull = episodes.pull and Pull(*jnp.broadcast_arrays(episodes.pull.slope.T, episodes.pull.stiffness.T[:, None]))
-    system = _System(fleet, limits._replace(ramp_up=up, ramp_down=down), demand, running, pull)
+    system = _System(
+        fleet,
+        limits._replace(ramp_up=up, ramp_down=down),
+        demand,
+        running,
+        pull,
+        own and own._replace(low=own.low.astype(jnp.float32), high=own.high.astype(jnp.float32)),
+    )
     at_once = min(pairs_at_once(units), episodes.moves)
     weights = jnp.tile(episodes.weights.T, at_once)
 

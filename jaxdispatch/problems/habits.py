@@ -33,3 +33,4 @@ class Habits(NamedTuple):
     has_bits: bool = False
     has_repairs: bool = False  # to choose from
     moves: Moves | None = None
+    has_lists: bool = False  # priority lists to choose from

@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure, side_legend
 from jaxdispatch.kinds import Kind
 from jaxdispatch.reports.wording import highlight_label, objective_labels
+from jaxdispatch.results.gaps import least_costs
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.storage import writing
 from jaxdispatch.results.sweep import SweepData
@@ -76,9 +77,21 @@ def _draw_pair(panel: Axes, result: ResultData, pair: list[int]) -> None:
         panel.axvline(across, label="lower bounds", **_DASHED)
     if up is not None:
         panel.axhline(up, **_DASHED)
+    if pair == [0, 1] and across is not None and up is not None and len(result.front_bounds):
+        _shade(panel, result.front_bounds, up)
     if len(result.objective_names) > 2:
         panel.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 4, 5, 10]))
     label_axes(panel, *(objective_labels(result)[i] for i in pair))
+
+
+def _shade(panel: Axes, lines: np.ndarray, least_emission: float) -> None:
+    """Where no schedule can lie."""
+    (left, right), (bottom, top) = panel.get_xlim(), panel.get_ylim()
+    emission = np.linspace(least_emission, top, 400)
+    edge = np.r_[right, right, least_costs(lines, emission)]
+    style: dict[str, Any] = {"color": "#e3e7ec", "linewidth": 0, "zorder": 0, "label": "no schedule lies here"}
+    panel.fill_betweenx(np.r_[bottom, least_emission, emission], left, edge, **style)
+    panel.set(xlim=(left, right), ylim=(bottom, top))
 
 
 def _draw_parallel(panel: Axes, result: ResultData) -> None:

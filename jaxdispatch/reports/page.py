@@ -5,7 +5,8 @@ from html import escape
 from pathlib import Path
 
 from jaxdispatch.reports.figures import draw, figures_of
-from jaxdispatch.reports.wording import alert_lines, detail_lines, gap_lines, headline, highlight_table
+from jaxdispatch.reports.proofs import gap_lines
+from jaxdispatch.reports.wording import alert_lines, detail_lines, headline, highlight_table
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.storage import writing
 from jaxdispatch.results.tables import html_table, number, tag

@@ -14,12 +14,6 @@ from jaxdispatch.schema.violations import DIVERGED
 _MOST_MISSES, _SHOWN_RANKS = 10, 20
 
 
-def rounded_down(bound: float) -> str:
-    """As `number`, but never above the value, so that what is printed is a bound too."""
-    last_place = 0.01 if abs(bound) >= 10_000 else 10.0 ** (math.floor(math.log10(abs(bound) or 1)) - 6)
-    return number(math.floor(bound / last_place) * last_place)
-
-
 def objective_labels(result: ResultData) -> list[str]:
     units = {"cost": "$", "emission": result.case.emission_unit} if result.case else {}
     return [f"{name} ({units[name]})" if units.get(name) else name for name in result.objective_names]
@@ -79,29 +73,6 @@ def highlight_table(result: ResultData) -> tuple[list[str], list[list[str]]]:
         for name, solution in result.highlights().items()
     ]
     return ["", *objective_labels(result), "run"], rows
-
-
-def gap_lines(result: ResultData) -> list[str]:
-    """How far each end can be from its optimum. The gap is taken over the bound and rounded up, so it is a proof."""
-    lines = []
-    if result.case and Kind(result.case.kind).rules.NO_BOUND:
-        return [f"There is no proven bound for a {result.case.kind}."]
-    for name, best in zip(result.objective_names, result.front.min(0), strict=False):
-        if (bound := (result.summary.get("bounds") or {}).get(name)) is None:
-            continue
-        if bound > best:
-            lines.append(
-                f"The {name} bound, {number(bound)}, is above a feasible schedule. This is a fault: please report it."
-            )
-            continue
-        if bound > 0:
-            percent = max(100 * (best - bound) / bound, 1e-4)
-            places = max(1 - math.floor(math.log10(percent)), 0)
-            gap = f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
-        else:
-            gap = number(best - bound)
-        lines.append(f"The best {name} is within {gap} of optimal: no schedule is below {rounded_down(bound)}.")
-    return lines
 
 
 def _goal_lines(result: ResultData) -> list[str]:

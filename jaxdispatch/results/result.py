@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.results.fronts import compromise_row, front_rows
+from jaxdispatch.results.gaps import least_total
 from jaxdispatch.results.solution import Solution
 from jaxdispatch.results.tables import pandas
 from jaxdispatch.schema.case import Case
@@ -77,6 +78,11 @@ class ResultData:
         """The non-dominated objectives of all runs together, cheapest first."""
         return self.objectives[self._joint_rows]
 
+    @property
+    def front_bounds(self) -> np.ndarray:
+        """Rows [w_cost, w_emission, value], as in `Bounds.front`; none if nothing was proven."""
+        return np.array(self.summary.get("front_bounds", ()), float).reshape(-1, 3)
+
     def solution(self, row: int) -> Solution:
         arrays = {name: values[row] for name, values in self.solutions.items()}
         scores = dict(zip(self.objective_names, self.objectives[row].tolist(), strict=True))
@@ -121,6 +127,12 @@ class ResultData:
             )
         total = np.where(allowed, cost + (carbon_price or 0.0) * emission, np.inf)
         return self.solution(self._joint_rows[np.argmin(total)])
+
+    def pick_bound(self, *, emission_cap: float | None = None, carbon_price: float | None = None) -> float | None:
+        """No schedule within the cap has cost + carbon_price * emission below this; None if nothing was proven."""
+        self.pick(emission_cap=emission_cap, carbon_price=carbon_price)  # which checks the arguments
+        bound = least_total(self.front_bounds, emission_cap, carbon_price)
+        return bound if np.isfinite(bound) else None
 
     def chosen(self) -> Solution:
         """The schedule for the `emission_cap` and `carbon_price` that `solve` was given."""

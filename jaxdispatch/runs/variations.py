@@ -10,7 +10,7 @@ from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, column_of, flatt
 from jaxdispatch.kinds.validation import consistent
 from jaxdispatch.schema.case import Case
 
-_NOT_FIGURES = ("name", "kind", "prohibited_zones", *POINT_COLUMNS)
+_NOT_FIGURES = ("name", "kind", "prohibited_zones", "must_run", *POINT_COLUMNS)
 
 
 class Figure(NamedTuple):

@@ -15,12 +15,17 @@ def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _flag(value: object) -> object:
+    return bool(value) if isinstance(value, int | float) and value in (0, 1) else value
+
+
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9), BeforeValidator(_whole)]
 Hours = Annotated[Whole, Field(ge=0)]
 Text = Annotated[str, Field(strict=True, max_length=10_000)]
+Flag = Annotated[bool, Field(strict=True), BeforeValidator(_flag)]
 Fraction = Annotated[Positive, Field(le=1)]
 Points = Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=MAX_POINTS)]
 
@@ -41,7 +46,16 @@ NumberOrNightByPeriod = Annotated[
 class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    @field_validator("prohibited_zones", "notes", "source", "emission_unit", "dcline", "dclinecost", check_fields=False)
+    @field_validator(
+        "prohibited_zones",
+        "start_costs",
+        "notes",
+        "source",
+        "emission_unit",
+        "dcline",
+        "dclinecost",
+        check_fields=False,
+    )
     @classmethod
     def _empty_is_absent(cls, value: Any) -> Any:
         """A table cannot tell empty from absent, so neither does a case."""
@@ -131,6 +145,10 @@ class Unit(Record):
     cold_start_cost: NonNegative | None = None  # $
     cold_start_hours: Hours | None = None
     initial_hours: Whole | None = None  # hours on (positive) or off (negative) before the first
+    start_costs: Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(max_length=MAX_POINTS)] | None = None
+    start_limit_mw: NonNegative | None = None  # in the period of a start
+    stop_limit_mw: NonNegative | None = None  # in the period before a stop
+    must_run: Flag | None = None
     energy_mwh: NonNegative | None = None
     initial_mwh: NonNegative | None = None
     final_mwh: NonNegative | None = None  # the least that a store ends with
@@ -199,6 +217,7 @@ class Case(Record):
     demand_mw: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_PERIODS)] | None = None
     period_hours: Annotated[Positive, Field(le=10_000)] | None = None
     reserve_fraction: NonNegative | None = None
+    reserve_mw: NonNegativeByPeriod | None = None
     units: Annotated[tuple[Unit, ...], Field(min_length=1, max_length=MAX_UNITS)]
     loss: Loss | None = None
     network: Network | None = None

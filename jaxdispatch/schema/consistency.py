@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Fields(NamedTuple):
     unit_kinds: tuple[str, ...] = ("thermal",)
     takes_profiles: bool = False  # limits for each period
     takes_loads: bool = False  # thermal units with a negative output
+    check: Callable[[Case], None] = lambda case: None  # what else its fields must agree on
 
 
 def check_consistency(case: Case, fields: Fields) -> None:
@@ -61,6 +62,7 @@ def check_consistency(case: Case, fields: Fields) -> None:
             _check_resources(case, unit)
             _check_store(unit)
     _check_loss_shape(case)
+    fields.check(case)
 
 
 def _check_fields(record: Record, required: Collection[str], optional: Collection[str], owner: str) -> None:

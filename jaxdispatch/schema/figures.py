@@ -108,6 +108,15 @@ def allowed_ranges(unit: Unit, low: float, high: float) -> list[tuple[float, flo
     return [*ranges, (low, high)] if low <= high else ranges
 
 
+def usable_cells(case: Case, edges: np.ndarray) -> np.ndarray:
+    """Whether any of a cell lies outside the zones, for the edges [units, cells + 1] of cells."""
+    usable = np.zeros((len(edges), edges.shape[1] - 1), bool)
+    for row, own, unit in zip(usable, edges, case.units, strict=True):
+        for floor, ceiling in allowed_ranges(unit, own[0], own[-1]):
+            row |= (own[1:] >= floor) & (own[:-1] <= ceiling)
+    return usable
+
+
 def hourly_rate(unit: Unit, name: str, power: float) -> float:
     """A thermal unit's "cost" or "emission" for an hour."""
     curve = getattr(unit, name)

@@ -66,7 +66,7 @@ def _name(place: Sequence[str | int], data: dict[str, Any]) -> str:
         owner = f"unit {name[:200]!r}" if isinstance(name, str) else f"unit {place[1] + 1}"
         return f"{owner}: {_name(place[2:], data)}" if place[2:] else owner
     names = [step for step in place if isinstance(step, str)]
-    by_period = bool({"demand_mw", "p_min", "p_max", "wind", "solar", "hydro"} & set(names))
+    by_period = bool({"demand_mw", "reserve_mw", "p_min", "p_max", "wind", "solar", "hydro"} & set(names))
     labels = ["period"] if by_period else ["row", "column"] if {"B", "network"} & set(names) else ["entry", "value"]
     numbers = [step + 1 for step in place if isinstance(step, int)]
     return ".".join(names) + "".join(f", {label} {number}" for label, number in zip(labels, numbers, strict=False))

@@ -29,11 +29,17 @@ def beyond(
         yield Violation(constraint, names[i], t + 1, float(excess[t, i]), measure)
 
 
-def unit_violations(case: Case, power: np.ndarray, tolerance: float, on: Any = np.True_) -> Iterator[Violation]:
+def limit_violations(case: Case, power: np.ndarray, tolerance: float, on: Any = np.True_) -> Iterator[Violation]:
     (low, high), names = output_limits(case), case.unit_names
     yield from beyond("p_min", (low - power) * on, names, tolerance)
     yield from beyond("p_max", (power - high) * on, names, tolerance)
     yield from beyond("output while off", np.abs(power) * ~on, names, tolerance)
+
+
+def unit_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator[Violation]:
+    """Of units that all run."""
+    yield from limit_violations(case, power, tolerance)
+    names = case.unit_names
     change = np.diff(power, axis=0, prepend=case.column("p_initial", np.nan)[None])
     up, down = ramp_limits(case)
     yield from beyond("ramp_up", change - up, names, tolerance)

@@ -1,69 +1,49 @@
-"""A lower bound for commitment: price each hour's balance and reserve, and each unit is a path over its counters."""
-
-from functools import partial
+"""Lower bounds for commitment: the Lagrangian at the prices of `prices.py`, on fine pieces and in float64."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdispatch.kinds.commitment.counters import BARRED, Counters, advance, counters_of
+from jaxdispatch.kinds.commitment.polylines import polylines_of
+from jaxdispatch.kinds.commitment.prices import Prices, Relaxation, plan_at, relaxation_of, settled_prices, weights_of
+from jaxdispatch.kinds.commitment.programme import CommitmentProgramme
+from jaxdispatch.kinds.commitment.twins import twins_of
 from jaxdispatch.kinds.interface import Settings
-from jaxdispatch.models.commitment import rules_of
-from jaxdispatch.problems.duality import ascend, cells_of, first_prices, proven, run_compiled
+from jaxdispatch.problems.branching import branch_and_cut
+from jaxdispatch.problems.duality import Lines, proven, run_compiled
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.points import curves_of_points
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
+from jaxdispatch.schema.operation import held_on_and_off, operation_of
 
-_COARSE, _FINE = 32, 4096
-
-
-def _best_paths(counters: Counters, hourly: Array) -> Array:
-    """Each unit's lowest total, [objectives, units], when an hour on is worth `hourly` [periods, objectives, units]."""
-    running = (np.arange(len(counters.initial)) < counters.on_states)[:, None]
-
-    def one_objective(hourly: Array, start_weight: Array) -> Array:
-        def one_hour(values: Array, worth: Array) -> tuple[Array, None]:
-            return advance(values, counters, counters.start_cost * start_weight, 0) + running * worth, None
-
-        return lax.scan(one_hour, jnp.where(counters.initial, 0, BARRED).astype(hourly.dtype), hourly)[0].min(0)
-
-    return jax.vmap(one_objective, (1, 0))(hourly, jnp.arange(hourly.shape[1]) == 0)
+_PIECES_IN_ALL, _BRANCHING_PIECES = 500_000, 8
 
 
-def _propose(counters: Counters, edges: Array, values: Array, needs: Array, price: Array, scale: Array) -> Array:
-    """Prices [2, periods, objectives] of energy and of reserve; the latter counts as its absolute value."""
-
-    def lagrangian(prices: Array) -> tuple[Array, Array]:
-        energy, reserve = prices[0], jnp.abs(prices[1])
-        index = jnp.argmin(values - lax.stop_gradient(energy)[..., None, None] * edges, -1)
-        unit, objective = jnp.arange(len(edges)), jnp.arange(len(values))[:, None]
-        output, value_there = edges[unit, index], values[objective, unit, index]
-        hourly = value_there - energy[..., None] * output - reserve[..., None] * edges[:, -1]
-        value = needs[0] @ energy + needs[1] @ reserve + _best_paths(counters, hourly).sum(-1)
-        return value.sum(), value
-
-    def evaluate(prices: Array, _: None) -> tuple[Array, Array, None]:
-        gradient, value = jax.grad(lagrangian, has_aux=True)(prices)
-        return value, gradient, None
-
-    return ascend(evaluate, jnp.stack([price, 0.01 * scale]), scale, None)[0]
+def _terms(relaxation: Relaxation, weights: Array, prices: Prices) -> Array:
+    return jax.lax.map(lambda one: plan_at(relaxation, *one).terms, (weights, prices))
 
 
-def lower_bounds(case: Case, settings: Settings) -> np.ndarray:
-    rules, demand = rules_of(case), np.array(case.demand_mw) * settings["demand_scale"]
-    counters = counters_of(rules, case.periods)
-    coarse = cells_of(
-        case, (), _COARSE * (8 if case.column("cost.d").any() or any(map(curves_of_points, case.units)) else 1)
-    )
-    needs = np.stack([demand, rules.needed(demand)])
-    values = np.concatenate([coarse.left[0], coarse.right[0, ..., -1:]], -1)
+def lagrangian(case: Case, demand: np.ndarray, weights: np.ndarray, prices: Prices) -> np.ndarray:
+    """A proof at any prices, of which only those of the balance may be negative. All have a row for each sum."""
+    lines = polylines_of(case, int(np.clip(_PIECES_IN_ALL // (case.periods * len(case.units)), 16, 1024)))
     with jax.enable_x64(True):
-        price, scale = first_prices(coarse, demand)
-        # A unit must also earn its cost of running at all, so the price may have far to go.
-        scale += np.median(np.abs(values[..., -1]) / np.maximum(coarse.edges[:, -1], 1e-9), -1) / 2
-        energy, reserve = np.nan_to_num(run_compiled(_propose, counters, coarse.edges, values, needs, price, scale))
-        fine, reserve = cells_of(case, (), _FINE), np.abs(reserve)
-        hourly = np.array([fine.lowest(np, 0, partial(np.multiply, -price[:, None, None])).min(-1) for price in energy])
-        paths = run_compiled(_best_paths, counters, hourly - reserve[..., None] * case.column("p_max"))
-    terms = np.r_[needs[0][:, None] * energy, needs[1][:, None] * reserve, np.asarray(paths).T]
-    return proven(terms, np.r_[energy, reserve], fine)
+        terms = np.asarray(run_compiled(_terms, relaxation_of(operation_of(case), lines, demand), weights, prices))
+    tolerated = np.hstack([price.reshape(len(weights), -1) for price in jax.tree.leaves(prices)])
+    return proven(terms.T, tolerated.T, np.einsum("sm,mcu->suc", weights, lines.values), lines.power.T)
+
+
+def lower_bounds(case: Case, settings: Settings) -> Lines:
+    demand = np.array(case.demand_mw) * settings["demand_scale"]
+    weights = weights_of(case, demand)
+    prices = jax.tree.map(
+        lambda price: np.nan_to_num(price.astype(float)), settled_prices(case, demand, weights).prices
+    )
+    return Lines(weights, lagrangian(case, demand, weights, prices))
+
+
+def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
+    firsts, count = np.array([(group[0], len(group)) for group in twins_of(case)]).T
+    operation, lines = operation_of(case).of_units(firsts), polylines_of(case, _BRANCHING_PIECES).of_units(firsts)
+    (held_on, held_off), demand = held_on_and_off(operation), np.array(case.demand_mw) * settings["demand_scale"]
+    limits = held_on * count, (held_on | ~held_off) * count
+    programme = CommitmentProgramme(operation, lines, demand, *limits, count, BALANCE_TOLERANCE_MW)
+    return branch_and_cut(programme.model.tables(np.r_[weights, 0]), deadline)

@@ -1,7 +1,7 @@
-"""Unit commitment: the genes are an on/off matrix and an output for every unit and hour (Trivedi et al., III-B)."""
+"""Unit commitment as Trivedi et al. state it, with no ramps; `detailed.py` has the rest."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,43 +10,39 @@ from jax import Array
 
 from jaxdispatch.arrays import clip
 from jaxdispatch.kinds.commitment.counters import Counters, counters_of
+from jaxdispatch.kinds.commitment.detailed import DetailedProblem
 from jaxdispatch.kinds.commitment.exchange import anneal
+from jaxdispatch.kinds.commitment.genes import CommitmentGenes
 from jaxdispatch.kinds.commitment.pricing import dispatch, supply_curves
-from jaxdispatch.kinds.commitment.rules import habits
+from jaxdispatch.kinds.commitment.rules import habits, revision
 from jaxdispatch.kinds.interface import Settings
-from jaxdispatch.models.commitment import Rules, balance_by_priority, rules_of, score_batch
+from jaxdispatch.models.commitment import Rules, balance_by_priority, full_load_averages, rules_of, score_batch
 from jaxdispatch.models.fleet import fleet_of
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.population import Genes
+from jaxdispatch.operators.population import Genes, join
 from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems import exchange as output_exchange
 from jaxdispatch.problems.base import Episodes
-from jaxdispatch.problems.fleet_problem import FleetProblem, Scores
+from jaxdispatch.problems.fleet_problem import Scores
 from jaxdispatch.problems.habits import Habits
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.operation import is_detailed, operation_of
 
 _EXCHANGES_UNDER_A_PULL = 2  # rounds of them
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class CommitmentProblem(FleetProblem):
-    """Real genes and bits both run unit by unit: [units * periods]."""
-
+class CommitmentProblem(CommitmentGenes):
     rules: Rules
     counters: Counters
-    kind: ClassVar[str] = "commitment"
     move_tuning: ClassVar[Tuning] = Tuning.FULL
 
     @property
-    def bounds(self) -> tuple[Array, Array]:
+    def output_bounds(self) -> tuple[Array, Array]:
         curves, periods = self.fleet.curves, self.bit_shape[1]
         return curves.p_min.repeat(periods), curves.p_max.repeat(periods)
-
-    @property
-    def bit_shape(self) -> tuple[int, int]:
-        return len(self.fleet.curves.a), self.demand_mw.shape[-1]
 
     @property
     def habits(self) -> Habits:
@@ -58,25 +54,30 @@ class CommitmentProblem(FleetProblem):
 
     def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
         """`guided` makes the last member commit by the cost list, and the first by the emission list."""
-        real_key, bit_key = draws.split(key)
-        bits = draws.chance(bit_key, (count, *self.bit_shape), 0.5)
-        if guided:
-            needed = self.rules.needed(self.demand_mw * self.demand_scale)
-            sizes = self.fleet.curves.p_max[self.rules.priority]
-            ahead = jnp.take_along_axis(sizes.cumsum(1) - sizes, jnp.argsort(self.rules.priority), 1)
-            listed = ahead[..., None] < needed - 1e-7
-            bits = bits.at[0].set(listed[-1]).at[-1].set(listed[0])
-        return Genes(super().sample(real_key, count).real, bits.reshape(count, -1))
+        genes = self.random_genes(key, count)
+        if not guided:
+            return genes
+        needed = self.rules.needed(self.demand_mw * self.demand_scale)
+        sizes = self.fleet.curves.p_max[self.rules.priority]
+        ahead = jnp.take_along_axis(sizes.cumsum(1) - sizes, jnp.argsort(self.rules.priority), 1)
+        listed = ahead[..., None] < needed - 1e-7
+        bits = self.matrices(genes)[0].at[0].set(listed[-1]).at[-1].set(listed[0])
+        return genes._replace(bits=bits.reshape(count, -1))
 
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
-        on, power = self._matrices(genes._replace(real=clip(genes.real, *self.bounds)))
-        system = self.fleet, self.rules, demand_scale[:, None] * self.demand_mw
-        power = balance_by_priority(*system, on, power)
+        genes = genes._replace(real=clip(genes.real, *self.bounds))
+        (on, power), demand = self.matrices(genes), demand_scale[:, None] * self.demand_mw
+        system = self.fleet, self.rules, demand
+        if self.blends:
+            low, high = (on.T * end[:, None] for end in (self.fleet.curves.p_min, self.fleet.curves.p_max))
+            power = jnp.where(on, self.order_of(genes).balanced((on * power).T, low, high, demand.T).T, power)
+        else:
+            power = balance_by_priority(*system, on, power)
 
         def schedules() -> dict[str, Array]:
             return {"power_mw": jnp.where(on, power, 0).mT, "on": on.mT}
 
-        return Scores(power.reshape(genes.real.shape), *score_batch(*system, on, power), schedules)
+        return Scores(self.with_outputs(genes, power), *score_batch(*system, on, power), schedules)
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
@@ -87,10 +88,11 @@ class CommitmentProblem(FleetProblem):
         """Every unit runs as soon as it may, which meets the reserve if anything does."""
         waiting = jnp.where(self.rules.initial_hours < 0, self.rules.min_down + self.rules.initial_hours, 0)
         on = jnp.arange(len(self.demand_mw)) >= waiting[:, None]
-        return Genes(jnp.tile(self.bounds[0], (count, 1)), jnp.tile(on.ravel(), (count, 1)))
+        safe = Genes(jnp.tile(self.bounds[0], (count, 1)), jnp.tile(on.ravel(), (count, 1)))
+        return safe if self.starts is None else join(self.genes_of_starts(), safe)
 
     def move(self, episodes: Episodes, genes: Genes) -> Genes:
-        demand, (was_on, before), pull = self.demand_mw * self.demand_scale, self._matrices(genes), episodes.pull
+        demand, (was_on, before), pull = self.demand_mw * self.demand_scale, self.matrices(genes), episodes.pull
         supply = supply_curves(self.fleet, episodes.weights, pull and pull.slope.mean(1))
         on = anneal(self.counters, supply, demand, self.rules.needed(demand), episodes, was_on)
         power = dispatch(supply, on, demand)
@@ -112,18 +114,18 @@ class CommitmentProblem(FleetProblem):
         knots = units * (bends + (2 if self.fleet.curves.eta is None else 9))
         return workers * ((periods + 10) * states**2 + 4 * knots * (units + periods))
 
-    def _matrices(self, genes: Genes) -> tuple[Array, Array]:
-        """States and outputs, [members, units, periods]."""
-        assert genes.bits is not None
-        return genes.bits.reshape(-1, *self.bit_shape), genes.real.reshape(-1, *self.bit_shape)
 
-
-def problem_of(case: Case, settings: Settings, as_released: bool) -> CommitmentProblem:
-    rules = rules_of(case)
+def problem_of(case: Case, settings: Settings, as_released: bool) -> CommitmentGenes:
+    shared: dict[str, Any] = {
+        "fleet": fleet_of(case),
+        "demand_mw": np.array(case.demand_mw),
+        "demand_scale": np.array(settings["demand_scale"]),
+        "averages": full_load_averages(case),
+        "blends": settings.get("priority_list") == "blended",
+    }
+    if is_detailed(case):
+        return DetailedProblem(**shared, takes_starts=True, rules=operation_of(case))
+    rules, takes_starts = rules_of(case), bool(revision(case)) and not as_released
     return CommitmentProblem(
-        fleet=fleet_of(case),
-        demand_mw=np.array(case.demand_mw),
-        demand_scale=np.array(settings["demand_scale"]),
-        rules=rules,
-        counters=counters_of(rules, case.periods),
+        **shared, takes_starts=takes_starts, rules=rules, counters=counters_of(rules, case.periods)
     )

@@ -2,17 +2,50 @@
 
 import numpy as np
 
-from jaxdispatch.errors import InputError
+from jaxdispatch.errors import InputError, located
 from jaxdispatch.kinds.interface import Arrays, Companion
 from jaxdispatch.problems.habits import Habits, Moves, Request
-from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.consistency import Fields
-from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, demand_by_period, times_in_periods, with_demand_by_period
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, demand_by_period, with_demand_by_period
+from jaxdispatch.schema.operation import DETAILS, Operation, held_on_and_off, is_detailed, operation_of
+from jaxdispatch.schema.points import has_valleys
+
+_SMALL_FLEET, _STARTS_ON_A_FRONT = 31, 77
+_TIMES = ("initial_hours", "min_up", "min_down")
+_TWO_STEPS = ("hot_start_cost", "cold_start_cost", "cold_start_hours")
+
+
+def _check_unit(unit: Unit) -> None:
+    rules = [name for name in unit.given() if name in (*_TIMES, *_TWO_STEPS, *DETAILS)]
+    if unit.has_profile and rules:
+        raise InputError(
+            f"a unit with limits for each period is a forecast, which is not committed: remove '{rules[0]}'"
+        )
+    if unit.initial_hours is None and not unit.has_profile:
+        raise InputError("'initial_hours' is missing: a commitment case needs it for all units but forecasts")
+    if unit.p_initial and (unit.initial_hours or 0) < 0:
+        raise InputError(f"p_initial is {unit.p_initial:g} MW, but initial_hours says that the unit was off")
+    for name in set(rules) & set(_TWO_STEPS) if unit.start_costs else ():
+        raise InputError(f"start_costs takes the place of '{name}': give one of them")
+    if (np.diff([hours for hours, _ in unit.start_costs or ()]) <= 0).any():
+        raise InputError("start_costs are [hours off, $] pairs, and must rise in hours")
+
+
+def _check_fields(case: Case) -> None:
+    if isinstance(case.reserve_mw, tuple) and len(case.reserve_mw) != case.periods:
+        raise InputError(f"reserve_mw has {len(case.reserve_mw)} values, but the case has {case.periods} periods")
+    for unit in case.units:
+        with located(f"unit {unit.name!r}"):
+            _check_unit(unit)
+
 
 FIELDS = Fields(
-    case=(("demand_mw",), ("reserve_fraction",)),
-    unit=(("initial_hours",), ("min_up", "min_down", "hot_start_cost", "cold_start_cost", "cold_start_hours")),
-    marks=("initial_hours", "min_up", "hot_start_cost"),
+    case=(("demand_mw",), ("reserve_fraction", "reserve_mw")),
+    unit=((), (*_TIMES, *_TWO_STEPS, *DETAILS)),
+    marks=("initial_hours", "min_up", "hot_start_cost", "start_costs"),
+    takes_profiles=True,
+    check=_check_fields,
 )
 COMPANIONS = (
     Companion(
@@ -22,13 +55,14 @@ COMPANIONS = (
     ),
 )
 OBJECTIVES: dict[str, str] = {}
-NO_BOUND = None
 demand_of = total_demand = demand_by_period
 with_demand = with_demand_by_period
 
 
 def revision(case: Case) -> dict[str, str]:
-    return {}
+    """A large fleet takes its cheapest start from HiGHS. In a small one the moves find the optimum themselves."""
+    is_smooth = not any(map(has_valleys, case.units))
+    return {"commitment": "starts"} if len(case.units) > _SMALL_FLEET and is_smooth and not is_detailed(case) else {}
 
 
 def habits(units: int, periods: int, objectives: int) -> Habits:
@@ -36,8 +70,18 @@ def habits(units: int, periods: int, objectives: int) -> Habits:
     return Habits(units * periods, objectives, units, paper="trivedi", has_bits=True, moves=moves)
 
 
+def detailed_habits(units: int, periods: int, objectives: int, searches: bool = True) -> Habits:
+    workers = 16 if units * periods < 10_000 else 4
+    moves = Moves(192, lambda *_: _STARTS_ON_A_FRONT if objectives > 1 else 1, workers, searches=searches)
+    return habits(units, periods, objectives)._replace(moves=moves)
+
+
 def habits_of(case: Case, request: Request) -> Habits:
-    return habits(len(case.units), case.periods, request.objectives)
+    """The starts of a detailed case are all but optimal, unless it has terms that HiGHS is not told of."""
+    sizes = len(case.units), case.periods, request.objectives
+    searches = request.has_extras or any(map(has_valleys, case.units))
+    chosen = detailed_habits(*sizes, searches) if is_detailed(case) else habits(*sizes)
+    return chosen._replace(has_lists=case.has_emission)
 
 
 def describe(case: Case, arrays: Arrays) -> None:
@@ -45,30 +89,41 @@ def describe(case: Case, arrays: Arrays) -> None:
 
 
 def check_supply(case: Case, demand_scale: float) -> None:
-    demand = demand_scale * np.array(case.demand_mw)
-    p_min, p_max = case.column("p_min"), case.column("p_max")
-    held_on, held_off = _hours_held(case)
-    for t, load in enumerate(demand):
+    demand, operation = demand_scale * np.array(case.demand_mw), operation_of(case)
+    held_on, held_off = held_on_and_off(operation)
+    for t, i in np.argwhere(held_on & held_off):
+        raise InputError(
+            f"unit {case.unit_names[i]!r}, period {t + 1}: it must run, "
+            "but initial_hours with min_down, or start_limit_mw, keeps it off"
+        )
+    for i in np.flatnonzero(held_on[0] & (operation.first_low > operation.first_high + 1e-9)):
+        raise InputError(f"unit {case.unit_names[i]!r}, period 1: its ramps reach no allowed output from p_initial")
+    period = np.arange(case.periods)[:, None]
+    lowest = np.maximum(operation.low, (operation.first_low - period * operation.ramp_down) * operation.holds_reserve)
+    reachable = _reachable(operation)
+    for t, (load, reserve) in enumerate(zip(demand, operation.reserve(demand), strict=True)):
         place = f"demand_mw, {'hour' if case.hours == 1 else 'period'} {t + 1}: {load:g} MW"
-        needed, floor = load * (1 + (case.reserve_fraction or 0.0)), p_min[held_on[t]].sum()
+        needed, floor = load + reserve, lowest[t, held_on[t]].sum()
         # Beside the units held on, only a unit whose p_min still fits under the demand can run.
-        fits = held_on[t] | (floor + p_min <= load + BALANCE_TOLERANCE_MW)
+        fits = held_on[t] | (floor + operation.low[t] <= load + BALANCE_TOLERANCE_MW)
         if floor > load + BALANCE_TOLERANCE_MW:
-            raise InputError(
-                f"{place} is less than the {floor:g} MW of the units that initial_hours and min_up hold on"
-            )
+            holding = "initial_hours and min_up hold on" + ", or that must run" * bool(operation.must_run.any())
+            raise InputError(f"{place} is less than the {floor:g} MW of the units that {holding}")
         for able, which in (
-            (np.ones_like(fits), "of the whole fleet"),
-            (~held_off[t], "of the units that initial_hours and min_down allow to run"),
-            (~held_off[t] & fits, "of the units whose p_min fits under the demand"),
+            (operation.high[t], "of the whole fleet"),
+            (operation.high[t] * ~held_off[t], "of the units that initial_hours and min_down allow to run"),
+            (operation.high[t] * (~held_off[t] & fits), "of the units whose p_min fits under the demand"),
+            (reachable[t] * (~held_off[t] & fits), "that the units can ramp to by then"),
         ):
-            if needed > p_max[able].sum() + BALANCE_TOLERANCE_MW:
-                reserve = f" needs {needed:g} MW with its reserve, which" if needed > load else ""
-                raise InputError(f"{place}{reserve} is more than the {p_max[able].sum():g} MW {which}")
+            if needed > able.sum() + BALANCE_TOLERANCE_MW:
+                with_reserve = f" needs {needed:g} MW with its reserve, which" if needed > load else ""
+                raise InputError(f"{place}{with_reserve} is more than the {able.sum():g} MW {which}")
 
 
-def _hours_held(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Where the initial state holds a unit on, and where off: two boolean [periods, units]."""
-    (min_up, min_down, _, initial), hour = times_in_periods(case), np.arange(case.periods)[:, None]
-    held_on, held_off = (initial > 0) & (hour < min_up - initial), (initial < 0) & (hour < min_down + initial)
-    return held_on, held_off
+def _reachable(operation: Operation) -> np.ndarray:
+    """The most that each unit can give, [periods, units], if it runs on or starts as soon as it may."""
+    period, was_on = np.arange(len(operation.low))[:, None], operation.initial > 0
+    waiting = np.maximum(operation.min_down + operation.initial, 0)
+    started = operation.start_limit + np.maximum(period - waiting * ~was_on, 0) * operation.ramp_up
+    running = np.maximum(operation.first_high + period * operation.ramp_up, started * (period > 0))
+    return np.minimum(np.where(was_on, running, started), operation.high)

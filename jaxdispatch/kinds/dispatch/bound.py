@@ -2,7 +2,7 @@
 
 A price times the losses lies above its tangent plus `bend` times the squared distance, where `bend` is the lowest
 eigenvalue of price * B if that is negative. So the bound holds for any B and either sign of the price.
-A store's level is priced too, which leaves its output a path like any other.
+A store's level is priced too, which leaves its output a path like any other. An "objective" is here a weighted sum.
 """
 
 from functools import partial
@@ -16,6 +16,7 @@ from jax import Array, lax
 from scipy.ndimage import minimum_filter1d
 
 from jaxdispatch.arrays import near_argmin
+from jaxdispatch.kinds.dispatch.boxes import refine_boxes
 from jaxdispatch.kinds.dispatch.rules import has_corners, is_programme
 from jaxdispatch.kinds.dispatch.smooth import relaxed_optimum
 from jaxdispatch.kinds.interface import Settings
@@ -23,9 +24,19 @@ from jaxdispatch.models.fleet import fleet_of
 from jaxdispatch.models.limits import limits_of
 from jaxdispatch.models.plants import Group, plant_groups, sampling_of
 from jaxdispatch.platforms import materialise
-from jaxdispatch.problems.duality import Cells, ascend, cells_of, first_prices, proven, run_compiled
+from jaxdispatch.problems.duality import (
+    Cells,
+    Lines,
+    ascend,
+    cells_of,
+    first_prices,
+    merit_order_ends,
+    proven,
+    run_compiled,
+    spread_weights,
+)
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.figures import allowed_ranges, freed_from_ramps, loss_terms, reachable_limits
+from jaxdispatch.schema.figures import freed_from_ramps, loss_terms, reachable_limits, usable_cells
 from jaxdispatch.schema.stores import Stores, stores_of
 
 
@@ -35,7 +46,9 @@ class _Grid(NamedTuple):
     total: int  # for all units and periods
 
 
-_COARSE, _FINE = _Grid(16, 256, 1_000_000), _Grid(128, 8192, 10_000_000)
+
+_COARSE = _Grid(16, 128, 250_000)
+_FINE, _FINE_BETWEEN = _Grid(128, 8192, 10_000_000), _Grid(128, 1024, 1_000_000)  # for the ends, and for other sums
 _NEARBY = 0.2  # of the usual steps of the ascent, when it starts from the convex problem's prices
 
 
@@ -100,13 +113,10 @@ class _Relaxation(NamedTuple):
         return (energy * changes).sum(1), changes
 
 
-def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, grid: _Grid) -> _Relaxation:
+def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, grid: _Grid, weights: np.ndarray) -> _Relaxation:
     count = int(np.clip(grid.total // (case.periods * len(case.units)), grid.fewest, grid.most))
-    cells, (low, high), loss = cells_of(case, plants, count), reachable_limits(case), loss_terms(case)
-    usable = np.zeros((len(case.units), count), bool)
-    for row, edges, unit in zip(usable, cells.edges, case.units, strict=True):
-        for floor, ceiling in allowed_ranges(unit, edges[0], edges[-1]):
-            row |= (edges[1:] >= floor) & (edges[:-1] <= ceiling)
+    cells, (low, high), loss = cells_of(case, plants, count).weighted(weights), reachable_limits(case), loss_terms(case)
+    usable = usable_cells(case, cells.edges)
     # Outputs a ramp apart can lie one cell further apart than the ramp spans.
     width = np.maximum(np.ptp(cells.edges, axis=1) / count, 1e-300)
     with np.errstate(over="ignore"):
@@ -184,27 +194,32 @@ def _lagrangian(relaxation: _Relaxation, prices: _Prices, tangent_at: np.ndarray
     if relaxation.stores is not None:
         terms += list(relaxation.level_terms(np, prices.energy)[0])
         tolerated = np.r_[tolerated, np.diff(prices.energy, axis=0, append=0).reshape(-1, tolerated.shape[1])]
-    return proven(np.r_[terms, totals.min(-1).T], tolerated, relaxation.cells)
+    return proven(
+        np.r_[terms, totals.min(-1).T], tolerated, np.abs(relaxation.cells.left).max(0), relaxation.cells.edges
+    )
 
 
-def _convex_prices(case: Case, settings: Settings, demand: np.ndarray) -> tuple[_Prices, np.ndarray, bool]:
+def _convex_prices(
+    case: Case, settings: Settings, demand: np.ndarray, weights: np.ndarray
+) -> tuple[_Prices, np.ndarray, bool]:
     """Those of the convex problem, its outputs, and whether its method converged."""
     fleet, limits = fleet_of(case, sampling_of(settings), table=True), limits_of(case)
     with jax.enable_x64(True):
         ends = jax.vmap(relaxed_optimum, (None, None, None, 0), -1)
-        found = jax.device_get(run_compiled(ends, fleet, limits, demand, np.eye(fleet.n_objectives)))
+        found = jax.device_get(run_compiled(ends, fleet, limits, demand, weights))
     return _Prices(found.price, limits.stores and found.energy_price), found.power, found.converged.all()
 
 
-def lower_bounds(case: Case, settings: Settings) -> np.ndarray:
+def lower_bounds(case: Case, settings: Settings) -> Lines:
     """The ascent is slow to settle on corners, so a case that has them starts from the convex problem's prices."""
     plants, demand = plant_groups(case, sampling_of(settings)), np.array(case.demand_mw) * settings["demand_scale"]
+    weights = spread_weights(merit_order_ends(cells_of(case, plants, 32), demand))
     proposals, converged = [], False
     if cornered := has_corners(case):
-        *proposal, converged = _convex_prices(case, settings, demand)
+        *proposal, converged = _convex_prices(case, settings, demand, weights)
         proposals.append(proposal)
     if not (converged and is_programme(case)):
-        coarse = _relax(case, plants, demand, _COARSE)
+        coarse = _relax(case, plants, demand, _COARSE, weights)
         price, scale = first_prices(coarse.cells, demand)
         if converged:
             (prices, tangent_at), scale = proposal, _NEARBY * scale
@@ -214,8 +229,17 @@ def lower_bounds(case: Case, settings: Settings) -> np.ndarray:
         scales = _Prices(scale, coarse.stores and _NEARBY * scale.mean(0) / case.hours)
         with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
             proposals.append(run_compiled(_propose, coarse, prices, scales, tangent_at))
-    fine, proposals = _relax(case, plants, demand, _FINE), jax.tree.map(_finite, proposals)
-    return np.max([_lagrangian(fine, prices, tangent_at, cornered) for prices, tangent_at in proposals], 0)
+    values, is_end = np.empty(len(weights)), (weights > 0).sum(1) == 1
+    for sums, grid in ((is_end, _FINE), (~is_end, _FINE_BETWEEN))[: len(weights)]:
+        fine = _relax(case, plants, demand, grid, weights[sums])
+        theirs = jax.tree.map(lambda proposed, sums=sums: _finite(proposed)[..., sums], proposals)
+        values[sums] = np.max([_lagrangian(fine, prices, tangent_at, cornered) for prices, tangent_at in theirs], 0)
+    return Lines(weights, values)
+
+
+def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
+    plants, demand = plant_groups(case, sampling_of(settings)), np.array(case.demand_mw) * settings["demand_scale"]
+    return refine_boxes(case, plants, demand, weights, deadline)
 
 
 def _finite(proposed: Any) -> np.ndarray:

@@ -20,7 +20,6 @@ FIELDS = Fields(
 )
 COMPANIONS: tuple[Companion, ...] = ()
 OBJECTIVES: dict[str, str] = {}
-NO_BOUND = None
 demand_of = total_demand = demand_by_period
 with_demand = with_demand_by_period
 _MOVES_FOR_A_UNIT = 64  # in a step

@@ -35,7 +35,7 @@ def bare_grid(case: Case, live: LiveNetwork | None = None) -> Grid:
     """With the file's voltages as its start, and no chord."""
     live = live or filed_network(case)
     buses, sources, base, count = np.arange(len(live.bus)), live.sources, live.base_mva, len(case.units)
-    ends, feeds, regulated = _ends(live), _feeds(live, count), np.isin(buses, live.regulated)
+    ends, feeds, regulated = ends_of(live), _feeds(live, count), np.isin(buses, live.regulated)
     cut = cut_network(len(buses), ends.near, ends.far)
     admittance = _admittance(live, ends, cut)
     fixed = np.bincount(sources.bus, feeds.q_offset * ~sources.regulates, len(buses))
@@ -115,7 +115,7 @@ def newton_flow(grid: Grid, wanted: np.ndarray, start: np.ndarray) -> np.ndarray
     return polar[..., 0] if np.linalg.norm(error) <= tolerance(np, grid) else None
 
 
-def _ends(live: LiveNetwork) -> Ends:
+def ends_of(live: LiveNetwork) -> Ends:
     """MATPOWER's branch: a pi section, with an ideal phase-shifting transformer at its from-end."""
     branch = live.branch
     series = 1 / (branch[:, Branch.r] + 1j * branch[:, Branch.x])

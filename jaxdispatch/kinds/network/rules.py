@@ -38,7 +38,6 @@ COMPANIONS = (
 OBJECTIVES = dict.fromkeys(("losses", "loss", "loss_mw"), "loss_mw") | dict.fromkeys(
     ("voltage_deviation", "voltage_deviation_pu"), "voltage_deviation_pu"
 )
-NO_BOUND = "the relaxation does not cover AC power flow"
 
 
 def revision(case: Case) -> dict[str, str]:

@@ -1,0 +1,173 @@
+"""The default solver's first guesses for a commitment, from prices and HiGHS.
+
+Prices settle most of the units' states, and HiGHS decides those that stay in doubt. Where that leaves demand unmet, or
+a wide gap to the bound, more states are put in doubt. Each commitment is then dispatched for several nearby weights.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from jaxdispatch.kinds.commitment.polylines import Polylines, polylines_of
+from jaxdispatch.kinds.commitment.prices import Settled, settled_prices, weights_of
+from jaxdispatch.kinds.commitment.programme import CommitmentProgramme, Schedule
+from jaxdispatch.kinds.commitment.twins import states_of_twins, twins_of
+from jaxdispatch.problems.linear import Effort
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.operation import held_on_and_off, is_detailed, operation_of
+
+_COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
+_FEW_STATES = 300  # so many are all left to HiGHS
+_WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=1, seconds=120)
+# The first stage of the ascent that counts, the share of its steps that may dissent, and the periods by which doubt spreads.
+_DOUBTS = ((4, 0.02, 0), (3, 0.002, 1), (1, 0.0, 2))
+_WIDE_GAP = 0.01
+_TIE_BREAK, _MET_MW = 1e-4, 1e-5
+
+
+class _Doubt(NamedTuple):
+    """The fewest and the most that may be on, [periods, groups]."""
+
+    least: np.ndarray
+    most: np.ndarray
+
+
+class ProgrammedStarts:
+    """For a `CommitmentGenes`."""
+
+    def __init__(self, case: Case, problem: Any, count: int) -> None:
+        self._case, self._problem, self._count = case, problem, count
+        self._genes = lru_cache(maxsize=8)(self._spread)
+
+    def problem(self, demand: np.ndarray) -> Any:
+        return self._problem
+
+    def genes(self, demand: np.ndarray) -> np.ndarray:
+        """[count, genes], with -1 where a unit is off. The rows are repeated if there are too few."""
+        return self._genes(tuple(demand))
+
+    def _spread(self, demand: tuple[float, ...]) -> np.ndarray:
+        planner, goal = _Planner(self._case, np.array(demand)), self._problem.goal
+        sums = len(planner.weights)
+        chosen = np.linspace(0, sums - 1, min(self._count, sums)).round().astype(int)
+        with ThreadPoolExecutor(2) as pool:
+            found = list(pool.map(lambda row: planner.around(row, self._count // len(chosen)), chosen))
+        schedules = [schedule for turn in zip(*found, strict=True) for schedule in turn]
+        if goal is not None:
+            schedules.insert(0, planner.for_goal(goal.price, goal.cap, chosen, [own[0] for own in found]))
+        rows = np.array([planner.genes(schedule) for schedule in schedules])
+        return rows[np.arange(self._count) % len(rows)]
+
+
+class _Planner:
+    """For one demand."""
+
+    def __init__(self, case: Case, demand: np.ndarray) -> None:
+        self._case, self._demand, self._groups = case, demand, twins_of(case)
+        firsts, self._count = np.array([(group[0], len(group)) for group in self._groups]).T
+        self._operation = operation_of(case).of_units(firsts)
+        self._coarse, self._fine = (polylines_of(case, n, valves=False).of_units(firsts) for n in (_COARSE, _FINE))
+        held_on, held_off = held_on_and_off(self._operation)
+        self._anything = _Doubt(held_on * self._count, (held_on | ~held_off) * self._count)
+        self._is_small = (self._anything.least < self._anything.most).sum() <= _FEW_STATES
+        self.weights = weights_of(case, demand)
+
+    @cached_property
+    def _settled(self) -> Settled:
+        return settled_prices(self._case, self._demand, self.weights)
+
+    def around(self, row: int, count: int) -> list[Schedule]:
+        """The commitment for a row of the weights, dispatched for them and then for others toward its neighbours."""
+        ends, place = self.weights[[0, -1]], np.arange(len(self.weights))
+        shifts = np.r_[0, np.linspace(-1, 1, count - 1)] * 0.75
+        weights = np.array([np.interp(row + shifts, place, column) for column in self.weights.T]).T
+        weights += _TIE_BREAK * ends.sum(0)
+        return self._dispatched(self._committed(weights[0], [row]), weights)
+
+    def for_goal(self, price: float, cap: float | None, rows: np.ndarray, known: list[Schedule]) -> Schedule:
+        """States are in doubt as for the known schedules on either side of it."""
+        cost, emission = np.array([schedule.objectives for schedule in known]).T
+        beyond = np.zeros(len(known)) if cap is None else np.maximum(emission - cap, 0)
+        best = np.lexsort((cost + price * emission, beyond))[0]
+        if beyond[best] > 0:
+            return known[best]
+        weights, near = np.array([1, price + _TIE_BREAK * self.weights[-1, 1]]), slice(max(best - 1, 0), best + 2)
+        cap = cap and float(cap - 2e-5 * abs(cap))  # the pieces lie a little under the curves
+        committed = self._committed(weights, list(rows[near]), cap, known[best])
+        return self._dispatched(committed, weights[None], cap)[0]
+
+    def genes(self, schedule: Schedule) -> np.ndarray:
+        genes = np.empty((len(self._case.units), len(self._demand)))
+        for k, group in enumerate(self._groups):
+            running, on = schedule.running[:, k], schedule.running[:, [k]] > 0
+            if len(group) > 1:
+                on = states_of_twins(
+                    self._operation.of_units(np.array([k])), len(group), running, schedule.starts[:, k]
+                )
+            genes[group] = np.where(on.T, np.maximum(schedule.power[:, k], 0) / np.maximum(running, 1), -1)
+        return genes.ravel()
+
+    def _doubts(self, rows: list[int]) -> Iterator[_Doubt]:
+        """Ever wider. A state is in doubt if the unit changed its mind in the last stages of the ascent."""
+        if not self._is_small:
+            on, often = self._settled.on[rows], self._settled.often[rows]
+            for first_stage, seldom, reach in _DOUBTS:
+                share = often[:, first_stage:].mean(1)
+                runs, rests = ((on | (share > seldom)).any(0), (~on | (share < 1 - seldom - 1e-5)).any(0))
+                runs, rests = (maximum_filter1d(states, 2 * reach + 1, axis=0) for states in (runs, rests))
+                ends = (np.array([states[:, group].sum(1) for group in self._groups]).T for states in (~rests, runs))
+                yield _Doubt(*(np.clip(end, *self._anything) for end in ends))
+        yield self._anything
+
+    def _committed(
+        self, weights: np.ndarray, rows: list[int], cap: float | None = None, best: Schedule | None = None
+    ) -> Schedule:
+        def rank(schedule: Schedule) -> tuple[float, float]:
+            return max(schedule.unmet.sum(), _MET_MW), weights @ schedule.objectives
+
+        for attempt, doubt in enumerate(self._doubts(rows)):
+            programme = self._programme(self._coarse, doubt, cap)
+            effort = _WHOLE if self._is_small or not is_detailed(self._case) else _PART
+            x = programme.model.solver(self._with_penalty(weights), effort).solve()
+            best = min(filter(None, (best, None if x is None else programme.schedule(x))), key=rank, default=None)
+            if best and best.unmet.sum() <= _MET_MW and (attempt or self._is_small or self._is_close(best, rows)):
+                break
+        return best or self._all_running()
+
+    def _is_close(self, schedule: Schedule, rows: list[int]) -> bool:
+        bounds = self._settled.value[rows]
+        return bool((self.weights[rows] @ schedule.objectives - bounds < _WIDE_GAP * np.abs(bounds)).any())
+
+    def _all_running(self) -> Schedule:
+        """For when HiGHS has found nothing in its time."""
+        running = self._anything.most
+        starts = np.maximum(np.diff(running, axis=0, prepend=[(self._operation.initial > 0) * self._count]), 0)
+        return Schedule(
+            running, starts, running * self._operation.low, np.full(self.weights.shape[1], np.inf), self._demand
+        )
+
+    def _dispatched(self, committed: Schedule, weights: np.ndarray, cap: float | None = None) -> list[Schedule]:
+        """With the states fixed, which also removes what HiGHS's tolerance on whole numbers had let through."""
+        programme = self._programme(self._fine, _Doubt(committed.running, committed.running), cap)
+        solver, schedules = programme.model.solver(self._with_penalty(weights[0]), _PART), []
+        for one in weights:
+            solver.weigh(self._with_penalty(one))
+            x = solver.solve()
+            schedules.append(committed if x is None else programme.schedule(x)._replace(starts=committed.starts))
+        return schedules
+
+    def _programme(self, lines: Polylines, doubt: _Doubt, cap: float | None) -> CommitmentProgramme:
+        programme = CommitmentProgramme(self._operation, lines, self._demand, *doubt, self._count)
+        if cap is not None:
+            programme.model.limit(1, cap)
+        return programme
+
+    def _with_penalty(self, weights: np.ndarray) -> np.ndarray:
+        """Scaled so that a MW is worth about 30, for HiGHS's tolerances, and with a steep price on what is unmet."""
+        lines = self._coarse
+        usual = np.abs(weights @ lines.values[:, -1]).sum() / max(lines.power[-1].sum(), 1e-9) + 1e-20
+        return np.r_[30 * weights / usual, 3e5]

@@ -1,0 +1,103 @@
+"""A mixed-integer linear programme for HiGHS, built from whole tables of variables at a time."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+ABSENT = -1  # in a table of variables: none stands here, and it counts as 0
+Terms = list[tuple[np.ndarray, Any]]  # tables of variables, each with its factors
+
+
+class Effort(NamedTuple):
+    """When HiGHS stops. Only a stop for time depends on the machine."""
+
+    gap: float
+    nodes: int
+    seconds: float
+
+
+class Tables(NamedTuple):
+    costs: np.ndarray
+    limits: np.ndarray  # [2, variables]
+    whole: np.ndarray
+    matrix: Any  # sparse, by rows
+    ends: np.ndarray  # [2, rows]
+
+
+class LinearProgramme:
+    def __init__(self, n_objectives: int) -> None:
+        self.n_objectives, self.size, self._row_count = n_objectives, 0, 0
+        self._columns: list[np.ndarray] = []  # lowest, highest, whether whole, and the costs
+        self._entries: list[tuple[np.ndarray, ...]] = []
+        self._ends: list[np.ndarray] = []
+
+    def variables(self, where: np.ndarray, low: Any, high: Any, costs: Any = (), whole: Any = False) -> np.ndarray:
+        """A table with a new variable wherever `where` holds. `costs` is [objectives, ...]; later ones may be left out."""
+        figures = low, high, whole, *costs, *[0.0] * (self.n_objectives - len(costs))
+        self._columns.append(np.array([np.broadcast_to(figure, where.shape)[where] for figure in figures], float))
+        table = np.full(where.shape, ABSENT)
+        table[where] = self.size + np.arange(where.sum())
+        self.size += int(where.sum())
+        return table
+
+    def rows(self, terms: Terms, low: Any, high: Any, where: Any = None, summed: bool = False) -> None:
+        """low <= the terms' sum <= high wherever `where` holds; or if `summed`, for each row of the tables."""
+        where = np.ones(len(terms[0][0]), bool) if summed else where
+        number = self._row_count + where.cumsum().reshape(where.shape) - 1
+        for variables, factors in terms:
+            row, kept = (np.broadcast_to(each.T, variables.T.shape).T for each in (number, where))
+            factors = np.broadcast_to(factors, variables.shape)
+            kept = kept & (variables != ABSENT) & (factors != 0)
+            self._entries.append((factors[kept].astype(float), row[kept], variables[kept]))
+        self._ends.append(np.array([np.broadcast_to(end, where.shape)[where] for end in (low, high)], float))
+        self._row_count += int(where.sum())
+
+    def limit(self, objective: int, high: float) -> None:
+        self.rows([(np.arange(self.size)[None], np.hstack(self._columns)[3 + objective])], -np.inf, high, summed=True)
+
+    def objectives(self, x: np.ndarray) -> np.ndarray:
+        return np.hstack(self._columns)[3:] @ x
+
+    def tables(self, weights: np.ndarray) -> Tables:
+        factors, row, column = map(np.concatenate, zip(*self._entries, strict=True))
+        matrix = sparse.csr_array((factors, (row, column)), (self._row_count, self.size))
+        columns = np.hstack(self._columns)
+        return Tables(weights @ columns[3:], columns[:2], columns[2] > 0, matrix, np.hstack(self._ends))
+
+    def solver(self, weights: np.ndarray, effort: Effort) -> "Solver":
+        return Solver(self.tables(weights), np.hstack(self._columns)[3:], effort)
+
+
+def highs_for(tables: Tables, **options: Any) -> highspy.Highs:
+    highs, every = highspy.Highs(), np.arange(len(tables.costs), dtype=np.int32)
+    for option, value in ({"output_flag": False} | options).items():
+        highs.setOptionValue(option, value)
+    highs.addVars(len(every), *tables.limits)
+    highs.changeColsCost(len(every), every, tables.costs)
+    if tables.whole.any():
+        highs.changeColsIntegrality(len(every), every, tables.whole.astype(np.uint8))
+    add_rows(highs, tables.matrix, tables.ends)
+    return highs
+
+
+def add_rows(highs: highspy.Highs, matrix: Any, ends: np.ndarray) -> None:
+    highs.addRows(matrix.shape[0], *ends, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+
+
+class Solver:
+    """It keeps its last answer, from which a linear programme with other weights is soon solved."""
+
+    def __init__(self, tables: Tables, costs: np.ndarray, effort: Effort) -> None:
+        limits = {"mip_rel_gap": effort.gap, "mip_max_nodes": effort.nodes, "time_limit": float(effort.seconds)}
+        self._highs = highs_for(tables, primal_feasibility_tolerance=1e-8, **limits)
+        self._costs, self._all = costs, np.arange(costs.shape[1], dtype=np.int32)
+
+    def weigh(self, weights: np.ndarray) -> None:
+        self._highs.changeColsCost(len(self._all), self._all, weights @ self._costs)
+
+    def solve(self) -> np.ndarray | None:
+        self._highs.run()
+        is_found = self._highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        return np.array(self._highs.getSolution().col_value) if is_found else None

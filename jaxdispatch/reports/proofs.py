@@ -1,0 +1,67 @@
+"""What the bounds prove of a result, in sentences. Bounds are rounded down and gaps up, so that each stays true."""
+
+import math
+
+from jaxdispatch.results.gaps import farthest_share
+from jaxdispatch.results.result import ResultData
+from jaxdispatch.results.tables import number
+
+_FAULT = "is above a feasible schedule. This is a fault: please report it."
+
+
+def rounded_down(bound: float) -> str:
+    """As `number`, but never above the value."""
+    last_place = 0.01 if abs(bound) >= 10_000 else 10.0 ** (math.floor(math.log10(abs(bound) or 1)) - 6)
+    return number(math.floor(bound / last_place) * last_place)
+
+
+def _percent(share: float) -> str:
+    percent = max(100 * share, 1e-4)
+    places = max(1 - math.floor(math.log10(percent)), 0)
+    return f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
+
+
+def _gap(found: float, bound: float) -> str:
+    return _percent((found - bound) / bound) if bound > 0 else number(found - bound)
+
+
+def gap_lines(result: ResultData) -> list[str]:
+    """How far each end, the whole front and the chosen schedule can be from optimal."""
+    bounds, lines = result.summary.get("bounds") or {}, []
+    for name, best in zip(result.objective_names, result.front.min(0), strict=False) if bounds else ():
+        if (bound := bounds.get(name)) is None:
+            lines.append(f"There is no proven bound on {name}.")
+        elif bound > best:
+            lines.append(f"The {name} bound, {number(bound)}, {_FAULT}")
+        else:
+            floor = rounded_down(bound)
+            lines.append(f"The best {name} is within {_gap(best, bound)} of optimal: no schedule is below {floor}.")
+    if result.objective_names == ["cost", "emission"] and len(result.front_bounds):
+        lines += _chosen_lines(result) if "goal" in result.summary else _front_lines(result)
+    if bounds and "extra constraints" in result.summary.get("problem_code", ()):
+        lines.append("The bounds hold, but know nothing of your constraints, so the true gaps may be far smaller.")
+    return lines
+
+
+def _front_lines(result: ResultData) -> list[str]:
+    lines = result.front_bounds
+    if (result.front @ lines[:, :2].T < lines[:, 2]).any():
+        return [f"A line under the front {_FAULT}"]
+    if (share := farthest_share(lines, result.front)) is None:
+        return ["No share can be proven for the whole front, since not all its values are positive."]
+    return [
+        f"Every point of the front is within {_percent(share)} of the true front: "
+        "no schedule beats one by more than that in both cost and emission."
+    ]
+
+
+def _chosen_lines(result: ResultData) -> list[str]:
+    goal = result.summary["goal"]
+    if not result.meets_cap or (bound := result.pick_bound(**goal)) is None:
+        return []
+    chosen = result.chosen()
+    total = chosen.cost + goal.get("carbon_price", 0) * chosen.objectives["emission"]
+    if bound > total:
+        return [f"The chosen schedule's bound, {number(bound)}, {_FAULT}"]
+    rivals = "no schedule" + " within the cap" * ("emission_cap" in goal)
+    return [f"The chosen schedule is within {_gap(total, bound)} of optimal: {rivals} is below {rounded_down(bound)}."]
