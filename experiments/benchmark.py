@@ -19,6 +19,7 @@ SECTIONS = {
     "commitment": "commitment.speed",
     "default": "default.speed",
     "fleets": "real_fleets.quality",
+    "proofs": "proofs.gaps",
     "first-answer": "first_answer.speed",
     "sweeps": "sweeps.memory",
     "stragglers": "stragglers.rounds",

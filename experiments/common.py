@@ -4,7 +4,10 @@ import argparse
 import csv
 import json
 import math
+import os
+import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -57,6 +60,18 @@ def pypower_case(case: jaxdispatch.Case) -> dict:
     tables = {"bus": network.bus, "gen": np.pad(gen[gen[:, 7] > 0], ((0, 0), (0, 11))), "branch": network.branch}
     tables = {name: np.array(rows, float) for name, rows in (tables | {"gencost": costs}).items()}
     return {"version": "2", "baseMVA": network.base_mva, **tables}
+
+
+def run_command(*arguments: object, cache: Path | None = None) -> tuple[float, float]:
+    """The wall seconds and the peak MB of `jaxdispatch ARGUMENTS`, with its compiled programs under `cache`."""
+    words, began = [sys.executable, "-m", "jaxdispatch", *map(str, arguments)], time.perf_counter()
+    environment = os.environ | ({"XDG_CACHE_HOME": str(cache)} if cache else {})
+    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        sys.exit(f"{' '.join(words[2:])} ended with status {process.returncode}")
+    return time.perf_counter() - began, usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 def table(path: Path, rows: Sequence[dict], columns: int | None = None) -> None:

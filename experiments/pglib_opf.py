@@ -2,32 +2,18 @@
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from pathlib import Path
 
-from common import pypower_case, table
+from common import pypower_case, run_command, table
 from pypower import api as pypower
 
 import jaxdispatch
 
 _SEEDED_BUSES, _SEEDS = 118, 3
-
-
-def _command(file: Path, seed: int, folder: Path) -> tuple[float, float]:
-    """Its wall seconds and its peak MB."""
-    words = [sys.executable, "-m", "jaxdispatch", "solve", str(file), "--seed", str(seed), "--out", str(folder)]
-    began = time.perf_counter()
-    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"{' '.join(words[2:])} ended with status {process.returncode}")
-    return time.perf_counter() - began, usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 def _runopf(case: jaxdispatch.Case) -> tuple[float, bool]:
@@ -40,8 +26,8 @@ def _row(file: Path, baseline: float) -> dict:
     case = jaxdispatch.load_case(file)
     seeds = range(_SEEDS if len(case.network.bus) <= _SEEDED_BUSES else 1)
     with tempfile.TemporaryDirectory() as scratch:
-        first = _command(file, 0, Path(scratch, "first"))  # which fills the cache
-        warm = [_command(file, seed, Path(scratch, str(seed))) for seed in seeds]
+        first = run_command("solve", file, "--out", Path(scratch, "first"))  # which fills the cache
+        warm = [run_command("solve", file, "--seed", seed, "--out", Path(scratch, str(seed))) for seed in seeds]
         checks = [jaxdispatch.check(case, Path(scratch, str(seed), "best_cost.csv"), tolerance=0) for seed in seeds]
     seconds, (theirs, converged) = max(seconds for seconds, _ in warm), _runopf(case)
     cost = max((found.cost for found in checks), key=lambda cost: abs(cost - baseline))

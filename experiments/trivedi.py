@@ -37,8 +37,10 @@ PRINTED = {
 }  # fmt: skip
 
 
-def smaller_uc100(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--uc100-runs", type=int, default=20)
+def more_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--blended", action="store_true", help="repair by priority_list=blended, for whole fronts")
+    parser.add_argument("--uc10-runs", type=int, default=20)
+    parser.add_argument("--uc100-runs", type=int, default=20, help="0 leaves uc100 out")
     parser.add_argument("--uc100-evaluations", type=int, help="for each island; the paper's 20,000,000 need a GPU")
 
 
@@ -75,6 +77,7 @@ def case_studies(study: Study, results: dict) -> None:
                     "chosen IGD": np.median(score[chosen]),
                     "rival IGD": np.median(score[rival]),
                     "chosen hypervolume ratio": np.median(ratios),
+                    "rival hypervolume ratio": np.median([hypervolume_ratio(f, reference) for f in own[rival].fronts]),
                     "memetic IGD": np.median(score["memetic"]),
                 }
             )
@@ -97,11 +100,22 @@ def case_studies(study: Study, results: dict) -> None:
 
 
 def main() -> None:
-    study, results = Study(__doc__, smaller_uc100), {}
-    sizes = {"uc10": (20, None), "uc100": (study.options.uc100_runs, study.options.uc100_evaluations)}
+    study, results = Study(__doc__, more_options), {}
+    sizes = {"uc10": (study.options.uc10_runs, None)}
+    if study.options.uc100_runs:
+        sizes["uc100"] = study.options.uc100_runs, study.options.uc100_evaluations
+    repair, suffix = ({"priority_list": "blended"}, "-blended") if study.options.blended else ({}, "")
     for case, (runs, budget) in ({"uc10": (4, 60_000)} if study.quick else sizes).items():
         results[case] = {
-            label: study.run(case, label, algorithm, runs, budget and budget * (1 + (label == "enh-moead")), **settings)
+            label: study.run(
+                case,
+                label + suffix,
+                algorithm,
+                runs,
+                budget and budget * (1 + (label == "enh-moead")),
+                **settings,
+                **repair,
+            )
             for label, (algorithm, settings) in VARIANTS.items()
         } | {"memetic": study.default_solver(case)}
     cost_table(study, results)

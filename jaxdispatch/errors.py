@@ -13,13 +13,23 @@ class InputWarning(UserWarning):
     """Input is valid, but looks like a mistake."""
 
 
+class Converted(InputWarning):
+    """Input was read after a conversion, of its units of measure, its times or its layout."""
+
+
+def likely(name: str, known: Iterable[str]) -> str | None:
+    """The known name that this one is probably a slip for, or is the one beginning of."""
+    by_folded, name = {option.casefold(): option for option in known}, name.casefold()[:100]
+    begun = [option for option in by_folded if len(name) > 2 and option.startswith(name)]
+    nearest = difflib.get_close_matches(name, by_folded, n=1, cutoff=0.78) or (begun if len(begun) == 1 else [])
+    return by_folded[nearest[0]] if nearest else None
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or lists them all."""
-    by_folded = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(name.casefold()[:100], by_folded, n=1, cutoff=0.5)
-    if nearest:
-        return f"Did you mean '{by_folded[nearest[0]]}'?"
-    names = list(by_folded.values())
+    """A sentence that offers a likely name, or lists them all."""
+    names = list(known)
+    if nearest := likely(name, names):
+        return f"Did you mean '{nearest}'?"
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
 
 

@@ -49,10 +49,17 @@ def check(
         for companion in other.rules.COMPANIONS:
             if given.get(companion.name) is not None and companion not in kind.rules.COMPANIONS:
                 raise InputError(f"'{companion.name}' belongs to a {other.name} case, but this is a {case.kind} case")
-    power = _by_unit(case, schedule.power_mw if isinstance(schedule, Solution) else schedule, "the schedule")
-    beside = {}
+    if isinstance(schedule, str | os.PathLike):
+        power, beside = read_schedule(user_path(schedule), case)
+    else:
+        power, beside = (
+            _by_unit(case, schedule.power_mw if isinstance(schedule, Solution) else schedule, "the schedule"),
+            {},
+        )
     for companion in kind.rules.COMPANIONS:
         source = _beside(schedule, companion) if given.get(companion.name) is None else given[companion.name]
+        if source is not None and companion.name in beside:
+            raise InputError(f"'{companion.name}' is given both in the schedule's own columns and beside it")
         if source is not None:
             beside[companion.name] = (
                 _labelled(case, source, companion) if companion.rows else _by_unit(case, source, companion.name)
@@ -83,7 +90,7 @@ def _array(given: Any, what: str) -> np.ndarray:
 
 def _by_unit(case: Case, given: Any, what: str) -> np.ndarray:
     if isinstance(given, str | os.PathLike):
-        return read_schedule(user_path(given), case, in_mw=what == "the schedule")
+        return read_schedule(user_path(given), case, in_mw=False)[0]
     table = _array(given, what)
     if table.shape != (case.periods, len(case.units)):
         raise InputError(f"{what} has the shape {table.shape}, not [{case.periods} periods, {len(case.units)} units]")

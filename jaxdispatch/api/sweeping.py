@@ -50,7 +50,7 @@ def sweep(
     """
     subject = subject_of(case, extra_objectives, extra_constraints)
     axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}
-    demands = {} if scenarios is None else load_scenarios(scenarios)
+    demands = {} if scenarios is None else load_scenarios(scenarios, subject.case)
     order = Order(
         subject, algorithm, settings or {}, axes, demands, runs, evaluations, seed, precision, device, keep_schedules
     )

@@ -8,7 +8,7 @@ import typer
 
 from jaxdispatch.cli import inspecting, searching
 from jaxdispatch.cli.console import tell
-from jaxdispatch.errors import InputError
+from jaxdispatch.errors import Converted, InputError
 
 app = typer.Typer(
     help="The trade-off between cost and emission in power generation, batched in JAX.",
@@ -30,7 +30,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    warnings.showwarning = lambda message, *place, **more: tell(f"warning: {message}")
+    warnings.showwarning = lambda message, kind, *place, **more: tell(
+        f"{'converted' if kind is Converted else 'warning'}: {message}"
+    )
     try:
         app(prog_name="jaxdispatch")
     except InputError as error:

@@ -115,7 +115,7 @@ def sweep(
     _configure_for_files(algorithm, objective, constraint, grid)
     subject, settings = subject_of(case, objective, constraint), _pairs("--set", set_)
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
-    demands = {} if scenarios is None else load_scenarios(scenarios)
+    demands = {} if scenarios is None else load_scenarios(scenarios, subject.case)
     order = Order(subject, algorithm, settings, axes, demands, runs, evaluations, seed, precision, device)
     order = replace(order, keep_schedules=keep_schedules, scenario_file=str(scenarios))
     job, out = _begin(order, out)

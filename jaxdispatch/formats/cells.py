@@ -58,4 +58,5 @@ def folded(header: str) -> tuple[str, str]:
     """A header without its letter case, spacing and punctuation; and the unit that it gives in brackets, if any."""
     header = unicodedata.normalize("NFKC", header).casefold()
     unit = "".join(re.findall(r"[(\[]([^()\[\]]*)[)\]]", header))
-    return re.sub(r"[(\[][^()\[\]]*[)\]]|[\W_]", "", header), re.sub(r"[\s.^]", "", unit)
+    bare = re.sub(r"[(\[](?:[^()\[\]]|\([^()]*\))*[)\]]|[\W_]", "", header)
+    return bare, re.sub(r"[\s.^]", "", unit)

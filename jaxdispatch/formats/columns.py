@@ -1,5 +1,6 @@
 """A unit's fields as flat columns, for spreadsheets and plain arrays."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,10 @@ _OTHER_TITLES = {
     "name": ("unit", "unit name", "generator", "gen", "id", "plant", "no"),
     "kind": ("type",),
     "p_min": ("min", "min power", "minimum", "min output", "pg min"),
-    "p_max": ("max", "max power", "maximum", "max output", "pg max", "capacity"),
+    "p_max": ("max", "max power", "maximum", "max output", "pg max", "capacity", "p_nom"),
+    "a": ("no load cost",),
+    "b": ("marginal cost", "variable cost"),
+    "c": ("marginal cost quadratic", "quadratic cost"),
     "ramp_up": ("ur", "ru", "ramp up rate", "ramp up limit", "up ramp"),
     "ramp_down": ("dr", "rd", "ramp down rate", "ramp down limit", "down ramp"),
     "p_initial": ("p0", "p init", "initial output"),
@@ -34,7 +38,7 @@ _OTHER_TITLES = {
 
 def _columns() -> dict[str, tuple[str, ...]]:
     columns: dict[str, tuple[str, ...]] = {}
-    for name in Unit.model_fields:
+    for name in (name for name in Unit.model_fields if name != "labels"):
         if name not in _GROUPS:
             columns[name] = (name,)
         for field in _GROUPS[name].model_fields if name in _GROUPS else ():
@@ -43,6 +47,7 @@ def _columns() -> dict[str, tuple[str, ...]]:
     return columns
 
 
+LABEL = "label: "  # before the name of a column of labels
 COLUMNS = _columns()  # each column's path within a unit
 MW_COLUMNS = [name for name in COLUMNS if name.startswith(("p_", "ramp_", "prohibited")) or name.endswith("_mw")]
 POINT_COLUMNS = [name for name in COLUMNS if name.endswith("points") or name == "start_costs"]
@@ -50,19 +55,21 @@ _BY_TITLE = {
     folded(title)[0] + suffix: name
     for name, path in COLUMNS.items()
     for title in (name, " ".join(path), *_OTHER_TITLES.get(name, ()))
-    for suffix in ("", "mw" * (name in MW_COLUMNS))
+    for suffix in (("", "mw", "kw", "gw") if name in MW_COLUMNS else ("",))
 }
 
 
 def column_of(title: str) -> str | None:
-    return _BY_TITLE.get(folded(title)[0])
+    """The title may carry a unit's subscript, as in "ai" or "Pi,min"."""
+    bare = folded(title)[0]
+    return _BY_TITLE.get(bare) or _BY_TITLE.get(re.sub(r"(?<=^p)g?[ij](?=m|0)|(?<=.)[ij]$", "", bare))
 
 
 def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """A unit from its columns; None is absent."""
     unit: dict[str, Any] = {"cost": {}}
     for name, value in flat.items():
-        *group, field = COLUMNS[name]
+        *group, field = ("labels", name.removeprefix(LABEL)) if name.startswith(LABEL) else COLUMNS[name]
         if value is not None:
             (unit.setdefault(group[0], {}) if group else unit)[field] = value
     return unit
@@ -70,4 +77,5 @@ def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 def flattened(unit: Mapping[str, Any]) -> dict[str, Any]:
     flat = {name: unit.get(path[0], {}).get(path[1]) if path[1:] else unit.get(name) for name, path in COLUMNS.items()}
+    flat |= {LABEL + name: text for name, text in unit.get("labels", {}).items()}
     return {name: value for name, value in flat.items() if value is not None}

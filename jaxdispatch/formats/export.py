@@ -72,6 +72,7 @@ def _tables(case: Case) -> dict[str, list[list[Any]]]:
             unit[name] = "; ".join(f"{power!r}: {rate!r}" for power, rate in unit[name])
         profiles |= {f"{unit['name']}:{name}": unit.pop(name) for name in list(unit) if isinstance(unit[name], list)}
     header = [name for name in COLUMNS if any(name in unit for unit in units)]
+    header += dict.fromkeys(name for unit in units for name in unit if name not in COLUMNS)
     tables: dict[str, list[list[Any]]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}
     if demand:
         tables["demand"] = _by_period(series)

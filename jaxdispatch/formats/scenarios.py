@@ -9,13 +9,16 @@ import numpy as np
 
 from jaxdispatch.errors import InputError, located
 from jaxdispatch.formats.files import read_json, user_path
-from jaxdispatch.formats.tables import Table, is_period, read_csv, read_workbook
+from jaxdispatch.formats.measures import scaled, to_mw
+from jaxdispatch.formats.periods import DATE, in_order, require_hours, time_role
+from jaxdispatch.formats.tables import Table, is_number, read_csv, read_workbook, tell_conversions
+from jaxdispatch.schema.case import Case
 
 
-def load_scenarios(given: Any) -> dict[str, tuple[float, ...]]:
+def load_scenarios(given: Any, case: Case | None) -> dict[str, tuple[float, ...]]:
     """From a mapping, an array [scenario, period], or a file: JSON, or a table with a column for each."""
     if isinstance(given, str | os.PathLike):
-        return load_scenarios(_read(user_path(given)))
+        return load_scenarios(_read(user_path(given), case.hours if case else 1.0), case)
     if not isinstance(given, Mapping):
         if not isinstance(given, list | tuple) and np.ndim(given) != 2:
             raise InputError("scenarios are a path, a mapping from names to demands, or an array [scenario, period]")
@@ -34,9 +37,9 @@ def load_scenarios(given: Any) -> dict[str, tuple[float, ...]]:
     return scenarios
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, hours: float) -> Any:
     if path.suffix.lower() not in (".json", ".xlsx"):
-        return _columns(read_csv(path))
+        return _columns(read_csv(path), hours)
     with located(path):
         if path.suffix.lower() == ".json":
             data = read_json(path)
@@ -44,13 +47,13 @@ def _read(path: Path) -> Any:
         sheets = list(read_workbook(path).values())
         if len(sheets) != 1:
             raise InputError("a workbook of scenarios has exactly one sheet with figures")
-        return _columns(sheets[0])
+        return _columns(sheets[0], hours)
 
 
-def _columns(table: Table) -> dict[str, list[float]]:
+def _columns(table: Table, hours: float) -> dict[str, list[float]]:
     """The header is the first row that has a column for the period; names may be numbers, such as years."""
     starts = [
-        n for n, row in enumerate(table.rows[:30]) if any(is_period(str(cell)) for cell in row.cells if cell != "")
+        n for n, row in enumerate(table.rows[:30]) if any(time_role(str(cell)) for cell in row.cells if cell != "")
     ]
     if not starts:
         raise table.error("the header needs a column 'period', and one for each scenario")
@@ -60,15 +63,20 @@ def _columns(table: Table) -> dict[str, list[float]]:
     titles = [
         table.text(table.header, column) for column in range(max(len(row.cells) for row in [table.header, *table.rows]))
     ]
-    period = next(column for column, title in enumerate(titles) if title and is_period(title))
+    timed = {role: column for column, role in reversed([*enumerate(map(time_role, titles))]) if role}
     if not table.rows:
         raise table.error("there are no rows under the header")
-    rows, scenarios = table.in_period_order(period), dict[str, list[float]]()
+    if len(timed) > 1 and DATE in timed and is_number(table.text(table.rows[0], timed[DATE])):
+        del timed[DATE]  # a scenario called "day"
+    periods, scenarios = in_order(table, dict(timed)), dict[str, list[float]]()
+    require_hours(table, periods, hours, "the case")
+    rows = periods.rows
     for column, title in enumerate(titles):
-        if column != period and (title or any(table.text(row, column) for row in rows)):
+        if column not in timed.values() and (title or any(table.text(row, column) for row in rows)):
             if not title or title in scenarios:
                 raise table.error("each scenario needs a name of its own", table.header, column)
-            if table.stated_unit(column) in ("kw", "gw", "pu", "%"):
-                table.require_mw(column)
-            scenarios[title] = [table.number(row, column) for row in rows]
+            has_measure = table.stated_unit(column) in ("kw", "gw", "pu", "%", "kwh", "mwh", "gwh")
+            factor = to_mw(table, column, hours) if has_measure else 1
+            scenarios[title] = [scaled(table.number(row, column), factor) for row in rows]
+    tell_conversions(table)
     return scenarios

@@ -1,6 +1,6 @@
 """Schedule files: the header `period` and the units' names, one row a period.
 
-What outputs alone cannot say stands beside the file, as NAME.COMPANION.csv.
+What outputs alone cannot say stands beside the file, as NAME.COMPANION.csv, or in further columns such as G1:on.
 """
 
 from pathlib import Path
@@ -9,7 +9,12 @@ import numpy as np
 
 from jaxdispatch.errors import InputError, located
 from jaxdispatch.formats.cells import folded
-from jaxdispatch.formats.tables import is_period, name_matcher, read_csv, read_workbook
+from jaxdispatch.formats.layout import laid_out_columns
+from jaxdispatch.formats.measures import to_mw
+from jaxdispatch.formats.periods import PERIOD, in_order, require_hours, time_role
+from jaxdispatch.formats.tables import name_matcher, read_csv, read_workbook, tell_conversions
+from jaxdispatch.kinds import Kind
+from jaxdispatch.kinds.interface import Companion
 from jaxdispatch.schema.case import Case
 
 
@@ -17,8 +22,15 @@ def companion_file(path: Path, name: str) -> Path:
     return path.with_name(f"{path.stem}.{name}.csv")
 
 
-def read_schedule(path: Path, case: Case, in_mw: bool = True) -> np.ndarray:
-    """[periods, units] in the case's order, whatever the order of the file's rows and columns."""
+def companion_columns(case: Case, companion: Companion) -> list[str]:
+    """Its titles, where it stands within a schedule's own file."""
+    if companion.rows:
+        return [f"{label}:{title}" for label in companion.rows(case) for title in companion.columns[1:]]
+    return [f"{name}:{companion.name}" for name in case.unit_names]
+
+
+def read_schedule(path: Path, case: Case, in_mw: bool = True) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """[periods, units] in the case's order, whatever the order of the file's rows and columns; and its companions."""
     if path.suffix.lower() == ".xlsx":
         with located(path.name):
             sheets = list(read_workbook(path).values())
@@ -32,28 +44,44 @@ def read_schedule(path: Path, case: Case, in_mw: bool = True) -> np.ndarray:
     if table.rows and table.rows[0].cells[0] == "period":  # that column is the period, even if a unit has its name
         table.rows[0].cells[0] = "(period)"
 
-    def known(title: str) -> str | None:
-        return " period" if title == "(period)" else unit_of(title) or (" period" if is_period(title) else None)
+    companions = {one: companion_columns(case, one) for one in Kind(case.kind).rules.COMPANIONS if in_mw}
+    further = {title for titles in companions.values() for title in titles} - set(case.unit_names)
 
-    columns = table.columns(known, ["period", *case.unit_names], case.unit_names)
-    for name, column in columns.items():
-        if in_mw and name != " period" and table.header and table.text(table.header, column) != name:
-            table.require_mw(column)
-    rows = table.in_period_order(columns.get(" period"))
-    if len(rows) != case.periods:
-        raise table.error(f"there are {len(rows)} periods, but the case has {case.periods}")
-    return np.array([[table.number(row, columns[name]) for name in case.unit_names] for row in rows])
+    def known(title: str) -> str | None:
+        if title in further:
+            return title
+        return PERIOD if title == "(period)" else unit_of(title) or time_role(title)
+
+    columns = laid_out_columns(table, known, ["period", *case.unit_names], case.unit_names)
+    periods = in_order(table, columns)
+    require_hours(table, periods, case.hours, "the case")
+    if len(periods.rows) != case.periods:
+        raise table.error(f"there are {len(periods.rows)} periods, but the case has {case.periods}")
+    outputs = np.array([[table.number(row, columns[name]) for name in case.unit_names] for row in periods.rows])
+    for i, name in enumerate(case.unit_names):
+        if in_mw and table.header and table.text(table.header, columns[name]) != name:
+            outputs[:, i] *= to_mw(table, columns[name], case.hours)
+    beside = {}
+    for companion, titles in companions.items():
+        if further.intersection(titles, columns):
+            for title in (title for title in titles if title not in columns):
+                raise table.error(f"the column '{title}' is missing", table.header)
+            values = np.array([[table.number(row, columns[title]) for title in titles] for row in periods.rows])
+            beside[companion.name] = values.reshape(-1, len(companion.columns) - 1) if companion.rows else values
+    tell_conversions(table)
+    return outputs, beside
 
 
 def read_labelled(path: Path, labels: list[str], titles: tuple[str, ...]) -> np.ndarray:
     """[labels, the titles after the first], whatever the order of the file's rows and columns."""
     table, by_folded = read_csv(path), {folded(title)[0]: title for title in titles}
     columns = table.columns(lambda title: by_folded.get(folded(title)[0]), titles, titles)
-    for title in titles:
-        if title.endswith("_mw"):
-            table.require_mw(columns[title])
+    factors = [to_mw(table, columns[title], 1) if title.endswith("_mw") else 1 for title in titles[1:]]
+    tell_conversions(table)
     label_of = name_matcher(labels)
     rows = {label_of(table.text(row, columns[titles[0]])): row for row in table.rows}
     if len(table.rows) != len(labels) or set(rows) != set(labels):
         raise table.error(f"there must be one row for each of: {', '.join(labels[:20])}")
-    return np.array([[table.number(rows[label], columns[title]) for title in titles[1:]] for label in labels])
+    return np.array(factors) * np.array(
+        [[table.number(rows[label], columns[title]) for title in titles[1:]] for label in labels]
+    )

@@ -8,13 +8,14 @@ import re
 import unicodedata
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxdispatch.errors import InputError, located, suggest
+from jaxdispatch.errors import Converted, InputError, located, suggest
 from jaxdispatch.formats.cells import folded, from_text_cell, numeral
 from jaxdispatch.formats.files import read_bytes, read_text
 from jaxdispatch.schema.case import MAX_CELLS, MAX_FILE_BYTES
@@ -27,6 +28,7 @@ _ABSENT = ("", "-", "\u2013", "\u2014", "n/a")
 class Row(NamedTuple):
     number: int
     cells: list[Cell]
+    shift: int = 0  # the columns of the file that stand before its cells
 
 
 @dataclass
@@ -36,13 +38,22 @@ class Table:
     delimiter: str = ""  # empty for a sheet
     header: Row | None = None
     marks_nearby: set[str] = field(default_factory=set)  # what the other tables of its case prove
+    turned_rows: list[int] | None = None  # in a table that lay on its side, the file's row for each column
+    converted: list[str] = field(default_factory=list)  # what was not read as it stood
+
+    @property
+    def is_turned(self) -> bool:
+        return self.turned_rows is not None
 
     def error(self, message: str, row: Row | None = None, column: int | None = None) -> InputError:
-        place = [self.name, f"row {row.number}"] if row else [self.name]
+        place = [self.name, f"{'column' if self.is_turned else 'row'} {row.number}"] if row else [self.name]
         if column is not None:
             title = self.text(self.header, column) if self.header else ""
-            place.append(f"column {column + 1}" + f" ({title[:40]!r})" * bool(title))
+            place.append(self._place_of(column + (row.shift if row else 0)) + f" ({title[:40]!r})" * bool(title))
         return InputError(f"{', '.join(place)}: {message}")
+
+    def _place_of(self, column: int) -> str:
+        return f"row {self.turned_rows[column]}" if self.turned_rows else f"column {column + 1}"
 
     def text(self, row: Row, column: int) -> str:
         cell = row.cells[column] if column < len(row.cells) else ""
@@ -98,7 +109,9 @@ class Table:
         self.header, self.rows = self.rows[start], self.rows[start + 1 :]
         self._join_row_of_units()
         titles = [self.text(self.header, column) for column in range(len(self.header.cells))]
-        if len(titles) == 1 and self.delimiter in (",", " "):  # one column: its commas are not separators
+        if (
+            len(titles) == 1 and self.delimiter in (",", " ") and not self.is_turned
+        ):  # one column: its commas are not separators
             self.rows = [Row(row.number, [self.delimiter.join(map(str, row.cells))]) for row in self.rows]
         width = max(i for i, title in enumerate(titles) if title) + 1
         for row in self.rows:
@@ -114,47 +127,42 @@ class Table:
         if not self.rows or any(map(is_number, self.rows[0].cells)):
             return
         units = [self.text(self.rows[0], column).strip("()[]") for column in range(len(self.header.cells))]
-        if "mw" in map(str.casefold, units):
+        if {"mw", "kw", "gw"} & set(map(str.casefold, units)):
             pairs = zip(self.header.cells, units, strict=True)
             self.header = Row(self.header.number, [f"{title} ({unit})" if unit else title for title, unit in pairs])
             self.rows = self.rows[1:]
 
     def columns(
-        self, known: Callable[[str], str | None], names: Collection[str], required: Sequence[str]
+        self,
+        known: Callable[[str], str | None],
+        names: Collection[str],
+        required: Sequence[str],
+        other: Callable[["Table", int], str | None] = lambda table, column: None,
     ) -> dict[str, int]:
-        """Find the header, and the column of each field. An unknown or a repeated title is an error."""
+        """Find the header, and the column of each field.
+
+        An unknown or a repeated title is an error, unless `other` gives its column a name, or "" to leave it out.
+        """
         found: dict[str, int] = {}
-        for column, title in enumerate(self.find_header(known, ", ".join([*(required or names)][:5]))):
+        titles = self.find_header(known, ", ".join([*(required or names)][:5]))
+        fields = Counter(map(known, titles))
+        for column, title in enumerate(titles):
             if not title and not any(self.text(row, column) for row in self.rows):
                 continue
             name = known(title)
+            if (name is None or fields[name] > 1) and (instead := other(self, column)) is not None:
+                fields[name], name = fields[name] - 1, instead
             if name is None:
-                raise self.error(f"this column is unknown. {suggest(title, names)}", self.header, column)
+                as_label = f" To keep it as a label, call it 'label: {title[:40]}'." * ("p_max" in fields)
+                raise self.error(f"this column is unknown. {suggest(title, names)}{as_label}", self.header, column)
             if name in found:
-                raise self.error(f"'{name}' is also in column {found[name] + 1}", self.header, column)
-            found[name] = column
+                raise self.error(f"'{name.strip()}' is also in {self._place_of(found[name])}", self.header, column)
+            if name:
+                found[name] = column
         for name in required:
             if name not in found:
                 raise self.error(f"the column '{name}' is missing", self.header)
         return found
-
-    def in_period_order(self, column: int | None) -> list[Row]:
-        """The rows by their period, which counts from 1, or from 0, without gaps."""
-        if column is None:
-            for before, row in itertools.pairwise(self.rows):
-                if row.number != before.number + 1:
-                    raise self.error(
-                        "an empty row stands above this one: fill it, remove it, or add a column 'period'", row
-                    )
-            return self.rows
-        for row in self.rows:
-            if clock := re.fullmatch(r"(\d\d?):00(:00)?", self.text(row, column)):
-                row.cells[column] = float(clock[1])
-        rows = sorted(self.rows, key=lambda row: self.number(row, column))
-        for expected, row in enumerate(rows, 0 if self.number(rows[0], column) == 0 else 1):
-            if self.number(row, column) != expected:
-                raise self.error(f"periods must count up without gaps or repeats; {expected} is due here", row, column)
-        return rows
 
     def refuse_scale(self, row: Row, column: int | None = None) -> None:
         """A title such as "B x 10^-4" or "gamma (1e-2)" means figures that are not what they read."""
@@ -167,9 +175,11 @@ class Table:
     def stated_unit(self, column: int) -> str:
         return folded(self.text(self.header, column))[1] if self.header else ""
 
-    def require_mw(self, column: int) -> None:
-        if not re.fullmatch(r"(in)?(mwe?(h|/h|/hr|/hour|/period)?)?", self.stated_unit(column)):
-            raise self.error("powers must be in MW, and ramps in MW a period: convert this column", self.header, column)
+
+def tell_conversions(*tables: Table) -> None:
+    """In one line."""
+    if parts := [f"in {t.name}, {', '.join(dict.fromkeys(t.converted))}" for t in tables if t.converted]:
+        warnings.warn("; ".join(parts), Converted, stacklevel=3)
 
 
 def is_number(cell: Cell) -> bool:
@@ -182,10 +192,6 @@ def name_matcher(names: Sequence[str]) -> Callable[[str], str | None]:
     for name in names:
         loose[folded(name)[0]] = None if folded(name)[0] in loose else name
     return lambda title: title if title in exact else loose.get(folded(title)[0]) if folded(title)[0] else None
-
-
-def is_period(title: str) -> bool:
-    return folded(title)[0] in ("period", "hour", "t", "h", "time", "interval")
 
 
 def read_csv(path: Path) -> Table:

@@ -25,7 +25,7 @@ class Companion(NamedTuple):
 
     name: str
     of: Callable[[Arrays], np.ndarray | None]
-    needs_file: Callable[[Arrays], bool] = lambda arrays: True
+    needs_file: Callable[[Case, Arrays], bool] = lambda case, arrays: True
     rows: Callable[[Case], list[str]] | None = None  # their labels, in a table that is not by period and unit
     columns: tuple[str, ...] = ()  # then its header, with that of the labels first
 

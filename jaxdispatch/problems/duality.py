@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxdispatch.models.fleet import calendar_of, curves_of
 from jaxdispatch.models.plants import Group
-from jaxdispatch.platforms import Target
+from jaxdispatch.platforms import Target, Tuning
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, output_limits
 
@@ -74,13 +74,23 @@ def _under_kinks(edges: np.ndarray, knots: np.ndarray, kinks: np.ndarray | None)
     return total
 
 
-def cells_of(case: Case, plants: tuple[Group, ...], count: int, at_knots: bool = False) -> Cells:
-    """`at_knots` adds an edge at every knot, which a fleet with plants cannot have."""
+def cells_of(
+    case: Case, plants: tuple[Group, ...], count: int, at_knots: bool = False, at_valves: bool = False
+) -> Cells:
+    """`at_knots` adds an edge at every knot, which a fleet with plants cannot have.
+
+    `at_valves` narrows each cell that holds a valve point, in which that term counts as 0, to next to nothing.
+    """
     whole, calendar, (low, high) = curves_of(case), calendar_of(case), output_limits(case)
     curves = jax.tree.map(lambda column: column[:, None], whole)
     edges = np.linspace(low.min(0), high.max(0), count + 1).T
     if at_knots and whole.knots is not None:
         edges = np.sort(np.c_[edges, np.clip(whole.knots, edges[:, :1], edges[:, -1:])])
+    if at_valves and whole.d is not None:
+        turns = np.abs(curves.e) * (edges - curves.p_min) / np.pi
+        for i, k in np.argwhere(np.diff(np.floor(turns[:, 1:-1])) > 0):
+            valve = whole.p_min[i] + np.floor(turns[i, k + 2]) * np.pi / abs(whole.e[i])
+            edges[i, k + 1 : k + 3] = np.clip(valve + np.array([-1e-7, 1e-7]), *edges[i, k + 1 : k + 3])
     width = np.diff(edges)
     # A curve lies above its chord less an eighth of its largest second derivative times the squared width.
     cost = _under(curves.smooth_cost(edges), np.maximum(curves.c, 0) * width**2 / 4)
@@ -141,9 +151,9 @@ def spread_weights(ends: np.ndarray) -> np.ndarray:
     return np.c_[1 - share, share * cost_range / emission_range]
 
 
-def run_compiled(function: Callable, *arguments: Any) -> Any:
+def run_compiled(function: Callable, *arguments: Any, tuning: Tuning = Tuning.FULL) -> Any:
     """`function`, compiled for JAX's default device in that platform's forms alone."""
-    with (target := Target(jax.default_backend())).tracing():
+    with (target := Target(jax.default_backend(), tuning)).tracing():
         return jax.jit(function, compiler_options=target.compiler_options)(*arguments)
 
 

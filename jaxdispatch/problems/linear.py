@@ -34,7 +34,7 @@ class LinearProgramme:
         self._ends: list[np.ndarray] = []
 
     def variables(self, where: np.ndarray, low: Any, high: Any, costs: Any = (), whole: Any = False) -> np.ndarray:
-        """A table with a new variable wherever `where` holds. `costs` is [objectives, ...]; later ones may be left out."""
+        """A table with a new variable wherever `where` holds. `costs` is [objectives or fewer, ...]."""
         figures = low, high, whole, *costs, *[0.0] * (self.n_objectives - len(costs))
         self._columns.append(np.array([np.broadcast_to(figure, where.shape)[where] for figure in figures], float))
         table = np.full(where.shape, ABSENT)
@@ -70,7 +70,7 @@ class LinearProgramme:
         return Solver(self.tables(weights), np.hstack(self._columns)[3:], effort)
 
 
-def highs_for(tables: Tables, **options: Any) -> highspy.Highs:
+def highs_for(tables: Tables, **options: Any) -> Any:
     highs, every = highspy.Highs(), np.arange(len(tables.costs), dtype=np.int32)
     for option, value in ({"output_flag": False} | options).items():
         highs.setOptionValue(option, value)
@@ -78,12 +78,10 @@ def highs_for(tables: Tables, **options: Any) -> highspy.Highs:
     highs.changeColsCost(len(every), every, tables.costs)
     if tables.whole.any():
         highs.changeColsIntegrality(len(every), every, tables.whole.astype(np.uint8))
-    add_rows(highs, tables.matrix, tables.ends)
+    matrix = tables.matrix
+    low, high = tables.ends
+    highs.addRows(len(low), low, high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     return highs
-
-
-def add_rows(highs: highspy.Highs, matrix: Any, ends: np.ndarray) -> None:
-    highs.addRows(matrix.shape[0], *ends, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
 
 class Solver:

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,9 +21,9 @@ from jaxdispatch.results.gaps import least_costs
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.storage import writing
 from jaxdispatch.results.sweep import SweepData
-from jaxdispatch.schema.case import Case
 
 _MOST_NAMED, _MOST_POINTS, _MOST_RUNS, _MOST_PANELS = 20, 2000, 50, 4
+_MOST_LABELS = 2
 _DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 
 
@@ -120,9 +121,12 @@ def convergence_figure(result: ResultData) -> Figure:
     return figure
 
 
-def schedule_figure(case: Case, power: np.ndarray, demand: np.ndarray) -> Figure:
+def schedule_figure(texts: list[str], power: np.ndarray, demand: np.ndarray) -> Figure:
+    """Units with the same text, which is their name or a label, are summed."""
+    names = list(dict.fromkeys(texts))
+    power = power @ (np.array(texts)[:, None] == names)
     figure, (axes,) = new_figure(right=0.78)
-    edges, order = np.arange(case.periods + 1) + 0.5, np.argsort(-power.sum(0), kind="stable")
+    edges, order = np.arange(len(power) + 1) + 0.5, np.argsort(-power.sum(0), kind="stable")
     named = len(order) <= _MOST_NAMED
     if named:
         colours = matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(order)]
@@ -137,7 +141,7 @@ def schedule_figure(case: Case, power: np.ndarray, demand: np.ndarray) -> Figure
     handles: list[Any] = [axes.stairs(demand, edges, color="black", linewidth=1.6, baseline=None)]
     handles += layers[::-1] if named else [Patch(color=colours[0])]
     labels = (
-        [literal(case.unit_names[i]) for i in order[::-1]] if named else [f"{len(order)} units, the\nlargest lowest"]
+        [literal(names[i] or "(none)") for i in order[::-1]] if named else [f"{len(order)} units, the\nlargest lowest"]
     )
     side_legend(axes, handles, ["demand", *labels])
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
@@ -163,7 +167,13 @@ def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]
     losses = "; losses lie above the demand" * bool((shown.power_mw.sum(1) > demand + 1e-3).any())
     taken = "; what units take lies below zero" * bool(shown.power_mw.min() < -1e-3)
     caption = f"{'Outputs' if name == 'chosen' else 'Schedule'} of the {highlight_label(name)}{losses}{taken}"
-    figures["schedule"] = caption, lambda: schedule_figure(case, shown.power_mw, demand)
+    figures["schedule"] = caption, lambda: schedule_figure(case.unit_names, shown.power_mw, demand)
+    labels = [item for item in case.labels.items() if 1 < len(set(item[1])) <= _MOST_NAMED]
+    for number, (label, texts) in enumerate(labels[:_MOST_LABELS], 1):
+        figures[f"schedule_by_label_{number}"] = (
+            f"The same, by {label}",
+            partial(schedule_figure, texts, shown.power_mw, demand),
+        )
     for file, (what, make) in kind.picture.pictures(case, shown.arrays).items():
         figures[file] = f"{what} of the {highlight_label(name)}", make
     return figures

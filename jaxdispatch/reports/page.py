@@ -1,9 +1,10 @@
-"""report.html: one file, with no script and nothing to fetch."""
+"""report.html: one file with nothing to fetch. All but its explorer can be read without scripts."""
 
 import io
 from html import escape
 from pathlib import Path
 
+from jaxdispatch.reports.explorer import explorer
 from jaxdispatch.reports.figures import draw, figures_of
 from jaxdispatch.reports.proofs import gap_lines
 from jaxdispatch.reports.wording import alert_lines, detail_lines, headline, highlight_table
@@ -21,6 +22,12 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #dde3e9; text-align: right }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 pre { background: #f3f5f7; padding: .8rem; white-space: pre-wrap; overflow-wrap: anywhere }
+#explorer text { font-size: 13px; fill: #1c2733 }
+#points { cursor: crosshair } #stack path { shape-rendering: crispEdges }
+.control, #facts { display: flex; flex-wrap: wrap; gap: .5rem 1rem; align-items: center } [hidden] { display: none }
+.control > label { width: 7rem } input[type=range] { flex: 1 } #price-number { width: 6rem }
+input, button, select { font: inherit } #facts { gap: .5rem 2.5rem }
+dt { color: #55626f } dd { margin: 0; font-size: 1.2rem }
 @media print { h2 { break-after: avoid } svg { break-inside: avoid } }
 """
 
@@ -37,6 +44,7 @@ def write_page(result: ResultData, path: Path) -> None:
     if result.feasible:
         body.append(html_table(*highlight_table(result)))
         body += [tag("p", line) for line in gap_lines(result) + detail_lines(result)]
+        body += [explorer(result)] if case else []
     for name, (caption, make) in figures_of(result).items():
         drawing = io.BytesIO()
         draw(make(), drawing, "svg")

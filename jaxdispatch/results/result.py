@@ -68,7 +68,8 @@ class ResultData:
         return [self.objectives[(self.run == run) & (self.violation <= 0)] for run in range(self.summary["runs"])]
 
     @cached_property
-    def _joint_rows(self) -> np.ndarray:
+    def front_rows(self) -> np.ndarray:
+        """The row of each point of `front`, which is what `solution` takes."""
         if not self.feasible:
             raise InputError("no run found a feasible schedule")
         return front_rows(self.objectives, self.violation)
@@ -76,7 +77,7 @@ class ResultData:
     @property
     def front(self) -> np.ndarray:
         """The non-dominated objectives of all runs together, cheapest first."""
-        return self.objectives[self._joint_rows]
+        return self.objectives[self.front_rows]
 
     @property
     def front_bounds(self) -> np.ndarray:
@@ -99,10 +100,10 @@ class ResultData:
         """The solution that is lowest in the objective of this name."""
         if objective not in self.objective_names:
             raise unknown("objective", objective, self.objective_names)
-        return self.solution(self._joint_rows[self.front[:, self.objective_names.index(objective)].argmin()])
+        return self.solution(self.front_rows[self.front[:, self.objective_names.index(objective)].argmin()])
 
     def best_cost(self) -> Solution:
-        return self.solution(self._joint_rows[0])
+        return self.solution(self.front_rows[0])
 
     def best_emission(self) -> Solution:
         self._need_emission()
@@ -110,7 +111,7 @@ class ResultData:
 
     def compromise(self) -> Solution:
         """The fuzzy best compromise of the joint front."""
-        return self.solution(self._joint_rows[compromise_row(self.front)])
+        return self.solution(self.front_rows[compromise_row(self.front)])
 
     def pick(self, *, emission_cap: float | None = None, carbon_price: float | None = None) -> Solution:
         """The schedule with the lowest cost + carbon_price * emission, among those within the cap."""
@@ -126,7 +127,7 @@ class ResultData:
                 f"no schedule meets the cap of {emission_cap:g}: the lowest emission is {emission.min():.9g}"
             )
         total = np.where(allowed, cost + (carbon_price or 0.0) * emission, np.inf)
-        return self.solution(self._joint_rows[np.argmin(total)])
+        return self.solution(self.front_rows[np.argmin(total)])
 
     def pick_bound(self, *, emission_cap: float | None = None, carbon_price: float | None = None) -> float | None:
         """No schedule within the cap has cost + carbon_price * emission below this; None if nothing was proven."""

@@ -54,7 +54,7 @@ class Solution:
         for companion in (companion for kind in all_kinds() for companion in kind.rules.COMPANIONS):
             companion_file(file, companion.name).unlink(missing_ok=True)
         for companion in Kind(self.case.kind).rules.COMPANIONS:
-            if (values := companion.of(self.arrays)) is None or not companion.needs_file(self.arrays):
+            if (values := companion.of(self.arrays)) is None or not companion.needs_file(self.case, self.arrays):
                 continue
             header, rows = self._table(values)
             if companion.rows:

@@ -49,8 +49,11 @@ def write_json(path: Path, data: Mapping[str, Any]) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    with writing(path, binary=True) as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    """As `np.savez`, which cannot be told to refuse pickles before NumPy 2.2."""
+    with writing(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
 
 
 def write_joined_arrays(path: Path, pieces: Callable[[], Iterable[Mapping[str, np.ndarray]]]) -> None:
@@ -94,7 +97,8 @@ def read_json(path: Path, advice: str = "") -> dict[str, Any]:
 
 def read_arrays(path: Path, advice: str = "") -> dict[str, np.ndarray]:
     with reading(path, advice), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        return dict(archive)
+        # Version 0.1 under NumPy 2.0 or 2.1 stored this flag as if it were an array.
+        return {name: archive[name] for name in archive if name != "allow_pickle"}
 
 
 def check_version(path: Path, version: object) -> None:

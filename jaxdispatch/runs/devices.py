@@ -1,6 +1,7 @@
 """The devices to run on, their memory, and the process-wide options that a program may choose."""
 
 import ctypes
+import math
 import os
 import platform
 from pathlib import Path
@@ -10,17 +11,22 @@ import jax
 import psutil
 
 from jaxdispatch.errors import InputError
+from jaxdispatch.runs import cgroups
+from jaxdispatch.runs.cache import own_folder, prune
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, and no more than its quota of CPU time pays for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, cgroups.cpu_quota()))
 
 
 def configure(cores: int | None = None, cache: bool = True) -> None:
     """Give JAX one CPU device for each core, and keep compiled programs on disk. The command line does this.
 
     Both are options of the whole process, so call it first in a script. What JAX's own environment variables
-    set is left alone, and so is the number of devices once JAX has started.
+    set is left alone, and so is the number of devices once JAX has started. The cache is pruned to 1,000 MB, or to
+    what JAXDISPATCH_CACHE_MB says.
     """
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get(
         "XLA_FLAGS", ""
@@ -33,13 +39,14 @@ def configure(cores: int | None = None, cache: bool = True) -> None:
                 raise InputError("JAX has started, so its devices are fixed: call configure before using it") from None
     if cache:
         if not jax.config.values["jax_compilation_cache_dir"]:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdispatch"
+            folder = own_folder()
             try:
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError:
                 return  # a read-only home costs time, not results
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        prune(Path(jax.config.values["jax_compilation_cache_dir"]))
 
 
 def find_devices(device: str | None) -> list[Any]:
@@ -65,8 +72,4 @@ def free_bytes(device: Any = None) -> int:
     stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    free = psutil.virtual_memory().available
-    try:  # a container's or a batch job's limit
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    return int(min(psutil.virtual_memory().available, cgroups.free_memory()))

@@ -1,10 +1,20 @@
 """The case format, version 1. Powers are in MW and money in $; costs and emissions are rates for an hour."""
 
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    StringConstraints,
+    Tag,
+    field_validator,
+)
 
 FORMAT_VERSION = 1
 MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES, MAX_POINTS = 2_000, 10_000, 3_000, 50, 200
@@ -43,12 +53,24 @@ NumberOrNightByPeriod = Annotated[
 ]
 
 
+class _Texts(dict[str, str]):
+    """A case is a key of caches, so all in it must have a hash."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+_Label = Annotated[str, StringConstraints(strict=True, strip_whitespace=True, min_length=1, max_length=10_000)]
+Labels = Annotated[dict[_Label, _Label], Field(max_length=50), AfterValidator(_Texts)]
+
+
 class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @field_validator(
         "prohibited_zones",
         "start_costs",
+        "labels",
         "notes",
         "source",
         "emission_unit",
@@ -119,9 +141,13 @@ class Hydro(Record):
     head_m: PositiveByPeriod
 
 
+UnitKind = Literal["thermal", "wind", "solar", "solar_hydro", "storage"]
+UNIT_KINDS = get_args(UnitKind)
+
+
 class Unit(Record):
     name: Annotated[Text, Field(min_length=1, max_length=200)]
-    kind: Literal["thermal", "wind", "solar", "solar_hydro", "storage"] = "thermal"
+    kind: UnitKind = "thermal"
     bus: Whole | None = None
     p_min: NumberByPeriod  # MW
     p_max: NumberByPeriod  # MW
@@ -154,6 +180,8 @@ class Unit(Record):
     final_mwh: NonNegative | None = None  # the least that a store ends with
     charge_efficiency: Fraction | None = None
     discharge_efficiency: Fraction | None = None
+
+    labels: Labels | None = None  # such as its fuel or its owner, which no solver reads
 
     @property
     def has_profile(self) -> bool:
@@ -238,6 +266,12 @@ class Case(Record):
     @property
     def has_emission(self) -> bool:
         return any(unit.emission for unit in self.units)
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """Each label's text for every unit, which is empty where a unit has none."""
+        names = dict.fromkeys(name for unit in self.units for name in unit.labels or ())
+        return {name: [(unit.labels or {}).get(name, "") for unit in self.units] for name in names}
 
     def column(self, path: str, missing: float = 0.0) -> np.ndarray:
         """One field of every unit, such as "p_min" or "cost.b": float64 [units]. Limits are each unit's `range_mw`."""

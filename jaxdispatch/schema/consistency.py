@@ -13,7 +13,7 @@ from jaxdispatch.schema.case import Case, Record, Unit
 from jaxdispatch.schema.figures import allowed_ranges, by_period, in_periods
 
 _ANY_CASE = ("format_version", "name", "kind", "source", "notes", "emission_unit", "period_hours", "units")
-_ANY_UNIT = ("name", "kind", "p_min", "p_max", "cost")
+_ANY_UNIT = ("name", "kind", "p_min", "p_max", "cost", "labels")
 _PRICES = ("direct", "reserve", "penalty")
 RENEWABLES = ("wind", "solar", "solar_hydro")
 

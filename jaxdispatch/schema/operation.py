@@ -71,12 +71,12 @@ class Operation(NamedTuple):
 
     def of_units(self, units: np.ndarray) -> "Operation":
         *by_unit, reserve_mw, reserve_fraction = self
-        return self._make([*(column[..., units] for column in by_unit), reserve_mw, reserve_fraction])
+        return Operation(*[column[..., units] for column in by_unit] + [reserve_mw, reserve_fraction])
 
 
 def _start_steps(case: Case, hot_periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A unit with fewer steps than another repeats its last."""
-    steps = []
+    steps: list[list[tuple[Any, Any]]] = []
     for unit, hot in zip(case.units, hot_periods, strict=True):
         hot_cost = unit.hot_start_cost or 0.0
         if unit.start_costs:

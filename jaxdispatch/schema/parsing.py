@@ -20,6 +20,8 @@ def parse(data: object) -> Case:
     version = data.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(f"format_version is {version!r}, but this jaxdispatch reads version {FORMAT_VERSION}")
+    if isinstance(data.get("demand_mw"), int | float):
+        data["demand_mw"] = [data["demand_mw"]]
     try:
         case = Case.model_validate(data)
     except ValidationError as error:
@@ -46,6 +48,8 @@ def plain(value: Any, depth: int = 0) -> Any:
 def _describe(error: Mapping[str, Any], place: Place, data: dict[str, Any]) -> str:
     if error["type"] == "extra_forbidden":
         owner = f"{_name(place[:-1], data)}: " if place[:-1] else ""
+        if place[-1] == "marginal_cost":
+            return f'{owner}marginal_cost is written as "cost": {{"b": {error["input"]!r}}}'
         return f"{owner}unknown field {place[-1]!r}. {suggest(str(place[-1]), _fields_at(place[:-1]))}"
     if error["type"] == "missing":
         return f"{_name(place, data)} is missing"

@@ -42,7 +42,11 @@ def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
         first, second = (np.isnan(case.column(f"{group}.{term}", np.nan)) for term in pair)
         used = case.column(f"{group}.{pair[0]}") + case.column(f"{group}.{pair[1]}") != 0
         if (half := (first != second) & used).any():
-            yield f"{which(half)}: only one of {pair[0]} and {pair[1]} is given, and the other is taken as 0"
+            effect = "a constant" if pair[0] == "eta" and second[half.argmax()] else "0"
+            yield (
+                f"{which(half)}: only one of {pair[0]} and {pair[1]} is given, so that their term is {effect}. "
+                "A column was probably lost"
+            )
     if (rippled := np.abs(case.column("cost.e")) * (p_max - p_min) > 200).any():
         yield f"{which(rippled)}: e gives over 60 valve points. It is in radians per MW, not per unit or in degrees"
     for unit in case.units:

@@ -10,11 +10,12 @@ import pytest
 
 from jaxdispatch import InputError, kernels
 from jaxdispatch.algorithms.presets import PRESETS
-from tests import fleets, plain
+from tests import commitments, fleets, plain
 
 KEY = jax.random.key(0)
 CASES = {"dispatch": plain.random_dispatch(1), "commitment": plain.random_commitment(1), "network": "ieee30"}
 CASES["stores"] = fleets.random_fleet(2, 6, 6, 2, convex=False)
+CASES["ramped commitment"] = commitments.random_case(1)
 
 
 def small(name, problem):

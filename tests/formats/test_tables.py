@@ -22,9 +22,8 @@ def odd_cases():
     return [named, plain.with_renewables(plain.random_dispatch(0)), plain.random_dispatch(0, units=1, periods=1)]
 
 
-@pytest.mark.filterwarnings("error::jaxdispatch.InputWarning")
 @pytest.mark.parametrize("suffix", [".json", ".xlsx", ""])
-@pytest.mark.filterwarnings("ignore:korea140.*has no effect")
+@pytest.mark.filterwarnings("error::jaxdispatch.InputWarning", "ignore:korea140.*has no effect")
 def test_round_trip_changes_nothing(tmp_path, suffix):
     for number, case in enumerate(map(load_case, [*bundled_cases(), *odd_cases()])):
         save_case(case, tmp_path / f"c{number}{suffix}")
@@ -107,11 +106,9 @@ def test_numerals(text, value):
         ("units", "G3,73.0", "G3,730", "units.csv, row 4: unit 'G3': p_min .* above p_max"),
         ("units", "ramp_up", "ramp_upp", "row 1, column 4 .* Did you mean 'ramp_up'"),
         ("units", "ramp_up", "Pmin", "'p_min' is also in column 2"),
-        ("units", "p_min", "Pmin (kW)", "column 2 .* must be in MW"),
-        ("units", ",a,", ",a ($/MW\u00b2h),", "'a' is the constant term"),
-        ("units", ",c,", ",c ($/h),", "'a' is the constant term"),
+        ("units", "p_min", "Pmin (%)", "column 2 .* must be in kW, MW or GW"),
         ("units", "gamma", "gamma (x10^-2)", "states a scale"),
-        ("units", ",a,", ",a (k$/h),", "convert this column"),
+        ("units", ",a,", ",a (Btu/h),", "convert this column"),
         ("units", "G10,", "Total,", "units.csv, row 11: this looks like a total"),
         ("losses", "unit,", "B \u00d7 10\u207b\u2074\nunit,", "losses.csv, row 1: .* states a scale"),
         ("demand", "24,1184.0", "#REF!,#REF!", "demand.csv, row 25, column 1"),

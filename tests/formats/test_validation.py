@@ -59,7 +59,7 @@ def test_bundled_case_survives_its_own_json(name):
         ("deed5", "reserve_fraction", 0.1, "'reserve_fraction' is not part of a dispatch case"),
         ("deed5", "format_version", 2, "format_version is 2"),
         ("deed5", "demand_mw", [500] * 10_001, "the limit is 10,000"),
-        ("uc10", "units.0.ramp_up", 50, "unit 'U1': 'ramp_up' is not part of"),
+        ("uc10", "units.0.bus", 50, "unit 'U1': 'bus' is not part of"),
         ("uc10", "loss", {"B": [[0]]}, "'loss' is not part of a commitment case"),
         ("uc10", "units.0.initial_hours", 0, "unit 'U1': initial_hours"),
         ("uc10", "demand_mw.11", 1600, "hour 12: 1600 MW needs 1760 MW with its reserve"),

@@ -1,18 +1,19 @@
-import itertools
+import time
 
 import highspy
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 
-from jaxdispatch import bound, load_case
-from jaxdispatch.kinds.commitment.bound import _best_paths
-from jaxdispatch.kinds.commitment.counters import counters_of
+from jaxdispatch import InputError, bound, load_case
+from jaxdispatch.kinds import Kind
+from jaxdispatch.kinds.commitment.bound import lagrangian
+from jaxdispatch.kinds.commitment.prices import Prices
 from jaxdispatch.kinds.dispatch.bound import _Grid, _lagrangian, _Prices, _relax
-from jaxdispatch.models.commitment import rules_of
 from jaxdispatch.models.plants import plant_groups
 from jaxdispatch.problems.duality import cells_of
-from tests import fleets, plain
+from jaxdispatch.results.gaps import farthest_share, least_total
+from tests import commitments, fleets, plain
 
 
 @pytest.mark.parametrize("losses", [None, "definite", "indefinite"])
@@ -31,7 +32,7 @@ def test_the_proof_holds_at_any_prices_on_a_coarse_grid_with_odd_curves():
         data["units"][0]["cost"]["c"] *= -1
         data["units"][1]["emission"]["eta"] *= -1
         case, best = load_case(data), plain.best_dispatch(data, 200)
-        relaxation = _relax(case, (), np.array(case.demand_mw), _Grid(16, 16, 0))
+        relaxation = _relax(case, (), np.array(case.demand_mw), _Grid(16, 16, 0), np.eye(2))
         for _ in range(20):
             prices = _Prices(rng.normal([7, 2], 3, (4, 2)))
             assert (_lagrangian(relaxation, prices, rng.uniform(0, 120, (4, 2, 2))) <= best).all()
@@ -42,7 +43,7 @@ def test_the_proof_holds_near_the_best_prices_on_a_coarse_grid_with_stores_outag
         data = fleets.random_fleet(seed, 5, 6, 2, 0.5, convex=False, quadratic=False, subsidy=20.0 * (seed % 2))
         best = [fleets.score(data, fleets.optimum(data, weights))[m] for m, weights in enumerate(np.eye(2))]
         case, rng = load_case(data), np.random.default_rng(seed)
-        relaxation = _relax(case, (), np.array(case.demand_mw), _Grid(5, 5, 0))
+        relaxation = _relax(case, (), np.array(case.demand_mw), _Grid(5, 5, 0), np.eye(2))
 
         def loss(flat, m, relaxation=relaxation):
             prices = np.repeat(flat.reshape(6, 3, 1), 2, -1)
@@ -98,28 +99,82 @@ def test_commitment_bound_is_below_brute_force():
     assert np.median(gaps) < 0.1  # with three units the duality gap is wide
 
 
-@pytest.mark.filterwarnings("ignore:.*the demand is under 2%")
-def test_counters_give_the_cheapest_path_that_the_rules_allow(x64):
-    rng, case = np.random.default_rng(0), plain.random_commitment(0, units=150)
-    for unit in case["units"]:  # times of zero, and times beyond the horizon
-        unit |= {
-            name: int(rng.choice([0, 1, 2, 3, 5, 6, 9, 40])) for name in ("min_up", "min_down", "cold_start_hours")
-        }
-        unit |= {"initial_hours": int(rng.choice([1, 2, 4, 7, 38, 79]) * rng.choice([-1, 1])), "p_min": 0}
-    hourly = rng.normal(0, 150, (5, 1, 150))
-    found = _best_paths(counters_of(rules_of(load_case(case | {"demand_mw": [100] * 5})), 5), hourly)[0]
-    for i, unit in enumerate(case["units"]):
-        paths = ((on, *plain.unit_history(unit, on)) for on in itertools.product([False, True], repeat=5))
-        assert found[i] == pytest.approx(min(hourly[:, 0, i] @ on + starts for on, starts, short in paths if not short))
+def test_commitment_with_ramps_stays_below_brute_force_at_any_prices_and_on_every_line():
+    for seed in range(3):
+        data, rng = commitments.random_case(seed, periods=3), np.random.default_rng(seed)
+        case, lines = load_case(data), np.array(bound(data).front)[::5]
+        best = np.array([commitments.optimum(data, line[:2]) for line in lines])
+        assert (0.8 * best < lines[:, 2]).all() and (lines[:, 2] <= best).all()
+        weights, shapes = np.tile(lines[:, :2], (100, 1)), [(3,), (3, 4), (3, 4)]
+        prices = (
+            rng.normal(20, 10, (300, 3)),
+            *(rng.exponential(3, (300, *s)) * (rng.random((300, *s)) < 0.3) for s in shapes),
+        )
+        assert (lagrangian(case, np.array(case.demand_mw), weights, Prices(*prices)) <= np.tile(best, 100)).all()
+
+
+def branched(case, objective, seconds=2):
+    case = load_case(case)
+    weights = np.eye(1 + case.has_emission)[objective]
+    return Kind(case.kind).bound.branched_bound(case, {"demand_scale": 1.0}, weights, time.monotonic() + seconds)
+
+
+@pytest.mark.parametrize("patterns", [0, 1000])
+def test_branching_on_a_commitment_ends_at_the_optimum(patterns, monkeypatch):
+    monkeypatch.setattr("jaxdispatch.kinds.commitment.patterns._MOST_PATTERNS", patterns)
+    for seed in range(8):
+        case, m = commitments.random_case(seed, *[(3, 3), (2, 5)][seed % 2]), seed // 6
+        best = commitments.optimum(case, np.eye(2)[m])
+        assert best * (1 - 1e-5) <= branched(case, m, 60) <= best
+    for case in map(plain.random_commitment, range(2)):
+        assert 0 <= 1 - branched(case, 0, 60) / plain.best_commitment(case)[0] < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_branching_on_a_dispatch_stays_below_brute_force(seed, monkeypatch):
+    monkeypatch.setattr("jaxdispatch.kinds.dispatch.boxes._MOST_OUTPUTS", 1500)
+    monkeypatch.setattr("jaxdispatch.kinds.dispatch.halves._ENTRIES", 3_000_000)
+    case, m = plain.random_dispatch(seed, units=2, losses=[None, "definite", "indefinite"][seed % 3]), seed // 5
+    if seed % 2:
+        case["units"][0]["cost"]["c"] *= -1
+        case["units"][1]["emission"]["eta"] *= -1
+    best = plain.best_dispatch(case)[m]
+    assert 0 <= best - branched(case, m, 60) < 0.01 * abs(best)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_branching_stays_below_highs_with_outages_points_and_stores(seed, monkeypatch):
+    monkeypatch.setattr("jaxdispatch.kinds.dispatch.boxes._MOST_OUTPUTS", 10_000)
+    monkeypatch.setattr("jaxdispatch.kinds.dispatch.halves._ENTRIES", 3_000_000)
+    data = fleets.random_fleet(seed, 5, 6, seed // 3, 0.5, convex=False, quadratic=False, subsidy=20.0 * (seed % 2))
+    best = fleets.score(data, fleets.optimum(data, np.eye(2)[0]))[0]
+    assert 0 <= best - branched(data, 0, 60) < (0.02 if seed < 3 else 1) * abs(best)
+
+
+def test_what_the_lines_prove_of_a_point_and_of_a_goal():
+    rng = np.random.default_rng(0)
+    weights = np.c_[np.linspace(1, 0, 11), np.linspace(0, 3, 11)]
+    curve = np.array([[50 + 100 / x, 5 + x] for x in np.linspace(1, 9, 50)])
+    lines = np.c_[weights, (curve @ weights.T).min(0)]
+    for price, cap in zip(rng.exponential(5, 20), rng.uniform(6, 20, 20), strict=True):
+        expected = linprog([1, price], -weights, -lines[:, 2], bounds=[(None, None), (None, cap)]).fun
+        assert least_total(lines, cap, price) == pytest.approx(expected)
+    point = np.array([[90.0, 12.0]])
+    assert (point * (1 - farthest_share(lines, point)) @ weights.T - lines[:, 2]).min() == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize(("name", "gap"), [("deed5", 0.02), ("deed6", 1e-4), ("deed10", 0.0025), ("uc10", 0.01)])
 def test_bundled_cases(name, gap):
     best = plain.data("best_known")["cases"][name]
-    assert best["cost"] * (1 - gap) <= bound(name).cost <= best["cost"]
-    assert best["emission"] * 0.999 <= bound(name).emission <= best["emission"]
+    found = bound(name)
+    assert best["cost"] * (1 - gap) <= found.cost <= best["cost"]
+    assert best["emission"] * 0.999 <= found.emission <= best["emission"]
+    assert (len(found.front), found.front[0], found.front[-1]) == (11, [1, 0, found.cost], [0, 1, found.emission])
 
 
-def test_where_there_is_no_bound():
-    assert bound("ieee30") == (None, None)
-    assert bound("gaing6") == (pytest.approx(15449.899, abs=0.01), None)
+def test_a_case_without_emission_has_one_line_and_seconds_raise_it():
+    cost, emission = found = bound("gaing6")
+    assert (cost, emission, found.front) == (pytest.approx(15449.899, abs=0.01), None, [[1, 0, cost]])
+    assert bound("uc10", seconds=120).cost == pytest.approx(563_937.69, rel=2e-4)
+    with pytest.raises(InputError, match="seconds must be a finite number"):
+        bound("gaing6", seconds=-1)

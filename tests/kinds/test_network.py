@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from jaxdispatch import InputError, InputWarning, check, kernels, load_case, load_result, solve, sweep
+from jaxdispatch import InputError, InputWarning, bound, check, kernels, load_case, load_result, solve, sweep
 from jaxdispatch.reports.wording import alert_lines
 from tests import networks, oracle
 
@@ -151,3 +151,31 @@ def test_check_finds_the_flow_where_the_files_voltages_are_of_no_use():
     best = solve(ppc, **STARTS_ALONE).best_cost()
     ppc["bus"][1, 7], ppc["bus"][1:, 8] = 0.05, (170, -120, 90, 200)
     assert check(ppc, best).feasible
+
+
+@pytest.mark.parametrize("name", ["congested", "pinned", "dispatchable_load", "piecewise", "dc_lines", 4, 5])
+def test_the_bound_is_below_a_feasible_point(name):
+    ppc = getattr(networks, name)() if isinstance(name, str) else networks.random_network(name, 12)
+    if name == 5:  # parallel branches that face each other, limits on one side, and no reactive limits
+        ppc["branch"] = np.r_[ppc["branch"], ppc["branch"][:4, [1, 0, *range(2, 13)]]]
+        ppc["branch"][:, 11:13], ppc["branch"][-4:, 11], ppc["gen"][:, 3:5] = (-360, 360), -1, (1e9, -1e9)
+    best = (
+        solve(ppc, bounds=False, **STARTS_ALONE).best_cost().cost
+        if name in ("piecewise", "dc_lines")
+        else oracle.lowest_cost(ppc)
+    )
+    assert 0.8 * best < bound(ppc).cost <= best
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bound_is_tight_on_a_tree_where_the_cone_is_exact(seed):
+    ppc = networks.random_network(seed, 12)
+    ppc["branch"] = ppc["branch"][:11]
+    ppc["branch"][:, 5], ppc["branch"][:, 11:13] = 200, (-20, 20)
+    assert 0 <= 1 - bound(ppc).cost / oracle.lowest_cost(ppc) < 1e-4
+
+
+def test_branching_closes_in_on_valve_points_zones_and_renewables():
+    first, later = (bound("ieee30", seconds) for seconds in (None, 60))
+    assert 0.98 * 893.024 < first.cost < later.cost < 893.024
+    assert later.cost > 0.999 * 893.024

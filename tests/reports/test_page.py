@@ -13,32 +13,97 @@ NAMES = ["=1+1", "<b>", "[red]", "$_{$", "_x</text>"]
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 
 
-@pytest.mark.skipif(not (CHROMIUM or os.environ.get("CI")), reason="no Chromium on the PATH")
-def test_the_page_works_offline_and_names_stay_text(tmp_path):
-    case = plain.random_commitment(0, units=5) | {"name": "<script>alert(1)</script>", "emission_unit": "$^$<i>"}
-    for unit, name in zip(case["units"], NAMES, strict=True):
-        unit["name"] = name
-    result = solve(case, "moead-de", runs=2, evaluations=5000, out=tmp_path)
-    assert len(rebuild_report(tmp_path)) == 9
-    assert check(case, tmp_path / "compromise.csv").feasible
+@pytest.fixture(scope="module")
+def browser():
+    if not (CHROMIUM or os.environ.get("CI")):
+        pytest.skip("no Chromium on the PATH")
     with sync_playwright() as playwright:
-        page, requests = playwright.chromium.launch(executable_path=CHROMIUM).new_context(offline=True).new_page(), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "report.html").as_uri())
-        assert [url for url in requests if not url.startswith("data:")] == [page.url]
-        assert page.inner_text("h1") == case["name"]
-        assert page.locator("script, b, i").count() == 0
-        for words in (
-            f"{result.best_cost().cost:,.7g}",
-            "of optimal",
-            "--algorithm moead-de --runs 2",
-            "crossover_rate",
-        ):
-            assert words in page.inner_text("body")
-        for name in ("fronts", "convergence", "schedule", "commitment"):
-            assert page.locator(f"#{name} svg").bounding_box()["height"] > 150
-        for name in ("schedule", "commitment"):
-            assert set(NAMES) <= set(page.locator(f"#{name} text").all_text_contents())
+        yield playwright.chromium.launch(executable_path=CHROMIUM)
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    case = plain.random_commitment(0, units=5) | {"name": "<script>alert(1)</script>", "emission_unit": "$^$<i>"}
+    for unit, name, fuel in zip(case["units"], NAMES, ["</script><b>", "gas"] * 3, strict=False):
+        unit |= {"name": name, "labels": {"<i>fuel": fuel}}
+    folder = tmp_path_factory.mktemp("result")
+    return solve(case, "moead-de", runs=2, evaluations=5000, out=folder), folder
+
+
+def saved(page, path):
+    with page.expect_download() as download:
+        page.press("#save", "Enter")
+    download.value.save_as(path)
+    return path
+
+
+def test_the_page_is_read_offline_without_scripts_and_names_stay_text(browser, solved):
+    (result, folder), requests = solved, []
+    assert len(rebuild_report(folder)) == 11
+    assert check(result.case, folder / "compromise.csv").feasible
+    page = browser.new_context(offline=True, java_script_enabled=False).new_page()
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((folder / "report.html").as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    assert page.inner_text("h1") == result.name
+    assert page.locator("b, i").count() == 0
+    assert page.is_hidden("#explorer")
+    cost = f"{result.best_cost().cost:,.7g}"
+    for words in (cost, "of optimal", "of the true front", "no schedule lies here", "--runs 2", "by <i>fuel"):
+        assert words in page.text_content("body")
+    for name in ("fronts", "convergence", "schedule", "schedule_by_label_1", "commitment"):
+        assert page.locator(f"#{name} svg").bounding_box()["height"] > 150
+    for name in ("schedule", "commitment"):
+        assert set(NAMES) <= set(page.locator(f"#{name} text").all_text_contents())
+
+
+def test_a_reader_chooses_by_pointer_keyboard_and_price_and_saves_what_check_accepts(browser, solved, tmp_path):
+    (result, folder), page, errors = solved, browser.new_context(offline=True).new_page(), []
+    page.on("pageerror", errors.append)
+    page.goto((folder / "report.html").as_uri())
+    page.wait_for_selector("#explorer")
+    front = result.front
+
+    def shown(count=2):
+        texts = page.locator("#facts dd").all_text_contents()[:count]
+        return pytest.approx([float(text.replace(",", "")) for text in texts], rel=1e-6 if count == 2 else 1e-3)
+
+    assert list(result.compromise().objectives.values()) == shown()
+    page.press("#place", "Home")
+    page.press("#place", "ArrowRight")
+    assert [*front[1], min((cost - front[1, 0]) / (front[1, 1] - emission) for cost, emission in front[2:])] == shown(3)
+    assert check(result.case, saved(page, tmp_path / "s.csv"))[:3] == (*map(pytest.approx, front[1]), True)
+    page.locator("#points circle").nth(len(front) - 1).hover(force=True)
+    assert list(front[-1]) == shown()
+    page.hover("h1")
+    assert list(front[1]) == shown()
+    page.locator("#points circle").first.click(force=True)
+    page.hover("h1")
+    assert list(front[0]) == shown()
+    page.focus("#place")
+    for key in ("Tab", "Home", *["PageUp"] * 10):
+        page.keyboard.press(key)
+        price = float(page.input_value("#price-number") or 0)
+        assert list(result.pick(carbon_price=price).objectives.values()) == shown()
+    assert list(front[-1]) == shown()
+    page.press("summary", "Enter")
+    assert page.locator("#outputs th").nth(5).text_content() == NAMES[-1]
+    page.select_option("#group", index=1)
+    assert page.locator("#outputs th").all_text_contents() == ["period", "</script><b>", "gas"]
+    first = float(page.locator("#outputs td").nth(1).text_content())
+    assert first == pytest.approx(result.best_emission().power_mw[0, ::2].sum(), abs=0.006)
+    assert (page.locator("b, i").count(), errors) == (0, [])
+
+
+def test_a_networks_schedule_is_saved_with_its_voltages_and_a_large_front_is_thinned(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxdispatch.reports.explorer._MOST_BYTES", 1500)
+    result = solve("ieee30", "nsga2", evaluations=10_000, out=tmp_path / "out")
+    assert (result.front @ result.front_bounds[:, :2].T >= result.front_bounds[:, 2]).all()
+    page = browser.new_page()
+    page.goto((tmp_path / "out" / "report.html").as_uri())
+    page.wait_for_selector("#explorer")
+    assert f"of the {len(result.front)} solutions" in page.inner_text("#explorer")
+    assert check("ieee30", saved(page, tmp_path / "s.csv"))[::2] == (pytest.approx(result.compromise().cost), True)
 
 
 def test_what_outputs_cannot_say_is_saved_beside_them(tmp_path):

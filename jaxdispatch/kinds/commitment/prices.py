@@ -27,14 +27,14 @@ from jaxdispatch.kinds.commitment.spells import (
     roles_of,
     switches_of,
 )
-from jaxdispatch.platforms import materialise
+from jaxdispatch.platforms import Tuning, materialise
 from jaxdispatch.problems.duality import run_compiled, spread_weights
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.operation import Operation, operation_of
 
 _STEPS, _STAGES = 600, 6
 _RAMP_STEP = 0.3  # of the steps of the other prices
-_COARSE = 8  # pieces of a curve
+_PIECES_IN_ALL, _PIECES = 60_000, (8, 24)  # of the curves that bend
 _lock = threading.Lock()
 
 
@@ -158,13 +158,13 @@ def _settle(relaxation: Relaxation, weights: Array, prices: Prices, scales: Pric
     def step(number: Array, now: _Ascent) -> _Ascent:
         terms, misses, on = plan_at(relaxation, weights, now.prices)
         is_best = terms.sum() > now.best.value
-        best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), (now.prices, terms.sum(), on), now.best[:3])
+        found = Settled(now.prices, terms.sum(), on, now.best.often)
+        best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), found, now.best)
+        often = now.best.often.at[number * _STAGES // _STEPS].add(on * (_STAGES / _STEPS))
         update, moments = adam.update(misses, now.moments)
         moved = jax.tree.map(lambda price, scale, change: price - scale * change, now.prices, scales, update)
         moved = jax.tree.map(lambda price: jnp.maximum(price, 0), moved)._replace(balance=moved.balance)
-        return _Ascent(
-            moved, moments, Settled(*best, now.best.often.at[number * _STAGES // _STEPS].add(on * (_STAGES / _STEPS)))
-        )
+        return _Ascent(moved, moments, best._replace(often=often))
 
     shape = _STAGES, len(relaxation.demand), len(relaxation.base)
     start = _Ascent(
@@ -201,7 +201,8 @@ def settled_prices(case: Case, demand: np.ndarray, weights: np.ndarray) -> Settl
 
 @lru_cache(maxsize=2)
 def _settled(case: Case, loads: tuple[float, ...], sums: tuple[tuple[float, ...], ...]) -> Settled:
-    operation, lines, demand, weights = operation_of(case), polylines_of(case, _COARSE), np.array(loads), np.array(sums)
+    operation, demand, weights = operation_of(case), np.array(loads), np.array(sums)
+    lines = polylines_of(case, int(np.clip(_PIECES_IN_ALL // operation.low.size, *_PIECES)))
     price = np.array([merit_order(operation, lines, demand, one)[0] for one in weights])
     whole_fleet = np.abs(weights @ lines.values[:, -1]).sum(1) / max(lines.power[-1].sum(), 1e-9)
     scale = ((np.abs(price).mean(1) + whole_fleet) / 2 + 1e-20)[:, None]
@@ -211,4 +212,4 @@ def _settled(case: Case, loads: tuple[float, ...], sums: tuple[tuple[float, ...]
         prices, scales = prices._replace(up=none, down=none), scales._replace(up=size, down=size)
     with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
         arguments = relaxation_of(operation, lines, demand), weights, prices, scales
-        return jax.device_get(run_compiled(jax.vmap(_settle, (None, 0, 0, 0)), *arguments))
+        return jax.device_get(run_compiled(jax.vmap(_settle, (None, 0, 0, 0)), *arguments, tuning=Tuning.LIGHT))

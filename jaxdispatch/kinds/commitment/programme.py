@@ -47,22 +47,23 @@ class CommitmentProgramme:
         self.model = LinearProgramme(len(lines.values) + 1)  # the last objective is the MW unmet
         corners = np.clip(lines.power[:, None], operation.low, operation.high)
         values = lines.at(corners[:, :, None])[:, :, :, 0]
+        self.corners, self.values = corners, values  # [corners, periods, units], and for each objective
         self.on = self.model.variables(most > 0, least, most, values[:, 0], whole=self._is_free)
         self._add_switches(least, most)
         self._add_start_costs()
-        self._above = self._add_pieces(corners, values)
+        self.pieces = self._add_pieces(corners, values)
         reserve = self._add_reserve_and_ramps()
         self._unmet = self.model.variables(
             np.ones((3, len(demand)), bool), 0, most_unmet, np.eye(len(values) + 1)[-1, :, None, None]
         )
-        outputs = [(self.on, operation.low), *self._above]
+        outputs = [(self.on, operation.low), *self.pieces]
         self.model.rows([*outputs, (self._unmet[0], 1), (self._unmet[1], -1)], demand, demand, summed=True)
         self.model.rows([*reserve, (self._unmet[2], 1)], operation.reserve(demand), np.inf, summed=True)
 
     def schedule(self, x: np.ndarray) -> Schedule:
         x = np.append(x, 0)  # which ABSENT reads
         running = x[self.on].round().astype(int)
-        power = (running * self._operation.low + sum(x[piece] for piece, _ in self._above)) * (running > 0)
+        power = (running * self._operation.low + sum(x[piece] for piece, _ in self.pieces)) * (running > 0)
         return Schedule(
             running,
             x[self._starts].round().astype(int),
@@ -150,7 +151,7 @@ class CommitmentProgramme:
 
     def _add_reserve_and_ramps(self) -> Terms:
         """Returns the terms of the reserve. Most units' is all their room, and needs no variable."""
-        operation, model, above, base = self._operation, self.model, self._above, self._operation.base
+        operation, model, above, base = self._operation, self.model, self.pieces, self._operation.base
         span, next_stops, is_first = (
             operation.high - base,
             _moved(self._stops, -1),

@@ -40,6 +40,12 @@ def _check_fields(case: Case) -> None:
             _check_unit(unit)
 
 
+def _idles(case: Case, arrays: Arrays) -> bool:
+    """Whether a unit that could be off is on at next to no output."""
+    is_free = [not (unit.must_run or unit.has_profile) for unit in case.units]
+    return bool((arrays["on"] & (arrays["power_mw"] < 1) & is_free).any())
+
+
 FIELDS = Fields(
     case=(("demand_mw",), ("reserve_fraction", "reserve_mw")),
     unit=((), (*_TIMES, *_TWO_STEPS, *DETAILS)),
@@ -51,7 +57,7 @@ COMPANIONS = (
     Companion(
         "on",
         of=lambda arrays: arrays["on"].astype(int) if "on" in arrays else None,
-        needs_file=lambda arrays: bool((arrays["on"] & (arrays["power_mw"] < 1)).any()),
+        needs_file=_idles,
     ),
 )
 OBJECTIVES: dict[str, str] = {}
@@ -81,6 +87,10 @@ def habits_of(case: Case, request: Request) -> Habits:
     sizes = len(case.units), case.periods, request.objectives
     searches = request.has_extras or any(map(has_valleys, case.units))
     chosen = detailed_habits(*sizes, searches) if is_detailed(case) else habits(*sizes)
+    if revision(case) and chosen.moves and not (request.as_released or request.has_extras):
+        chosen = chosen._replace(
+            moves=chosen.moves._replace(effort=chosen.moves.effort * 3 // 5)
+        )  # the hard end is given
     return chosen._replace(has_lists=case.has_emission)
 
 

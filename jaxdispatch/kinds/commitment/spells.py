@@ -22,7 +22,7 @@ STARTS, STOPS = ROLES % 2 == 1, ROLES >= 2
 
 class Switches(NamedTuple):
     min_up: Any  # [units]; beyond the horizon for a unit that must run
-    start: Any  # [lengths, units]: $ or BARRED, from the longest spell off down to one of a period; the first for longer too
+    start: Any  # [lengths, units]: $ or BARRED, by the periods off, falling to 1; the first row is for more too
     first: Any  # [periods + 1, units]: likewise, to end the spell from before the horizon; the last row for never
     was_on: Any  # [units]
 
@@ -120,8 +120,8 @@ def cheapest_spells(switches: Switches, start_weight: Array, worth: Array) -> tu
         return (is_on ^ switched, jnp.where(switched, jnp.where(is_on, off_began, on_began), began)), is_on
 
     period, none = jnp.arange(periods, dtype=jnp.int32), _Best(jnp.full(units, BARRED, worth.dtype), before)
-    blank = [jnp.full((rows + periods, units), BARRED, worth.dtype) for rows in (1, lengths)]
-    opening = _Spells(*blank, none, none, _Best(jnp.where(was_on, first[0], BARRED), before))
+    on, off = (jnp.full((rows + periods, units), BARRED, worth.dtype) for rows in (1, lengths))
+    opening = _Spells(on, off, none, none, _Best(jnp.where(was_on, first[0], BARRED), before))
     last, beginnings = lax.scan(forward, opening, (period, *materialise(tables)))
     on = last.on.at[0].set(jnp.where(was_on, first[-1] + within[0], BARRED)) + so_far[-1]
     off = last.off[lengths - 1 :].at[0].set(jnp.where(was_on, BARRED, first[-1]))

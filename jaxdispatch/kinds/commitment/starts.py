@@ -23,9 +23,9 @@ from jaxdispatch.schema.operation import held_on_and_off, is_detailed, operation
 _COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
 _FEW_STATES = 300  # so many are all left to HiGHS
 _WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=1, seconds=120)
-# The first stage of the ascent that counts, the share of its steps that may dissent, and the periods by which doubt spreads.
+# Each has the first stage of the ascent that counts, the share of steps that may dissent, and a spread in periods.
 _DOUBTS = ((4, 0.02, 0), (3, 0.002, 1), (1, 0.0, 2))
-_WIDE_GAP = 0.01
+_WIDE_GAP, _THREADS = 0.01, 2
 _TIE_BREAK, _MET_MW = 1e-4, 1e-5
 
 
@@ -54,7 +54,7 @@ class ProgrammedStarts:
         planner, goal = _Planner(self._case, np.array(demand)), self._problem.goal
         sums = len(planner.weights)
         chosen = np.linspace(0, sums - 1, min(self._count, sums)).round().astype(int)
-        with ThreadPoolExecutor(2) as pool:
+        with ThreadPoolExecutor(_THREADS) as pool:
             found = list(pool.map(lambda row: planner.around(row, self._count // len(chosen)), chosen))
         schedules = [schedule for turn in zip(*found, strict=True) for schedule in turn]
         if goal is not None:

@@ -15,7 +15,11 @@ def twins_of(case: Case) -> list[np.ndarray]:
     groups: dict[object, list[int]] = {}
     stand_alone = is_detailed(case)
     for i, unit in enumerate(case.units):
-        key = i if stand_alone or has_valleys(unit) or (unit.cost.c or 0) < 0 else unit.model_copy(update={"name": ""})
+        key = (
+            i
+            if stand_alone or has_valleys(unit) or (unit.cost.c or 0) < 0
+            else unit.model_copy(update={"name": "", "labels": None})
+        )
         groups.setdefault(key, []).append(i)
     return list(map(np.array, groups.values()))
 

@@ -46,7 +46,6 @@ class _Grid(NamedTuple):
     total: int  # for all units and periods
 
 
-
 _COARSE = _Grid(16, 128, 250_000)
 _FINE, _FINE_BETWEEN = _Grid(128, 8192, 10_000_000), _Grid(128, 1024, 1_000_000)  # for the ends, and for other sums
 _NEARBY = 0.2  # of the usual steps of the ascent, when it starts from the convex problem's prices

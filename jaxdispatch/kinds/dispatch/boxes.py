@@ -19,6 +19,7 @@ _BISECTIONS = 11
 _ROUNDING = 1e-10
 _SHARE_HALVED, _FEWEST_HALVED, _MOST_OUTPUTS_HALVED = 0.12, 16, 400_000  # in a round, for each period
 _MOST_OUTPUTS = 30_000_000  # in all boxes, for memory's sake
+_OVERSTEP, _WIDTH = 0.3, 1e-4  # what a MW of each is guessed to hide, as a share of the usual price
 _BLOCK = 1024  # boxes whose ramps are compared at once
 
 
@@ -59,12 +60,17 @@ def _priced(halves: Halves, loss: LossTerms, least_bend: float, demand: float, n
         (below, short, under), (above, spare, over) = at(place - stride), at(place + stride)
         power = under + np.clip(short / np.maximum(short - spare, 1e-12), 0, 1)[:, None] * (over - under)
         power = np.clip(np.nan_to_num(power), low, high)
-        value_under, value_over, value = (halves.value_at(output) for output in (under, over, power))
-        hull = value_under + (value_over - value_under) * (power - under) / np.maximum(np.abs(over - under), 1e-9)
+        price = halves.price_at(place)[:, None] * kept
+        error = halves.value_at(power) - price * power - halves.lowest(nodes, price, low, high)[0]
     supplied, reach = (kept * centre).sum(1), (np.abs(kept) * radius).sum(1) + 1e-7
     is_possible = (supplied + reach >= needs[0]) & (supplied - reach <= needs[1]) & halves.is_usable(nodes).all(1)
-    error = np.nan_to_num(value - hull, nan=0, posinf=1e9, neginf=0)
-    return _Boxes(nodes, np.where(is_possible, np.fmax(np.fmax(below, above), -np.inf), np.inf), power.astype("f4"), error.astype("f4"))
+    error = np.nan_to_num(error, nan=0, posinf=1e9, neginf=0)
+    return _Boxes(
+        nodes,
+        np.where(is_possible, np.fmax(np.fmax(below, above), -np.inf), np.inf),
+        power.astype("f4"),
+        error.astype("f4"),
+    )
 
 
 def _cheapest_neighbours(
@@ -132,7 +138,7 @@ def refine_boxes(
         refined, can_rise = [], False
         for t, boxes in enumerate(periods):
             through = forward.totals[t] + boxes.value + backward.totals[t]
-            can_split = halves.can_split(boxes.nodes).any(1)
+            can_split = np.asarray(halves.can_split(boxes.nodes).any(1))
             can_rise |= can_split[through.argmin()]
             rows = np.flatnonzero((through < np.inf) & can_split)
             count = min(max(int(_SHARE_HALVED * len(rows)), _FEWEST_HALVED), _MOST_OUTPUTS_HALVED // len(case.units))
@@ -152,19 +158,13 @@ def refine_boxes(
         if not can_rise or not all(len(boxes.value) for boxes in refined):
             break
         periods, last_round = refined, time.monotonic() - began
-    print(sum(len(b.value) for b in periods), best, weights)
     return best - _ROUNDING * abs(best) if best < np.inf else best
-
-
-import os
-
-KO, KW = eval(os.environ.get("B", "0.3,0.01"))
 
 
 def _halved(halves: Halves, boxes: _Boxes, overstep: np.ndarray) -> np.ndarray:
     """Each box is cut across the unit whose hull, or whose step beyond a ramp, hides the most."""
     width = np.subtract(*halves.ends(boxes.nodes)[::-1])
-    hidden = boxes.error + halves.scale * (KO * np.minimum(overstep, width) + KW * width)
+    hidden = boxes.error + halves.scale * (_OVERSTEP * np.minimum(overstep, width) + _WIDTH * width)
     unit = np.where(halves.can_split(boxes.nodes), hidden, -np.inf).argmax(1)
     is_cut = np.arange(width.shape[1]) == unit[:, None]
     return np.concatenate([np.where(is_cut, 2 * boxes.nodes + side, boxes.nodes) for side in (0, 1)])

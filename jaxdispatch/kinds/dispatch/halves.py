@@ -23,7 +23,7 @@ class Halves(NamedTuple):
     edges: np.ndarray  # [units, cells + 1]
     limits: np.ndarray  # [2, units, nodes]: MW
     table: np.ndarray  # [units, nodes, prices]; infinite where no output is allowed
-    values: np.ndarray  # [units, cells], roughly
+    values: np.ndarray  # [2, units, cells]: at the left of each cell, and the slope
     centre: float  # of the prices
     scale: float
 
@@ -32,7 +32,7 @@ class Halves(NamedTuple):
         return self.limits[:, np.arange(len(self.edges)) if units is None else units, nodes]
 
     def can_split(self, nodes: np.ndarray) -> np.ndarray:
-        return (nodes < self.values.shape[1]) & (self.edges[:, 0] < self.edges[:, -1])
+        return (nodes < self.values.shape[-1]) & (self.edges[:, 0] < self.edges[:, -1])
 
     def is_usable(self, nodes: np.ndarray) -> np.ndarray:
         return self.table[np.arange(len(self.edges)), nodes, 0] < np.inf
@@ -53,10 +53,11 @@ class Halves(NamedTuple):
         return left - output * (within - prices[column]) - np.maximum(beyond * low, beyond * high), output
 
     def value_at(self, power: np.ndarray) -> np.ndarray:
-        share = np.nan_to_num((power - self.edges[:, 0]) / np.maximum(np.ptp(self.edges, axis=1), 1e-9)).clip(
-            0, 1 - 1e-9
-        )
-        return self.values[np.arange(len(self.edges)), (share * self.values.shape[1]).astype(np.intp)]
+        """Roughly, and infinite in a zone."""
+        cell = np.transpose([own[1:-1].searchsorted(output) for own, output in zip(self.edges, power.T, strict=True)])
+        unit = np.arange(len(self.edges))
+        left, slope = self.values[:, unit, cell]
+        return left + (power - self.edges[unit, cell]) * slope
 
 
 def halves_of(
@@ -71,7 +72,10 @@ def halves_of(
     levels = min(int(np.log2(_ENTRIES / (2 * _PRICES * len(firsts) * len(case.units)))), _LEVELS[1])
     if levels < _LEVELS[0]:
         return None
-    cells, (price, scale) = cells_of(case, plants, 2**levels).weighted(weights[None]), first_prices(coarse, demand)
+    cells, (price, scale) = (
+        cells_of(case, plants, 2**levels, at_valves=True).weighted(weights[None]),
+        first_prices(coarse, demand),
+    )
     edges, usable = cells.edges, usable_cells(case, cells.edges)
     limits = _tree(edges[:, :-1], np.minimum), _tree(edges[:, 1:], np.maximum)
     shared, tables = Halves(edges, np.stack(limits), edges, edges, float(np.median(price)), float(scale.mean()) / 2), []
@@ -80,10 +84,12 @@ def halves_of(
             return None
         ends = low[t] - 1e-8, high[t] + 1e-8
         allowed = usable & (edges[:, 1:] >= ends[0][:, None]) & (edges[:, :-1] <= ends[1][:, None])
-        prices = np.r_[0, shared.price_at(np.linspace(-1, 1, _PRICES))]
+        prices = shared.price_at(np.linspace(-1, 1, _PRICES))
         lowest = np.stack([cells.lowest(np, t, (-price).__mul__, ends)[0] for price in prices], -1)
         lowest[~allowed] = np.inf
-        tables.append(shared._replace(table=_tree(lowest[..., 1:], np.minimum), values=lowest[..., 0].copy()))
+        left, right = (ends[min(t, len(ends) - 1), 0] for ends in (cells.left, cells.right))
+        values = np.array([np.where(allowed, left, np.inf), (right - left) / np.maximum(np.diff(edges), 1e-9)])
+        tables.append(shared._replace(table=_tree(lowest, np.minimum), values=values))
     return [tables[number] for number in alike.ravel()]
 
 

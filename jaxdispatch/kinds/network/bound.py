@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from jaxdispatch.kinds.interface import Settings
+from jaxdispatch.kinds.network.cones import ConicProgramme
 from jaxdispatch.kinds.network.controls import with_lines
 from jaxdispatch.kinds.network.live import live_network
 from jaxdispatch.kinds.network.relaxed import relaxed_flow
 from jaxdispatch.kinds.network.rules import total_demand
 from jaxdispatch.models.fleet import curves_of
-from jaxdispatch.kinds.network.cones import ConicProgramme
 from jaxdispatch.models.plants import plant_groups, sampling_of
 from jaxdispatch.problems.duality import Cells, Lines, cells_of, merit_order_ends, proven, spread_weights
 from jaxdispatch.schema.case import Case
@@ -50,10 +50,14 @@ class _Prover:
 
     def node(self, weights: np.ndarray, limits: np.ndarray, seconds: float, floor: float = -np.inf) -> _Node:
         cells, base, count = self._cells.weighted(weights[None]), self._live.base_mva, limits.shape[1]
-        allowed = self._usable & (cells.edges[:, 1:] >= limits[0, :, None]) & (cells.edges[:, :-1] <= limits[1, :, None])
+        allowed = (
+            self._usable & (cells.edges[:, 1:] >= limits[0, :, None]) & (cells.edges[:, :-1] <= limits[1, :, None])
+        )
         if not allowed.any(1).all():
             return _Node(np.inf, next(self._numbers), limits, None)
-        programme, x, multipliers = self._proposal(cells, np.maximum(weights @ self._squares, 0), allowed, limits, seconds)
+        programme, x, multipliers = self._proposal(
+            cells, np.maximum(weights @ self._squares, 0), allowed, limits, seconds
+        )
         prices, constant = programme.proven(multipliers, BALANCE_TOLERANCE_MW / base)
         price, others = prices[:count, None] / base, (-prices * programme.limits).min(0)[count:]
         values = np.where(allowed, cells.lowest(np, 0, (-price).__mul__, tuple(limits))[0], np.inf)

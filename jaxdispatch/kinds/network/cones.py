@@ -57,7 +57,9 @@ class ConicProgramme:
         settings.verbose, settings.time_limit, settings.presolve_enable = False, seconds, False
         rows, constants, _ = zip(*blocks, strict=True)
         system = costs[0] / scale, -sparse.csc_matrix(sparse.vstack(rows)), np.concatenate(constants)
-        found = clarabel.DefaultSolver(sparse.diags(2 * costs[1] / scale, format="csc"), *system, cones, settings).solve()
+        found = clarabel.DefaultSolver(
+            sparse.diags(2 * costs[1] / scale, format="csc"), *system, cones, settings
+        ).solve()
         parts = np.split(scale * np.nan_to_num(found.z, posinf=0, neginf=0), np.cumsum(list(map(len, constants))))
         for part, (_, _, size) in zip(parts, self._blocks, strict=False):
             if size:

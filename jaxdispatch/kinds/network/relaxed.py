@@ -40,10 +40,10 @@ def _pair_angles(live: LiveNetwork, pair: np.ndarray, is_reversed: np.ndarray, s
     return angles
 
 
-def _product_limits(angles: np.ndarray, least: np.ndarray, most: np.ndarray, peak: float) -> np.ndarray:
-    """Of `size * cos(angle - peak)`, where the size lies from `least` to `most`."""
+def _product_limits(angles: np.ndarray, sizes: np.ndarray, peak: float) -> np.ndarray:
+    """Of `size * cos(angle - peak)`, where the size lies between the two rows of `sizes`."""
     reached = np.cos([*(angles - peak), *(np.clip(peak + turn, *angles) - peak for turn in (-np.pi, 0, np.pi))])
-    products = np.concatenate([least * reached, most * reached])
+    products = np.concatenate(sizes[:, None] * reached)
     return np.array([products.min(0), products.max(0)])
 
 
@@ -74,7 +74,7 @@ def relaxed_flow(live: LiveNetwork, demand_scale: float, outputs: np.ndarray, mo
         outputs,
         np.clip(stated, -taken[sites], taken[sites]),
         volts**2,
-        *(_product_limits(angles, *sizes, peak) for peak in (0, np.pi / 2)),
+        *(_product_limits(angles, sizes, peak) for peak in (0, np.pi / 2)),
         flow_limits,
         flow_limits,
         more,

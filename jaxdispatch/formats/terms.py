@@ -1,0 +1,74 @@
+"""Which column of a units table is which term of cost or emission. Papers differ in their letters, and units decide."""
+
+from jaxdispatch.formats.cells import folded
+from jaxdispatch.formats.measures import Rate, as_it_stands, mass_factor, mass_of, measure_of, noted, rate_of
+from jaxdispatch.formats.tables import Table
+
+_COST, _EMISSION = ("a", "b", "c"), ("alpha", "beta", "gamma")
+_ROLES = ("the constant term", "the term in P", "the term in P^2")
+_AMOUNTS = ("d", "eta", "hot_start_cost", "cold_start_cost", "direct", "reserve", "penalty", "direct_hydro")
+
+
+def sort_terms(table: Table, columns: dict[str, int], emission_unit: str) -> dict[str, float]:
+    """Renames `columns` by what their headers' units say, and gives the factors of money and mass by name."""
+    before = dict(columns)
+    _sort_valve_terms(table, columns)
+    rates = {column: rate_of(table, column) for name, column in columns.items() if name in _COST + _EMISSION + _AMOUNTS}
+    triples = [{name: columns.pop(name) for name in names if name in columns} for names in (_COST, _EMISSION)]
+    by_letters, by_greek = (_is_money(table, triple, rates) for triple in triples)
+    is_swapped = by_letters is False or by_greek is True
+    if is_swapped and (by_letters is True or by_greek is False):
+        column = next(iter(triples[1].values()))
+        raise table.error("by their units, both a, b, c and alpha, beta, gamma are one objective", table.header, column)
+    for triple, own, names in zip(
+        triples, (_COST, _EMISSION), (_COST, _EMISSION)[:: -1 if is_swapped else 1], strict=True
+    ):
+        degrees = _degrees(table, {column: own.index(name) for name, column in triple.items()}, rates)
+        columns |= {names[degree]: column for column, degree in degrees.items()}
+    for name, column in columns.items():
+        if before.get(name) != column and table.header:
+            table.converted.append(f"{table.text(table.header, column)[:40]!r} is read as {name}")
+    masses = [mass_of(emission_unit), *(rate.mass for rate in rates.values())]
+    wanted, factors = next(filter(None, masses), ""), {}
+    for name, column in columns.items():
+        if rate := rates.get(column):
+            factor = rate.factor * (mass_factor(table, column, rate.mass, wanted) if rate.mass else 1)
+            factors[name] = noted(table, column, factor, f"{wanted if rate.mass else '$'} and MW")
+    return factors
+
+
+def _is_money(table: Table, triple: dict[str, int], rates: dict[int, Rate]) -> bool | None:
+    stated = {rates[column].mass is None: column for column in triple.values() if rates[column].mass != ""}
+    if len(stated) > 1:
+        raise table.error("this is a mass, but another term of its curve is money", table.header, stated[False])
+    return next(iter(stated), None)
+
+
+def _degrees(table: Table, usual: dict[int, int], rates: dict[int, Rate]) -> dict[int, int]:
+    """By column: the order of the letters, or its reverse, or whatever order the units give to all of them."""
+    stated = {column: degree for column in usual if (degree := rates[column].degree) is not None}
+    is_named = table.header and any(len(folded(table.text(table.header, column))[0]) > 6 for column in usual)
+    orders = [usual] if is_named else [usual, {column: 2 - degree for column, degree in usual.items()}]
+    if len(set(stated.values())) == len(usual) and not is_named:
+        orders.append(stated)
+    for order in orders:
+        if stated.items() <= order.items():
+            return order
+    column = next(column for column in stated if stated[column] != usual[column])
+    message = f"by its name this is {_ROLES[usual[column]]}, and by its unit {_ROLES[stated[column]]}: correct one"
+    raise table.error(message, table.header, column)
+
+
+def _sort_valve_terms(table: Table, columns: dict[str, int]) -> None:
+    """Many papers call them e and f."""
+    if "f" in columns:
+        if "d" in columns or "e" not in columns:
+            message = "valve points are d and e, or e and f; emission is alpha, beta and gamma. Rename this column"
+            raise table.error(message, table.header, columns["f"])
+        columns["d"], columns["e"] = columns["e"], columns.pop("f")
+    if {"d", "e"} <= columns.keys() and "/mw" in measure_of(table, columns["d"]):
+        if "/mw" in measure_of(table, columns["e"]):
+            raise table.error("d is the height of the valve points, in $/h", table.header, columns["d"])
+        columns["d"], columns["e"] = columns["e"], columns["d"]
+    if "e" in columns:
+        as_it_stands(table, columns["e"])

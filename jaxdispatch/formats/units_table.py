@@ -1,0 +1,172 @@
+"""The table of units, and the table of their figures that change by period."""
+
+import re
+from typing import Any
+
+from jaxdispatch.errors import likely
+from jaxdispatch.formats.cells import folded
+from jaxdispatch.formats.columns import COLUMNS, LABEL, MW_COLUMNS, POINT_COLUMNS, column_of
+from jaxdispatch.formats.layout import laid_out_columns
+from jaxdispatch.formats.measures import as_it_stands, scaled, to_mega, to_mw
+from jaxdispatch.formats.periods import Periods, in_order, time_role
+from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher
+from jaxdispatch.formats.terms import sort_terms
+from jaxdispatch.schema.case import MAX_UNITS, UNIT_KINDS
+
+_FLAGS = {"true": True, "yes": True, "false": False, "no": False}
+_SWITCHES = {*_FLAGS, "y", "n", "on", "off", "in", "out", "online", "offline"}
+_REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description", "owner", "source", "fuel")
+
+
+def unit_columns(table: Table, required: tuple[str, ...]) -> dict[str, int]:
+    def known(title: str) -> str | None:
+        if title.casefold().startswith(LABEL.strip()):
+            return LABEL + title[len(LABEL) - 1 :].strip()
+        return "f" if folded(title)[0] in ("f", "fi") else column_of(title)
+
+    columns = laid_out_columns(table, known, COLUMNS, required, "name", _other_column)
+    if len(table.rows) > MAX_UNITS:
+        raise table.error(f"there are {len(table.rows):,} units; the limit is {MAX_UNITS:,}")
+    _free_the_type(table, columns)
+    return columns
+
+
+def unit_names(table: Table, columns: dict[str, int]) -> list[str]:
+    return [table.text(row, columns["name"]) if "name" in columns else f"G{n}" for n, row in enumerate(table.rows, 1)]
+
+
+def read_units(table: Table, columns: dict[str, int], hours: float, emission_unit: str) -> list[dict[str, Any]]:
+    """Each unit by its columns."""
+    assert table.header
+    for name, column in columns.items():
+        if not name.startswith(LABEL):
+            table.refuse_scale(table.header, column)
+    factors = sort_terms(table, columns, emission_unit)
+    factors |= {name: _factor(table, name, column, hours) for name, column in columns.items() if name not in factors}
+    for row in table.rows if "name" in columns else ():
+        if re.fullmatch(r"total|sum|# .*", table.text(row, columns["name"]).casefold()):
+            raise table.error("this looks like a total or a comment, not a unit: remove the row, or rename it", row)
+    return [
+        {"name": unit} | {name: _value(table, row, name, c, factors[name]) for name, c in columns.items()}
+        for unit, row in zip(unit_names(table, columns), table.rows, strict=True)
+    ]
+
+
+def _other_column(table: Table, column: int) -> str | None:
+    """A label, unless it may be a figure, a switch or a misspelt field. Or a row's number beside the units' names."""
+    assert table.header
+    title, cells = table.text(table.header, column), [table.text(row, column) for row in table.rows]
+    if column_of(title) == "name" and cells == [str(number) for number in range(1, len(cells) + 1)]:
+        table.converted.append(f"its row numbers in {title!r} are left out")
+        return ""
+    if column_of(title) == "name" and folded(title)[0] in ("plant", "id"):
+        return _as_label(table, title)
+    filled = [cell for cell in cells if cell.strip("-\u2013")]
+    has_figures = any(re.match(r"[-+\u2212$\u20ac<>~(\[ .]*\d", cell) for cell in filled)
+    has_switches = bool(filled) and {cell.casefold() for cell in filled} <= _SWITCHES
+    is_remark = folded(title)[0] in _REMARKS and not (filled and all(map(is_number, filled)))
+    if not title or column_of(title) or not (is_remark or not (has_figures or has_switches or likely(title, COLUMNS))):
+        return None
+    return _as_label(table, title)
+
+
+def _as_label(table: Table, title: str) -> str:
+    table.converted.append(f"{title[:40]!r} is kept as a label")
+    return LABEL + title
+
+
+def _free_the_type(table: Table, columns: dict[str, int]) -> None:
+    """A column "type" with words such as "coal" is a label. Beside stores or plants, it must be the kind."""
+    assert table.header
+    if "kind" in columns and folded(title := table.text(table.header, columns["kind"]))[0] == "type":
+        kinds = {_kind(table.text(row, columns["kind"])) for row in table.rows}
+        if not kinds <= {*UNIT_KINDS, None} and not columns.keys() & {"energy_mwh", "direct"}:
+            columns[_as_label(table, title)] = columns.pop("kind")
+
+
+def _kind(text: str) -> str | None:
+    return re.sub(r"[\s+-]+", "_", text.lower()) or None
+
+
+def _factor(table: Table, name: str, column: int, hours: float) -> float:
+    if name.startswith(LABEL):
+        return 1.0
+    if name in MW_COLUMNS:
+        return to_mw(table, column, hours, name.startswith("ramp_"))
+    if name.endswith("_mwh") or name in ("q_min", "q_max"):
+        return to_mega(table, column, "MWh" if name.endswith("_mwh") else "MVAr")
+    return as_it_stands(table, column, name.startswith("v_"))
+
+
+def _value(table: Table, row: Row, name: str, column: int, factor: float) -> Any:
+    text = table.text(row, column)
+    if name == "name" or name.startswith(LABEL):
+        return text if name == "name" else text or None
+    if name == "kind":
+        return _kind(text)
+    if name in POINT_COLUMNS:
+        return _points(table, row, column, "hours off" if name == "start_costs" else "MW")
+    if name == "must_run" and text.casefold() in _FLAGS:
+        return _FLAGS[text.casefold()]
+    if name == "prohibited_zones":
+        return [[scaled(end, factor) for end in zone] for zone in _zones(table, row, column) or ()] or None
+    number = table.optional_number(row, column)
+    return number and scaled(number, factor)
+
+
+def _zones(table: Table, row: Row, column: int) -> list[list[float]] | None:
+    """As "30 to 40; 55 to 65", "30-40, 55-65" or "[30, 40] [55, 65]"."""
+    text, zones = table.text(row, column)[:5000], []
+    bracketed = "[" in text or "(" in text
+    for part in re.findall(r"[^\[\]()]+" if bracketed else r"(?:[^;|,]|,(?! ))+", text):
+        if not part.strip(" ,;|-\u2013"):
+            continue
+        for between in (r"to|\.\.|(?<=\d)\s*[-\u2013\u2212]", r";|,\s", ",")[: 3 if bracketed else 1]:
+            if len(ends := re.split(between, part)) == 2:
+                zones.append([table.parse(end.strip(), row, column) for end in ends])
+                break
+        else:
+            raise table.error(f"write zones as '30 to 40; 55 to 65', not {text[:40]!r}", row, column)
+    return zones or None
+
+
+def _points(table: Table, row: Row, column: int, first: str) -> list[list[float]] | None:
+    """As "20: 450; 60: 1300"."""
+    text = table.text(row, column)
+    pairs = [part.split(":") for part in text.split(";") if part.strip()]
+    if any(len(pair) != 2 for pair in pairs):
+        raise table.error(f"write points as '{first}: cost; {first}: cost', not {text[:40]!r}", row, column)
+    return [[table.parse(figure.strip(), row, column) for figure in pair] for pair in pairs] or None
+
+
+def profile_columns(table: Table, names: list[str]) -> tuple[dict[str, int], Periods]:
+    """Those such as "Farm:p_max"."""
+    unit_of = name_matcher(names)
+
+    def known(title: str) -> str | None:
+        name, _, field = title.rpartition(":")
+        return f"{unit_of(name)}:{column_of(field)}" if unit_of(name) and column_of(field) else time_role(title)
+
+    columns = laid_out_columns(table, known, ["period", "UNIT:p_max"], ())
+    if not any(name.startswith(" ") for name in columns):
+        raise table.error("the column 'period' is missing", table.header)
+    return columns, in_order(table, columns)
+
+
+def add_profiles(
+    table: Table, columns: dict[str, int], rows: list[Row], units: list[dict[str, Any]], hours: float
+) -> None:
+    """An empty lognormal_mu is night."""
+    assert table.header
+    by_name = {unit["name"]: unit for unit in units}
+    for title, column in columns.items():
+        name, _, field = title.rpartition(":")
+        if by_name[name].get(field) is not None:
+            raise table.error(
+                "this figure is also in the units table: leave its cell there empty", table.header, column
+            )
+        if not folded(name)[1]:  # brackets in a unit's name state no scale
+            table.refuse_scale(table.header, column)
+        factor = _factor(table, field, column, hours)
+        read = table.optional_number if field == "solar_lognormal_mu" else table.number
+        by_name[name][field] = [value and scaled(value, factor) for value in (read(row, column) for row in rows)]

@@ -1,0 +1,183 @@
+"""Tables as papers, pandas and grid operators produce them."""
+
+import datetime
+import warnings
+
+import openpyxl
+import pytest
+
+from jaxdispatch import InputError, InputWarning, check, load_case, make_case, save_case
+from jaxdispatch.formats.scenarios import load_scenarios
+
+UNITS = "name,p_min,p_max,a,b,c\nA,20,150,60,18,0.003\nB,30,175,100,21,0.0012\n"
+LOADS = 180, 210, 200, 190
+DEMAND = "demand\n" + "\n".join(map(str, LOADS))
+
+
+@pytest.fixture
+def read(tmp_path):
+    """The case, and what was said of it."""
+
+    def read(units=UNITS, demand=DEMAND, **others):
+        for name, text in {"units": units, "demand": demand, **others}.items():
+            (tmp_path / f"{name}.csv").write_text(text.replace("|", "\n"), "utf-8")
+        with warnings.catch_warnings(record=True, action="always") as said:
+            return load_case(tmp_path), [str(one.message) for one in said]
+
+    return read
+
+
+def timed(times, header="Time"):
+    return f"{header},Load|" + "|".join(f"{time},{load}" for time, load in zip(times.split(";"), LOADS, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("times", "hours"),
+    [
+        ("23:30;23:45;00:00;00:15", 0.25),
+        ("22:30;23:00;23:30;24:00", 0.5),
+        ("10 PM;11 PM;12 AM;1 AM", 1),
+        ("00:00-00:30;00:30-01:00;01:00-01:30;01:30-02:00", 0.5),
+        ("2026-03-01T22:00:00Z;2026-03-01T23:00:00Z;2026-03-02T00:00:00Z;2026-03-02T01:00:00Z", 1),
+        ("2026-03-29 01:00+01:00;2026-03-29 01:30+01:00;2026-03-29 03:00+02:00;2026-03-29 03:30+02:00", 0.5),
+        ("2026-03-29 00:00;2026-03-29 01:00;2026-03-29 03:00;2026-03-29 04:00", 1),
+        ("25.10.2026 01:00;25.10.2026 02:00;25.10.2026 02:00;25.10.2026 03:00", 1),
+        ("11/1/2026 12:00 AM;11/1/2026 1:00 AM;11/1/2026 1:00 AM;11/1/2026 2:00 AM", 1),
+        ("2026-10-25 02:00 CEST;2026-10-25 02:30 CEST;2026-10-25 02:00 CET;2026-10-25 02:30 CET", 0.5),
+        ("01/03/2026 22:00;01/03/2026 23:00;02/03/2026 00:00;02/03/2026 01:00", 1),
+        ("1 Mar 2026 18:00;1 Mar 2026 24:00;2 Mar 2026 06:00;2 Mar 2026 12:00", 6),
+        ("2026-01-30;2026-01-31;2026-02-01;2026-02-02", 24),
+        (";".join(f"01.03.2026 0{hour}:00 - 01.03.2026 0{hour + 1}:00" for hour in range(4)), 1),
+    ],
+)
+def test_times_set_the_length_of_a_period(read, times, hours):
+    case, _ = read(demand=timed(times))
+    assert (case.demand_mw, case.hours) == (LOADS, hours)
+
+
+@pytest.mark.parametrize(
+    ("demand", "hours"),
+    [
+        (timed("2026-03-01,23;2026-03-01,24;2026-03-02,1;2026-03-02,2", "Date,Hour Ending"), 1),
+        (timed("2026-03-01,23:00;,23:30;2026-03-02,00:00;,00:30", "Date,Time"), 0.5),
+        (timed("2026-03-01 00:00;2026-03-01 00:05;2026-03-01 00:10;2026-03-01 00:15", ""), 5 / 60),
+        (timed("0;15;30;45", "Time (min)"), 0.25),
+        (timed("0;0.5;1;1.5", "Hour"), 0.5),
+        (timed("7,1;8,2;9,3;10,4", ",period"), 1),
+        ("Time,Load|2026-03-01 03:00,190|2026-03-01 02:00,200|2026-03-01 01:00,210|2026-03-01 00:00,180", 1),
+        ("Hour,1,2,3,4|Load,180,210,200,190", 1),
+        ("Table 3|Hour,1,2,3|Load,180,210,200||Hour,4|Load,190", 1),
+        ("Load (GW),0.18,0.21,0.2,0.19", 1),
+        ("180,210,200,190", 1),
+        ("Hour,Load,,Hour,Load|1,180,,4,190|2,210|3,200,,,", 1),
+        ("Hour,Load|1,180|2,210|Hour,Load|3,200|4,190", 1),
+        ("period,demand_kw|1,180000|2,210000|3,200000|4,190000", 1),
+        ("Time,Load (MWh)|0:00,90|0:30,105|1:00,100|1:30,95", 0.5),
+    ],
+)
+def test_other_forms_of_a_demand(read, demand, hours):
+    case, said = read(demand=demand)
+    assert (case.demand_mw, case.hours, len(said)) == (LOADS, hours, 1)
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        ",name,p_min,p_max,a,b,c|0,A,20,150,60,18,0.003|1,B,30,175,100,21,0.0012",
+        ",p_min,p_max,a,b,c|A,20,150,60,18,0.003|B,30,175,100,21,0.0012",
+        "No,Unit,p_min,p_max,a,b,c|1,A,20,150,60,18,0.003|2,B,30,175,100,21,0.0012",
+        ",A,B|Pmin,20,30|Pmax,150,175|a,60,100|b,18,21|c,0.003,0.0012",
+        "Unit,Pmin,Pmax|A,20,150|B,30,175||Unit,a,b,c|A,60,18,0.003|B,100,21,0.0012",
+        "Unit,Pmin,Pmax,a,b,c,Unit,Pmin,Pmax,a,b,c|A,20,150,60,18,0.003,B,30,175,100,21,0.0012",
+        "Unit,Pi min,PGi max,a_i,b\u1d62,ci|A,20,150,60,18,0.003|B,30,175,100,21,0.0012",
+        "Unit,Pmin,Pmax,ai ($/(MW)\u00b2h),bi,ci|A,20,150,0.003,18,60|B,30,175,0.0012,21,100",
+        "Unit,Pmin,Pmax,\u03b1 ($/h),\u03b2 ($/MWh),\u03b3 ($/MW2h)|A,20,150,60,18,0.003|B,30,175,100,21,0.0012",
+        "Unit,Pmin (kW),Pmax (GW),a (k$/h),b (ct/kWh),c ($/kW^2h)|A,2e4,0.15,0.06,1.8,3e-9|B,3e4,0.175,0.1,2.1,1.2e-9",
+        "name,p_min,p_nom,no_load_cost,marginal_cost,marginal_cost_quadratic|A,20,150,60,18,0.003|B,30,175,100,21,0.0012",
+    ],
+)
+def test_other_forms_of_the_units(read, units):
+    assert read(units)[0] == read()[0]
+
+
+def test_ramps_valve_terms_and_masses_are_converted_and_said_in_one_line(read):
+    header = "name,p_min,p_max,b,e ($/h),f (rad/MW),ramp_up (MW/min),ramp_down (MW/h),alpha (kg/h),beta (t/MWh)"
+    case, (said,) = read(f"{header}|A,20,250,18,50,0.04,2,100,5,0.4", timed("0:00;0:15;0:30;0:45"))
+    assert case.to_dict()["units"][0] == {
+        **{"name": "A", "p_min": 20, "p_max": 250, "ramp_up": 30, "ramp_down": 25},
+        **{"cost": {"b": 18, "d": 50, "e": 0.04}, "emission": {"alpha": 5, "beta": 400}},
+    }
+    assert [words for words in ("15 minutes", "MW/min", "is read as d", "to kg") if words not in said] == []
+
+
+def test_labels_stay_with_their_units(read, tmp_path):
+    units = "Unit,Type,Pmin,Pmax,b,Remarks,label: year|A,coal,20,150,18,2 boilers,1990|B,wind,30,175,21,,"
+    case, _ = read(units)
+    assert case.labels == {"Type": ["coal", "wind"], "Remarks": ["2 boilers", ""], "year": ["1990", ""]}
+    for name in ("out/a.json", "out/b.xlsx", "out/c"):
+        save_case(case, tmp_path / name)
+        assert load_case(tmp_path / name) == case
+    built = make_case(demand_mw=50, p_min=0, p_max=[40, 60], marginal_cost=[1, 2], labels={"fuel": ["oil", None]})
+    assert (built.labels, built.demand_mw, built.units[1].cost.b) == ({"fuel": ["oil", ""]}, (50,), 2)
+    assert load_case(built.to_dict() | {"demand_mw": 50}) == built
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"demand": timed("0:00;0:15;0:45;1:00")}, "row 4, column 1 .* uneven: '0:45' follows '0:15'"),
+        ({"demand": timed("0:00;1:00;3:00;4:00")}, "Either an hour is missing, or the clocks change"),
+        ({"demand": timed(";".join(f"2026-03-01 0{hour}:00" for hour in (0, 1, 3, 4)))}, "an hour is missing"),
+        ({"demand": timed("01/02/2026;02/02/2026;03/02/2026;04/02/2026")}, "could be 2 January or 1 February"),
+        ({"demand": timed("0:00;0:15;noon;0:45")}, "row 4, column 1 .* 'noon' is not a date or a time"),
+        ({"demand": "180,210"}, "could be one number or two"),
+        ({"demand": "Load,Load|180,200|210,190"}, "'demand_mw' is also in column 1"),
+        ({"demand": "Hour,Load,Hour,Load|1,180,3,x|2,210,4,190"}, "row 2, column 4 .* 'x' is not a finite"),
+        ({"demand": timed("0:00;0:15;0:30;0:45"), "case": "field,value|period_hours,1"}, "0.25 h apart, but by case"),
+        ({"units": "Unit,A,B|Pmin,20,x|Pmax,150,175|b,18,21"}, "column 3, row 2 .* 'x' is not a finite"),
+        ({"units": "name,p_min,p_max,b,efficiency|A,0,300,1,0.4"}, "column 5 .* is unknown. Choose from"),
+        ({"units": "name,p_min,p_max,b,rate|A,0,300,1,5 MW/min"}, "column 5 .* is unknown"),
+        ({"units": "name,p_min,p_max,b,available|A,0,300,1,no"}, "column 5 .* is unknown"),
+        ({"units": "name,p_min,p_max,b,kinds|A,0,300,1,thermal"}, "Did you mean 'kind'"),
+        ({"units": ",name,p_min,p_max,b|0.5,A,0,300,1"}, "column 1: this column is unknown"),
+        ({"units": "name,p_min,p_max,a ($/MW2h),b,c ($/MW2h)|A,0,300,1,1,1"}, "the constant term, and by its unit"),
+        ({"units": "name,p_min,p_max,marginal_cost ($/h)|A,0,300,1"}, "the term in P, and by its unit the constant"),
+        ({"units": "name,p_min,p_max,b ($/MMBtu)|A,0,300,1"}, "convert this column"),
+        ({"units": "name,p_min (pu),p_max,b|A,0,300,1"}, "must be in kW, MW or GW"),
+        ({"units": "name,p_min,p_max,b,alpha (ton/h),beta (lb/MWh)|A,0,300,1,1,1"}, "1,000 kg or 2,000 lb"),
+    ],
+)
+def test_two_readings_or_none_are_refused(read, files, message):
+    with pytest.raises(InputError, match=message):
+        read(**files)
+
+
+def test_profiles_schedules_and_scenarios_keep_the_cases_time(read, tmp_path):
+    units, demand = "name,p_min,p_max,b|A,0,300,1|W,0,,", timed("0:00;0:30;1:00;1:30")
+    case, _ = read(units, demand, profiles="time,0:00,0:30,1:00,1:30|W:p_max (kW),1000,0,0,2000")
+    assert case.units[1].p_max == (1, 0, 0, 2)
+    with pytest.raises(InputError, match="its first time is not that of the demand"):
+        read(units, demand, profiles="time,W:p_max|0:30,1|1:00,1|1:30,1|2:00,1")
+    (file := tmp_path / "other.csv").write_text("time,A (GW),W\n0:00,0.18,0\n0:30,0.21,0\n1:00,0.2,0\n1:30,0.19,0\n")
+    with pytest.warns(InputWarning, match="converted to MW"):
+        assert check(case, file)[::2] == (pytest.approx(sum(LOADS) / 2), True)
+    with pytest.warns(InputWarning, match="converted to MW"):
+        assert load_scenarios(file, case)["A (GW)"] == LOADS
+    with pytest.raises(InputError, match="by the case a period is 1 h"):
+        load_scenarios(file, load_case("deed5"))
+
+
+@pytest.mark.parametrize("with_dates", [False, True])
+def test_a_workbooks_own_times(tmp_path, with_dates):
+    book, start = openpyxl.Workbook(), datetime.datetime(2026, 3, 1, 23, 30)
+    book.active.title, demand = "units", book.create_sheet("demand")
+    for line in UNITS.splitlines():
+        book.active.append(line.split(","))
+    demand.append(["Time", "Load"])
+    for number, load in enumerate(LOADS):
+        time = start + datetime.timedelta(minutes=15 * number)
+        demand.append([time if with_dates else time.time(), load])
+    book.save(tmp_path / "case.xlsx")
+    with pytest.warns(InputWarning, match="15 minutes"):
+        case = load_case(tmp_path / "case.xlsx")
+    assert (case.demand_mw, case.hours) == (LOADS, 0.25)
