@@ -82,7 +82,7 @@ def score(case, power, on):
     return *totals, max(*misses, *(case["reserve_mw"] - reserve))
 
 
-def _dispatch(case, states, weights):
+def _dispatch(case, states, weights, first_energy):
     """The variables are [period, unit, (two pieces, reserve)]; a forecast uses the first alone."""
     shape = len(case["demand_mw"]), len(case["units"]), 3
     x = np.eye(np.prod(shape)).reshape(*shape, -1)
@@ -101,6 +101,7 @@ def _dispatch(case, states, weights):
             before = 0 if t else unit.get("p_initial", unit["p_min"]) - unit["p_min"]
             rows += [(change + x[t, i, 2], unit["ramp_up"] + before), (-change, unit["ramp_down"] - before)]
             rows += [(above[t, i] + x[t, i, 2], ceiling(unit, on, t) - unit["p_min"])] * on[t]
+    rows.append((above[:, 0].sum(0), first_energy - sum(states[0]) * case["units"][0]["p_min"]))
     if (left < 0).any() or (left > widths[..., :2].sum((1, 2))).any():
         return np.inf
     bounds = [(0, width) for width in widths.ravel()]
@@ -108,11 +109,14 @@ def _dispatch(case, states, weights):
     return found.fun + constant if found.status == 0 else np.inf
 
 
-def optimum(case, weights=(1, 0)):
-    """Of the weighted sum, by trying every commitment; infinite if there is no schedule."""
+def optimum(case, weights=(1, 0), first_energy=1e6):
+    """Of the weighted sum, by trying every commitment; infinite if there is none. The first unit's MWh have a limit."""
     every = list(itertools.product([0, 1], repeat=len(case["demand_mw"])))
     allowed = [[on for on in every if start_costs(unit, on) is not None] for unit in thermal(case)]
-    return min((_dispatch(case, states, np.array(weights)) for states in itertools.product(*allowed)), default=np.inf)
+    return min(
+        (_dispatch(case, states, np.array(weights), first_energy) for states in itertools.product(*allowed)),
+        default=np.inf,
+    )
 
 
 def as_pglib(case):

@@ -55,3 +55,9 @@ def bounds_under(case: Case, settings: Mapping[str, Any], deadline: float = -mat
     bounds = Bounds(cost, emission)
     bounds.front = lines[np.isfinite(lines).all(1)].tolist()
     return bounds
+
+
+def line_at(case: Case, settings: Mapping[str, Any], price: float) -> list[list[float]]:
+    """The row of a `front` for cost + price * emission, if it can be proven."""
+    value = Kind(case.kind).bound.lower_bounds(case, settings, np.array([[1.0, price]])).values.item()
+    return [[1.0, price, value]] * math.isfinite(value)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxdispatch.api.answers import Result, load_result
-from jaxdispatch.api.bounding import bounds_under
+from jaxdispatch.api.bounding import bounds_under, line_at
 from jaxdispatch.api.ordering import job_in
 from jaxdispatch.api.shared import Answering, Out, Outcomes, Placement, execute
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.results.folder import write_result
+from jaxdispatch.results.gaps import price_at_cap
 from jaxdispatch.runs.job import Job, Order
 from jaxdispatch.runs.subjects import subject_of, with_goal
 from jaxdispatch.schema.violations import Violation
@@ -78,7 +79,11 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
 
         def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
             proven = started().result() if summary["complete"] else {"bounds": {}}
-            return _result(job, list(outcomes()), summary | proven)
+            result = _result(job, list(outcomes()), summary | proven)
+            if "front_bounds" in proven and "goal" in result.summary and result.case and result.meets_cap:
+                price = price_at_cap(result.front, **result.summary["goal"])
+                result.summary["front_bounds"] += line_at(result.case, job.variants[0].settings, price)
+            return result
 
         return execute(job, placement, Answering(gather, _write, load_result, begin))
 

@@ -63,8 +63,8 @@ class ProblemModule(Protocol):
 
 
 class BoundModule(Protocol):
-    def lower_bounds(self, case: Case, settings: Settings) -> "Lines":
-        """For the cost; or with emission, for weighted sums from the cost alone to the emission alone."""
+    def lower_bounds(self, case: Case, settings: Settings, weights: np.ndarray | None = None) -> "Lines":
+        """By default for the cost; or with emission, for sums from the cost alone to the emission alone."""
 
     def branched_bound(self, case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
         """What branching proves of one weighted sum by then, on the clock of `time.monotonic`."""

@@ -28,3 +28,13 @@ def farthest_share(lines: np.ndarray, front: np.ndarray) -> float | None:
     if (front <= 0).any():
         return None
     return float((1 - lines[:, 2] / (front @ lines[:, :2].T)).min(1).max())
+
+
+def price_at_cap(front: np.ndarray, emission_cap: float | None = None, carbon_price: float | None = None) -> float:
+    """The price on emission whose line proves the most of a goal: where a cap binds, the front's slope there."""
+    (cost, emission), price = front.T, carbon_price or 0.0
+    is_beyond = emission > (np.inf if emission_cap is None else emission_cap)
+    if is_beyond.all() or not is_beyond.any():
+        return price
+    chosen = np.argmin(np.where(is_beyond, np.inf, cost + price * emission))
+    return max(price, float(((cost[chosen] - cost[is_beyond]) / (emission[is_beyond] - emission[chosen])).max()))

@@ -108,7 +108,7 @@ def test_a_unit_that_is_on_at_0_mw_pays_and_holds_what_its_ramp_can_deliver(tmp_
     case = two_units([95, 95]).to_dict() | {"reserve_mw": [30, 20]}
     case["units"][1] |= {"ramp_up": 25, "p_initial": 0}
     assert misses(case, [[95, 0]] * 2) == [("reserve", 1, 25), ("reserve", 2, 15)]
-    assert misses(case | {"reserve_mw": [31, 20]}, [[95, 0]] * 2, on=np.ones((2, 2))) == [("reserve", 1, 1)]
+    assert misses(case | {"reserve_mw": [30, 31]}, [[95, 0]] * 2, on=np.ones((2, 2))) == [("reserve", 2, 1)]
     solve(case, bounds=False).best_cost().save(tmp_path / "best.csv")
     assert check(case, tmp_path / "best.csv")[::2] == (pytest.approx(2 * (950 + 14)), True)
 
@@ -140,7 +140,8 @@ def test_the_moves_heed_what_highs_is_not_told():
     energy = {"energy": lambda schedule: schedule.power_mw[:, 0].sum() - limit}
     best = solve(case, extra_constraints=energy, **EXACT).best_cost()
     assert commitments.score(case, best.power_mw, best.on)[2] < 1e-5
-    assert 0.98 * limit < best.power_mw[:, 0].sum() <= limit
+    assert best.power_mw[:, 0].sum() <= limit
+    assert best.cost == pytest.approx(commitments.optimum(case, first_energy=limit), rel=2e-3)
 
 
 def test_twins_are_counted_and_then_told_apart():

@@ -34,9 +34,9 @@ def lagrangian(case: Case, demand: np.ndarray, weights: np.ndarray, prices: Pric
     return proven(terms.T, tolerated.T, np.einsum("sm,mcu->suc", weights, lines.values), lines.power.T)
 
 
-def lower_bounds(case: Case, settings: Settings) -> Lines:
+def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:
     demand = np.array(case.demand_mw) * settings["demand_scale"]
-    weights = weights_of(case, demand)
+    weights = weights_of(case, demand) if weights is None else weights
     prices = jax.tree.map(
         lambda price: np.nan_to_num(price.astype(float)), settled_prices(case, demand, weights).prices
     )

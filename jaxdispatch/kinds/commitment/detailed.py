@@ -103,16 +103,18 @@ class DetailedProblem(CommitmentGenes):
                 value += (change * (pull.slope + pull.stiffness[:, None] * change / 2)).sum((1, 2))
             return _Point(on, power, value, violations.sum(1))
 
+        def switched(number: Array, on: Array) -> Array:
+            """Over one window, a first unit is started and a second stopped."""
+            place, length, *drawn = draws.uniform(episodes.keys_at(number), (6, len(genes.real)))
+            window = jnp.abs(jnp.arange(periods)[:, None, None] + 0.5 - place * periods) < 0.5 + periods * length**3
+            starts, stops = (
+                window & (jnp.arange(units)[:, None] == (which * units).astype(jnp.int32)) & (chance < _SWITCHES)
+                for which, chance in (drawn[:2], drawn[2:])
+            )
+            return (on | starts) & ~stops
+
         def trial(number: Array, now: _Point) -> _Point:
-            drawn = draws.uniform(episodes.keys_at(number)[:, None], (len(genes.real), 6)).T
-            centre, reach = drawn[0] * periods, 0.5 + periods * drawn[1] ** 3
-            window = jnp.abs(jnp.arange(periods)[:, None, None] + 0.5 - centre) < reach
-            chosen = (jnp.arange(units)[:, None] == (drawn[2:4, None] * units).astype(int)) & (
-                drawn[4:, None] < _SWITCHES
-            )
-            on, power = self._repaired(
-                demand, order, (now.on | (window & chosen[0])) & ~(window & chosen[1]), now.power
-            )
+            on, power = self._repaired(demand, order, switched(number, now.on), now.power)
             moved = jnp.moveaxis(power - first_power, -1, 0)
             within = replace(
                 episodes,

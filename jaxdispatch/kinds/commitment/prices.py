@@ -173,6 +173,9 @@ def _settle(relaxation: Relaxation, weights: Array, prices: Prices, scales: Pric
     return lax.fori_loop(0, _STEPS, step, start).best
 
 
+_settle_all = jax.vmap(_settle, (None, 0, 0, 0))
+
+
 def merit_order(
     operation: Operation, lines: Polylines, demand: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -212,4 +215,4 @@ def _settled(case: Case, loads: tuple[float, ...], sums: tuple[tuple[float, ...]
         prices, scales = prices._replace(up=none, down=none), scales._replace(up=size, down=size)
     with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
         arguments = relaxation_of(operation, lines, demand), weights, prices, scales
-        return jax.device_get(run_compiled(jax.vmap(_settle, (None, 0, 0, 0)), *arguments, tuning=Tuning.LIGHT))
+        return jax.device_get(run_compiled(_settle_all, *arguments, tuning=Tuning.LIGHT))

@@ -209,10 +209,11 @@ def _convex_prices(
     return _Prices(found.price, limits.stores and found.energy_price), found.power, found.converged.all()
 
 
-def lower_bounds(case: Case, settings: Settings) -> Lines:
+def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:
     """The ascent is slow to settle on corners, so a case that has them starts from the convex problem's prices."""
     plants, demand = plant_groups(case, sampling_of(settings)), np.array(case.demand_mw) * settings["demand_scale"]
-    weights = spread_weights(merit_order_ends(cells_of(case, plants, 32), demand))
+    if weights is None:
+        weights = spread_weights(merit_order_ends(cells_of(case, plants, 32), demand))
     proposals, converged = [], False
     if cornered := has_corners(case):
         *proposal, converged = _convex_prices(case, settings, demand, weights)
@@ -229,7 +230,9 @@ def lower_bounds(case: Case, settings: Settings) -> Lines:
         with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
             proposals.append(run_compiled(_propose, coarse, prices, scales, tangent_at))
     values, is_end = np.empty(len(weights)), (weights > 0).sum(1) == 1
-    for sums, grid in ((is_end, _FINE), (~is_end, _FINE_BETWEEN))[: len(weights)]:
+    for sums, grid in ((is_end, _FINE), (~is_end, _FINE_BETWEEN)):
+        if not sums.any():
+            continue
         fine = _relax(case, plants, demand, grid, weights[sums])
         theirs = jax.tree.map(lambda proposed, sums=sums: _finite(proposed)[..., sums], proposals)
         values[sums] = np.max([_lagrangian(fine, prices, tangent_at, cornered) for prices, tangent_at in theirs], 0)

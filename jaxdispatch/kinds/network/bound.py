@@ -105,11 +105,10 @@ def _hull(
     return np.c_[kept, np.interp(kept, *hull.T)]
 
 
-def lower_bounds(case: Case, settings: Settings) -> Lines:
+def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:
     prover = _Prover(case, settings)
-    return Lines(
-        prover.weights, np.array([prover.node(one, prover.limits, _MOST_SECONDS).bound for one in prover.weights])
-    )
+    weights = prover.weights if weights is None else weights
+    return Lines(weights, np.array([prover.node(one, prover.limits, _MOST_SECONDS).bound for one in weights]))
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxdispatch.reports.wording import rounded_down
+from jaxdispatch.reports.proofs import rounded_down
 
 
 @pytest.mark.parametrize(
