@@ -4,6 +4,7 @@ import ast
 import graphlib
 import json
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,23 @@ def test_the_manual_names_every_setting_algorithm_and_export():
     assert [name for name in PRESETS if f"`{name}`" not in algorithms] == []
     assert [name for name, setting in SETTINGS.items() if f"`{name}`{'*' * setting.static}" not in algorithms] == []
     assert [name for name in (*jaxdispatch.__all__, *kernels.__all__) if f"`{name}" not in python] == []
+
+
+def test_the_reference_is_what_the_docstrings_say():
+    script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+    assert script["PAGE"].read_text("utf-8") == script["reference"](), "run python scripts/reference.py"
+
+
+def test_every_link_leads_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], (
+                page,
+                anchor,
+            )
 
 
 def imports():

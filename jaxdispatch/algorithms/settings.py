@@ -121,7 +121,9 @@ SETTINGS: dict[str, Setting] = {
     "demand_scale": Setting(1.0, (1e-6, 1e6), *_when("a case", has_demand=True), of_problem=True),
     "repair": Setting("fast", ("fast", "pdad", "all", "single"), *_DISPATCH, static=True, of_problem=True),
     "repair_rounds": Setting(100, (1, 10_000), *_DISPATCH, static=True, of_problem=True),
-    "priority_list": Setting(None, ("cost", "blended"), *_LISTS, static=True, of_problem=True),
+    "priority_list": Setting(
+        lambda s: "blended" if s.get("has_goal") else None, ("cost", "blended"), *_LISTS, static=True, of_problem=True
+    ),
     "expectation": Setting(
         "exact", ("exact", "histogram"), *_when("a case with a solar plant", sun=True), static=True, of_problem=True
     ),
@@ -145,8 +147,8 @@ def resolve(context: Context, defaults: Mapping[str, Any], given: Mapping[str, o
     known, settings = dict(context), dict[str, Value]()
     for name, setting in SETTINGS.items():
         value = setting.parse(name, given[name]) if name in given else defaults.get(name, setting.default)
-        if value is not None and setting.applies(known):
-            known[name] = settings[name] = value(known) if callable(value) else value
+        if setting.applies(known) and (value := value(known) if callable(value) else value) is not None:
+            known[name] = settings[name] = value
     for name in ("neighbours", "batch"):
         if known.get(name, 0) > known["population"]:
             raise InputError(f"{name} ({known[name]}) is more than the population ({known['population']})")

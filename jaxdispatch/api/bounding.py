@@ -1,7 +1,6 @@
 """`bound`: what no schedule can beat."""
 
 import math
-import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
@@ -12,6 +11,7 @@ import numpy as np
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.kinds import Kind
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.schema.case import Case
 
 
@@ -34,21 +34,24 @@ def bound(case: CaseLike, seconds: float | None = None) -> Bounds:
 
     With `seconds`, it branches to raise the bounds on cost and emission, until so long after the call began.
     """
-    began = time.monotonic()
     if seconds is not None and (isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= seconds < 1e9):
         raise InputError(f"seconds must be a finite number, 0 or more, not {seconds!r}")
-    return bounds_under(load_case(case), {"demand_scale": 1.0}, began + (seconds or 0))
+    deadline = Deadline(seconds or 0)
+    return bounds_under(load_case(case), {"demand_scale": 1.0}, deadline)
 
 
-def bounds_under(case: Case, settings: Mapping[str, Any], deadline: float = -math.inf) -> Bounds:
+def bounds_under(case: Case, settings: Mapping[str, Any], deadline: Deadline | None = None) -> Bounds:
     """For the case as a search's settings change it."""
     module = Kind(case.kind).bound
     weights, values = module.lower_bounds(case, settings)
     ends = [0, -1][: 1 + case.has_emission]
-    if time.monotonic() < deadline:
+    if deadline and deadline.left:
         with ThreadPoolExecutor() as pool:
             branched = pool.map(lambda end: module.branched_bound(case, settings, weights[end], deadline), ends)
-            values[ends] = np.fmax(values[ends], list(branched))
+            try:
+                values[ends] = np.fmax(values[ends], list(branched))
+            finally:
+                deadline.end_now()  # so that Ctrl-C does not wait for it
     lines = np.c_[weights, np.zeros((len(values), 2 - weights.shape[1])), values]
     lines[ends] /= weights[ends].sum(1, keepdims=True)
     cost, emission, *_ = (value if math.isfinite(value) else None for value in [*lines[ends, 2].tolist(), math.nan])

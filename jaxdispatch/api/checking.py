@@ -19,6 +19,8 @@ from jaxdispatch.schema.violations import Violation
 
 
 class Check(NamedTuple):
+    """What `check` finds."""
+
     cost: float
     emission: float | None
     feasible: bool

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.habits import Habits, Request
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.consistency import Fields
@@ -66,8 +67,8 @@ class BoundModule(Protocol):
     def lower_bounds(self, case: Case, settings: Settings, weights: np.ndarray | None = None) -> "Lines":
         """By default for the cost; or with emission, for sums from the cost alone to the emission alone."""
 
-    def branched_bound(self, case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
-        """What branching proves of one weighted sum by then, on the clock of `time.monotonic`."""
+    def branched_bound(self, case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
+        """What branching proves of one weighted sum by the deadline."""
 
 
 class Audit(NamedTuple):

@@ -6,12 +6,12 @@ here from those multipliers, by a formula that holds for any. Every variable mus
 
 import heapq
 import itertools
-import time
 from typing import NamedTuple
 
 import highspy
 import numpy as np
 
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.linear import Tables, highs_for
 
 _ROUNDING = 1e-11  # of the sizes of the terms in a sum
@@ -25,7 +25,7 @@ class _Solved(NamedTuple):
 
 
 class _Relaxation:
-    def __init__(self, tables: Tables, deadline: float) -> None:
+    def __init__(self, tables: Tables, deadline: Deadline) -> None:
         self._deadline, self.whole = deadline, np.flatnonzero(tables.whole).astype(np.int32)
         self._highs = highs_for(tables._replace(whole=np.zeros(0, bool)), simplex_dual_edge_weight_strategy=1)
         self.tables, self._columns = tables, tables.matrix.T.tocsr()
@@ -44,7 +44,7 @@ class _Relaxation:
         highs, limits = self._highs, self.tables.limits.copy()
         limits[:, self.whole] = whole_limits
         highs.changeColsBounds(len(self.whole), self.whole, *whole_limits)
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(self._deadline - time.monotonic(), 1e-3))
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(self._deadline.left, 1e-3))
         highs.run()
         if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kInfeasible:
             ray = np.asarray(highs.getDualRay()[2])
@@ -65,7 +65,7 @@ class _Node(NamedTuple):
     x: np.ndarray | None  # of those
 
 
-def branch_and_bound(tables: Tables, deadline: float) -> float:
+def branch_and_bound(tables: Tables, deadline: Deadline) -> float:
     """The lowest node is split until the deadline, or until its answer is whole. Its bound holds for all."""
     relaxation, numbers = _Relaxation(tables, deadline), itertools.count()
     whole = relaxation.whole
@@ -85,7 +85,7 @@ def branch_and_bound(tables: Tables, deadline: float) -> float:
 
     gains, tries = np.zeros((2, len(whole))), np.zeros(len(whole))
     nodes = [node_of(relaxation.solve(tables.limits[:, whole]), tables.limits[:, whole], -np.inf)]
-    while time.monotonic() < deadline and (x := nodes[0].x) is not None:
+    while deadline.left and (x := nodes[0].x) is not None:
         if not len(split := np.flatnonzero(np.abs(x - x.round()) > _WHOLE)):
             break
         node, untried = heapq.heappop(nodes), split[tries[split] == 0]

@@ -74,7 +74,7 @@ def explorer(result: ResultData) -> str:
         "demand": (result.summary["settings"]["demand_scale"] * Kind(case.kind).rules.total_demand(case)).tolist(),
         "schedules": base64.b64encode(packed).decode(),
     }
-    thinned = f"This page holds {len(places):,} of the {len(front):,} solutions; solutions.npz has all."
+    thinned = f"This page holds {len(places):,} of the {len(front):,} solutions, to stay small."
     return (
         _MARKUP
         + tag("p", thinned, "note") * (len(places) < len(front))

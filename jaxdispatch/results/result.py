@@ -56,10 +56,12 @@ class ResultData:
 
     @property
     def objective_names(self) -> list[str]:
+        """Cost, then emission if there is any, then your own."""
         return objective_names(self.case, self.summary)
 
     @property
     def feasible(self) -> bool:
+        """Whether any run found a feasible schedule."""
         return bool((self.violation <= 0).any())
 
     @property
@@ -85,6 +87,7 @@ class ResultData:
         return np.array(self.summary.get("front_bounds", ()), float).reshape(-1, 3)
 
     def solution(self, row: int) -> Solution:
+        """The schedule of one row."""
         arrays = {name: values[row] for name, values in self.solutions.items()}
         scores = dict(zip(self.objective_names, self.objectives[row].tolist(), strict=True))
         excess = {
@@ -103,9 +106,11 @@ class ResultData:
         return self.solution(self.front_rows[self.front[:, self.objective_names.index(objective)].argmin()])
 
     def best_cost(self) -> Solution:
+        """The cheapest schedule of all runs."""
         return self.solution(self.front_rows[0])
 
     def best_emission(self) -> Solution:
+        """The cleanest schedule of all runs."""
         self._need_emission()
         return self.best("emission")
 
@@ -156,7 +161,7 @@ class ResultData:
         return ends | ({"compromise": self.compromise()} if len(ends) > 1 else {}) | chosen
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Those of fronts.csv."""
+        """The columns of fronts.csv."""
         names = self.objective_names
         scores = as_columns(names, column_names(self.case, names), self.objectives)
         return {"run": self.run, **scores, "violation": self.violation}

@@ -252,6 +252,7 @@ class Case(Record):
 
     @property
     def periods(self) -> int:
+        """How many there are; a network has one."""
         return len(self.demand_mw) if self.demand_mw else 1
 
     @property
@@ -261,10 +262,12 @@ class Case(Record):
 
     @property
     def unit_names(self) -> list[str]:
+        """In the order of a schedule's columns."""
         return [unit.name for unit in self.units]
 
     @property
     def has_emission(self) -> bool:
+        """Whether there is a second objective."""
         return any(unit.emission for unit in self.units)
 
     @property

@@ -1,5 +1,3 @@
-import time
-
 import highspy
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from jaxdispatch.kinds.commitment.bound import lagrangian
 from jaxdispatch.kinds.commitment.prices import Prices
 from jaxdispatch.kinds.dispatch.bound import _Grid, _lagrangian, _Prices, _relax
 from jaxdispatch.models.plants import plant_groups
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.duality import cells_of
 from jaxdispatch.results.gaps import farthest_share, least_total
 from tests import commitments, fleets, plain
@@ -116,7 +115,7 @@ def test_commitment_with_ramps_stays_below_brute_force_at_any_prices_and_on_ever
 def branched(case, objective):
     case = load_case(case)
     weights = np.eye(1 + case.has_emission)[objective]
-    return Kind(case.kind).bound.branched_bound(case, {"demand_scale": 1.0}, weights, time.monotonic() + 600)
+    return Kind(case.kind).bound.branched_bound(case, {"demand_scale": 1.0}, weights, Deadline(600))
 
 
 @pytest.mark.parametrize("patterns", [0, 1000])

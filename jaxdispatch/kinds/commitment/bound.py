@@ -12,6 +12,7 @@ from jaxdispatch.kinds.commitment.twins import twins_of
 from jaxdispatch.kinds.interface import Settings
 from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.branching import branch_and_bound
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.duality import Lines, proven, run_compiled
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
@@ -43,7 +44,7 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
     return Lines(weights, lagrangian(case, demand, weights, prices))
 
 
-def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
+def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
     firsts, count = np.array([(group[0], len(group)) for group in twins_of(case)]).T
     operation, lines = operation_of(case).of_units(firsts), polylines_of(case, _BRANCHING_PIECES).of_units(firsts)
     (held_on, held_off), demand = held_on_and_off(operation), np.array(case.demand_mw) * settings["demand_scale"]

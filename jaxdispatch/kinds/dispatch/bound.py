@@ -24,6 +24,7 @@ from jaxdispatch.models.fleet import fleet_of
 from jaxdispatch.models.limits import limits_of
 from jaxdispatch.models.plants import Group, plant_groups, sampling_of
 from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.duality import (
     Cells,
     Lines,
@@ -239,7 +240,7 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
     return Lines(weights, values)
 
 
-def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
+def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
     plants, demand = plant_groups(case, sampling_of(settings)), np.array(case.demand_mw) * settings["demand_scale"]
     return refine_boxes(case, plants, demand, weights, deadline)
 

@@ -5,13 +5,14 @@ period, and each of those is within the ramps of the one before. So the cheapest
 The boxes that lie on the cheapest paths are halved, over and over. A store is free here of the limits on its level.
 """
 
-import time
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdispatch.kinds.dispatch.halves import Halves, halves_of
 from jaxdispatch.models.plants import Group
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, LossTerms, loss_terms, ramp_limits
 
@@ -108,57 +109,70 @@ class _Paths(NamedTuple):
     neighbours: list[np.ndarray]
 
 
-def _paths(halves: Halves, periods: list[_Boxes], up: np.ndarray, down: np.ndarray) -> _Paths:
-    paths = _Paths([np.zeros(len(periods[0].value))], [np.zeros(0, int)])
-    for before, now, rise, fall in zip(periods, periods[1:], up, down, strict=False):
-        totals = paths.totals[-1] + before.value
-        paths.neighbours.append(_cheapest_neighbours(halves, now.nodes, before.nodes, totals, rise, fall))
-        paths.totals.append(np.append(totals, np.inf)[paths.neighbours[-1]])
-    return paths
+class _Cover:
+    """The boxes of all periods."""
 
+    def __init__(self, case: Case, by_period: list[Halves], demand: np.ndarray, deadline: Deadline) -> None:
+        self._by_period, self._halves, self._demand, self._deadline = by_period, by_period[0], demand, deadline
+        self._loss, (self._up, self._down) = (
+            loss_terms(case),
+            (ramp + BALANCE_TOLERANCE_MW for ramp in ramp_limits(case)),
+        )
+        eigenvalues = np.linalg.eigvalsh(self._loss.quadratic)
+        self._least_bend = min(eigenvalues[0] - 1e-12 * np.abs(eigenvalues).max(), 0)
+        self.periods = [self._priced(t, np.ones((1, len(case.units)), np.int16)) for t in range(case.periods)]
 
-def refine_boxes(
-    case: Case, plants: tuple[Group, ...], demand: np.ndarray, weights: np.ndarray, deadline: float
-) -> float:
-    """What is proven of a weighted sum by the deadline."""
-    if (by_period := halves_of(case, plants, demand, weights, deadline)) is None:
-        return -np.inf
-    loss, (up, down) = loss_terms(case), (ramp + BALANCE_TOLERANCE_MW for ramp in ramp_limits(case))
-    eigenvalues = np.linalg.eigvalsh(loss.quadratic)
-    least_bend, halves = min(eigenvalues[0] - 1e-12 * np.abs(eigenvalues).max(), 0), by_period[0]
-    whole = np.ones((1, len(case.units)), np.int16)
-    periods = [_priced(own, loss, least_bend, load, whole) for own, load in zip(by_period, demand, strict=True)]
-    best, last_round = -np.inf, 0.0
-    while (began := time.monotonic()) + 1.3 * last_round < deadline:
-        forward = _paths(halves, periods, up[1:], down[1:])
-        backward = _Paths(*(part[::-1] for part in _paths(halves, periods[::-1], down[:0:-1], up[:0:-1])))
-        best = max(best, (backward.totals[0] + periods[0].value).min())
-        if best == np.inf or sum(boxes.nodes.size for boxes in periods) > _MOST_OUTPUTS:
-            break
-        refined, can_rise = [], False
-        for t, boxes in enumerate(periods):
+    def _keep_time(self) -> None:
+        if not self._deadline.left:
+            raise TimeoutError
+
+    def _priced(self, t: int, nodes: np.ndarray) -> _Boxes:
+        self._keep_time()
+        return _priced(self._by_period[t], self._loss, self._least_bend, self._demand[t], nodes)
+
+    def _paths(self, periods: list[_Boxes], up: np.ndarray, down: np.ndarray) -> _Paths:
+        paths = _Paths([np.zeros(len(periods[0].value))], [np.zeros(0, int)])
+        for before, now, rise, fall in zip(periods, periods[1:], up, down, strict=False):
+            self._keep_time()
+            totals = paths.totals[-1] + before.value
+            paths.neighbours.append(_cheapest_neighbours(self._halves, now.nodes, before.nodes, totals, rise, fall))
+            paths.totals.append(np.append(totals, np.inf)[paths.neighbours[-1]])
+        return paths
+
+    def forward(self) -> _Paths:
+        return self._paths(self.periods, self._up[1:], self._down[1:])
+
+    def refine(self, forward: _Paths) -> bool:
+        """Halve the boxes on the cheapest paths, and drop those on none. Returns whether the bound may yet rise."""
+        reverse = self._paths(self.periods[::-1], self._down[:0:-1], self._up[:0:-1])
+        backward, refined, can_rise = _Paths(reverse.totals[::-1], reverse.neighbours[::-1]), [], False
+        for t, boxes in enumerate(self.periods):
             through = forward.totals[t] + boxes.value + backward.totals[t]
-            can_split = np.asarray(halves.can_split(boxes.nodes).any(1))
+            can_split = np.asarray(self._halves.can_split(boxes.nodes).any(1))
             can_rise |= can_split[through.argmin()]
             rows = np.flatnonzero((through < np.inf) & can_split)
-            count = min(max(int(_SHARE_HALVED * len(rows)), _FEWEST_HALVED), _MOST_OUTPUTS_HALVED // len(case.units))
+            count = min(
+                max(int(_SHARE_HALVED * len(rows)), _FEWEST_HALVED), _MOST_OUTPUTS_HALVED // boxes.nodes.shape[1]
+            )
             rows = rows[np.argpartition(through[rows], count)[:count]] if count < len(rows) else rows
-            chosen, overstep = boxes.rows(rows), np.zeros((len(rows), len(case.units)))
+            overstep = np.zeros(boxes.power[rows].shape)
             if t:
-                change = chosen.power - periods[t - 1].power[forward.neighbours[t][rows]]
-                overstep += np.maximum(np.maximum(change - up[t], -change - down[t]), 0)
-            if t + 1 < len(periods):
-                change = periods[t + 1].power[backward.neighbours[t][rows]] - chosen.power
-                overstep += np.maximum(np.maximum(change - up[t + 1], -change - down[t + 1]), 0)
-            children = _priced(by_period[t], loss, least_bend, demand[t], _halved(halves, chosen, overstep))
-            np.maximum(children.value, np.tile(chosen.value, 2), out=children.value)
+                overstep += self._overstep(
+                    t, boxes.power[rows] - self.periods[t - 1].power[forward.neighbours[t][rows]]
+                )
+            if t + 1 < len(self.periods):
+                following = self.periods[t + 1].power[backward.neighbours[t][rows]]
+                overstep += self._overstep(t + 1, following - boxes.power[rows])
+            children = self._priced(t, _halved(self._halves, boxes.rows(rows), overstep))
+            np.maximum(children.value, np.tile(boxes.value[rows], 2), out=children.value)
             through[rows] = np.inf
             kept = boxes.rows(through < np.inf), children.rows(children.value < np.inf)
             refined.append(_Boxes(*map(np.concatenate, zip(*kept, strict=True))))
-        if not can_rise or not all(len(boxes.value) for boxes in refined):
-            break
-        periods, last_round = refined, time.monotonic() - began
-    return best - _ROUNDING * abs(best) if best < np.inf else best
+        self.periods = refined
+        return can_rise and all(len(boxes.value) for boxes in refined)
+
+    def _overstep(self, t: int, change: np.ndarray) -> np.ndarray:
+        return np.maximum(np.maximum(change - self._up[t], -change - self._down[t]), 0)
 
 
 def _halved(halves: Halves, boxes: _Boxes, overstep: np.ndarray) -> np.ndarray:
@@ -168,3 +182,22 @@ def _halved(halves: Halves, boxes: _Boxes, overstep: np.ndarray) -> np.ndarray:
     unit = np.where(halves.can_split(boxes.nodes), hidden, -np.inf).argmax(1)
     is_cut = np.arange(width.shape[1]) == unit[:, None]
     return np.concatenate([np.where(is_cut, 2 * boxes.nodes + side, boxes.nodes) for side in (0, 1)])
+
+
+def refine_boxes(
+    case: Case, plants: tuple[Group, ...], demand: np.ndarray, weights: np.ndarray, deadline: Deadline
+) -> float:
+    """What is proven of a weighted sum by the deadline."""
+    best = -np.inf
+    if (by_period := halves_of(case, plants, demand, weights, deadline)) is None:
+        return best
+    with suppress(TimeoutError):
+        cover = _Cover(case, by_period, demand, deadline)
+        while True:
+            forward = cover.forward()
+            lowest = float((forward.totals[-1] + cover.periods[-1].value).min())
+            best = max(best, lowest * (1 - np.sign(lowest) * _ROUNDING))
+            is_full = sum(boxes.nodes.size for boxes in cover.periods) > _MOST_OUTPUTS
+            if best == np.inf or is_full or not cover.refine(forward):
+                break
+    return best

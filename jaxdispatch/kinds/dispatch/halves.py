@@ -3,12 +3,12 @@
 Node 1 is the whole range, and node k has the halves 2k and 2k + 1. The last level are the cells of `duality.py`.
 """
 
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdispatch.models.plants import Group
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.duality import cells_of, first_prices
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import reachable_limits, usable_cells
@@ -61,7 +61,7 @@ class Halves(NamedTuple):
 
 
 def halves_of(
-    case: Case, plants: tuple[Group, ...], demand: np.ndarray, weights: np.ndarray, deadline: float
+    case: Case, plants: tuple[Group, ...], demand: np.ndarray, weights: np.ndarray, deadline: Deadline
 ) -> list[Halves] | None:
     """For each period; those that are alike share one. None if the time or the memory would not do."""
     low, high = reachable_limits(case)
@@ -80,7 +80,7 @@ def halves_of(
     limits = _tree(edges[:, :-1], np.minimum), _tree(edges[:, 1:], np.maximum)
     shared, tables = Halves(edges, np.stack(limits), edges, edges, float(np.median(price)), float(scale.mean()) / 2), []
     for t in firsts:
-        if time.monotonic() > deadline:
+        if not deadline.left:
             return None
         ends = low[t] - 1e-8, high[t] + 1e-8
         allowed = usable & (edges[:, 1:] >= ends[0][:, None]) & (edges[:, :-1] <= ends[1][:, None])

@@ -6,7 +6,6 @@ Clarabel sees the convex hull of each unit's curve, and only proposes multiplier
 
 import heapq
 import itertools
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from jaxdispatch.kinds.network.relaxed import relaxed_flow
 from jaxdispatch.kinds.network.rules import total_demand
 from jaxdispatch.models.fleet import curves_of
 from jaxdispatch.models.plants import plant_groups, sampling_of
+from jaxdispatch.problems.deadline import Deadline
 from jaxdispatch.problems.duality import Cells, Lines, cells_of, merit_order_ends, proven, spread_weights
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, output_limits, usable_cells
@@ -111,12 +111,12 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
     return Lines(weights, np.array([prover.node(one, prover.limits, _MOST_SECONDS).bound for one in weights]))
 
 
-def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: float) -> float:
+def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
     """Splitting the units' ranges closes what their hulls hide. The gap of the cone itself stays."""
-    prover, began = _Prover(case, settings), time.monotonic()
-    nodes = [prover.node(weights, prover.limits, max(deadline - began, 1e-3))]
-    each = time.monotonic() - began
-    while time.monotonic() + 2 * each < deadline and nodes[0].split:
+    prover, at_first = _Prover(case, settings), deadline.left
+    nodes = [prover.node(weights, prover.limits, max(at_first, 1e-3))]
+    each = at_first - deadline.left
+    while deadline.left > 2 * each and nodes[0].split:
         bound, _, limits, split = heapq.heappop(nodes)
         assert split
         (unit, power), (low, high) = split, limits[:, split[0]]
