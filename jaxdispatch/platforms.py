@@ -57,6 +57,16 @@ class Target(NamedTuple):
             options["xla_cpu_use_fusion_emitters"] = self.tuning == Tuning.FULL
         return options
 
+    def compiled(self, compile_with: Callable[[dict[str, Any]], Answer]) -> Answer:
+        """XLA makes one kernel of a tiny loop, and that cannot hold a barrier. Such a program then goes without any."""
+        options = self.compiler_options
+        try:
+            return compile_with(options)
+        except jax.errors.JaxRuntimeError as error:
+            if "opt-barrier" not in str(error):
+                raise
+            return compile_with({name: value for name, value in options.items() if name != "xla_disable_hlo_passes"})
+
 
 _target: ContextVar[Target | None] = ContextVar("target", default=None)  # None in a user's own program
 

@@ -9,7 +9,7 @@ from jaxdispatch.schema.case import Cost, Emission, Hydro, Record, Solar, Unit, 
 
 _GROUPS: dict[str, type[Record]] = {"cost": Cost, "emission": Emission, "wind": Wind, "solar": Solar, "hydro": Hydro}
 _OTHER_TITLES = {
-    "name": ("unit", "unit name", "generator", "gen", "id", "plant", "no"),
+    "name": ("unit", "unit name", "generator", "gen", "id", "plant", "no", "unit no", "unit number", "units", "i"),
     "kind": ("type",),
     "p_min": ("min", "min power", "minimum", "min output", "pg min"),
     "p_max": ("max", "max power", "maximum", "max output", "pg max", "capacity", "p_nom"),

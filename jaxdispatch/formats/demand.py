@@ -15,9 +15,11 @@ _DEMAND_TITLES = (
     "loaddemand",
     "systemload",
     "totalload",
+    "actualtotalload",
     "totaldemand",
 )
-_SERIES = {title + unit: "demand_mw" for title in _DEMAND_TITLES for unit in ("", "mw", "kw", "gw")}
+_MEASURES = [before + unit for before in ("", "in") for unit in ("mw", "kw", "gw", "mwh", "kwh", "gwh")] + [""]
+_SERIES = {title + unit: "demand_mw" for title in _DEMAND_TITLES for unit in _MEASURES}
 _SERIES |= dict.fromkeys(("reserve", "reserves", "reservemw"), "reserve_mw")
 
 
@@ -30,6 +32,8 @@ def demand_columns(table: Table) -> tuple[dict[str, int], Periods]:
         table.rows = [Row(number, [cell]) for number, cell in enumerate(cells, 1)]
         table.converted.append("its row is read as a column")
     if table.rows and all(len(row.cells) == 1 and is_number(row.cells[0]) for row in table.rows):
+        if table.text(table.rows[0], 0) == "0" and len(table.rows) > 1:
+            table.converted.append("its first row is a demand of 0 MW, and not the header that pandas writes so")
         return {"demand_mw": 0}, in_order(table, {})
 
     def known(title: str) -> str | None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from itertools import zip_longest
 
 from jaxdispatch.formats.cells import folded
-from jaxdispatch.formats.periods import DATE, PERIOD, TIME
+from jaxdispatch.formats.periods import DATE, END, PERIOD, TIME
 from jaxdispatch.formats.tables import Cell, Row, Table, is_number
 from jaxdispatch.formats.times import looks_like_time
 
@@ -33,10 +33,11 @@ def laid_out_columns(
             return other(table, column) if other else None
         numbers = [table.text(row, column) for row in table.rows]
         is_counter = all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers)
-        has_index = bool(set(map(known, titles)) & ({PERIOD, TIME, DATE} if index == PERIOD else {index}))
+        counts_rows = numbers == [str(number) for number in range(len(numbers))]
+        has_index = bool(set(map(known, titles)) & ({PERIOD, TIME, DATE, END} if index == PERIOD else {index}))
         if has_index and not is_counter:
             return None
-        is_dropped = has_index or (index != PERIOD and is_counter and not table.is_turned)
+        is_dropped = has_index or (index != PERIOD and counts_rows and not table.is_turned)
         table.converted.append(f"its unnamed index is {'left out' if is_dropped else f'the {index.strip()}'}")
         return "" if is_dropped else index
 
@@ -66,7 +67,8 @@ def _lies_on_its_side(table: Table, known: Known, required: Sequence[str]) -> bo
 
 def _turn(table: Table) -> None:
     while sum(cell != "" for cell in table.rows[0].cells) == 1 and table.rows[0].cells[0] != "":  # a title
-        table.refuse_scale(table.rows.pop(0))
+        table.titles.append(table.rows.pop(0))
+        table.refuse_scale(table.titles[-1])
     table.turned_rows = [row.number for row in table.rows]
     columns = zip_longest(*(row.cells for row in table.rows), fillvalue="")
     table.rows = [Row(number, list(cells)) for number, cells in enumerate(columns, 1) if any(c != "" for c in cells)]
@@ -89,6 +91,10 @@ def _join_blocks_below(table: Table, known: Known) -> None:
     if len(headers) < 2:
         return
     first, *others = (table.rows[start:stop] for start, stop in zip(headers, [*headers[1:], None], strict=True))
+    for block in (first, *others[:-1]):
+        if len(_filled(block[-1])) == 1 and not _is_figure(block[-1].cells[0]):  # the title of the next
+            table.titles.append(block.pop())
+            table.refuse_scale(table.titles[-1])
     if all(_filled(block[0]) == _filled(first[0]) for block in others):
         first += [row for block in others for row in block[1:]]
     elif all(_keys(table, block) == _keys(table, first) for block in others):
@@ -106,6 +112,8 @@ def _join_blocks_below(table: Table, known: Known) -> None:
             Row(row.number, cells + [cell for part in more for cell in part[1:]])
             for row, cells, *more in zip(first, *parts, strict=True)
         ]
+    elif len(others) == 1 and len(_filled(first[0])) < len(_filled(others[0][0])):
+        return  # the first is a preamble
     else:
         raise table.error("a second header stands here, with neither the first's columns nor its rows", others[0][0])
     table.rows = table.rows[: headers[0]] + first

@@ -9,13 +9,13 @@ from jaxdispatch.formats.tables import Table
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _PER_HOUR = {"h": 1.0, "hr": 1.0, "hour": 1.0, "min": 60.0, "minute": 60.0, "s": 3600.0}
 _POWER = re.compile(r"(?:in)?([kmg]?)(w|var)e?(h?)(?:/(\w+))?")
-_PER_POWER = re.compile(r"\(?([kmg])w(h?)\)?(2?)")
+_PER_POWER = re.compile(r"\(?([kmg]?)w(h?)\)?(2?)")
 _MONEY = re.compile(
     r"(k|m|thousand|million|1000)?(us\$|[$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp|rs|inr)|\u00a2|cents?|ct"
 )
 _MULTIPLES = {None: 1.0, "k": 1e3, "thousand": 1e3, "1000": 1e3, "m": 1e6, "million": 1e6}
-_MASS = re.compile(r"(kg|g|tonnes?|tons?|t|lbs?)(?:of)?(?:co2e?|nox|so2|sox)?")
-_KILOGRAMS = {"g": 1e-3, "kg": 1.0, "t": 1e3, "tonne": 1e3, "lb": 0.45359237}
+_MASS = re.compile(r"(kg|g|kt|tonnes?|tons?|t|lbs?)(?:of)?(?:co2e?|nox|so2|sox)?")
+_KILOGRAMS = {"g": 1e-3, "kg": 1.0, "t": 1e3, "kt": 1e6, "tonne": 1e3, "lb": 0.45359237}
 _FOREIGN = r"kw|gw|kvar|%|deg|\u00b0|min|day|cent|\u00a2|^[km]\$|^[km]\u20ac|thousand|million|000|btu|gj"
 
 
@@ -35,7 +35,9 @@ def _plain(text: str) -> str:
 def measure_of(table: Table, column: int) -> str:
     """What the header has in brackets or at its end, without case or spacing."""
     title = table.text(table.header, column).rpartition(":")[2] if table.header else ""
-    match = re.search(r"[(\[](.*)[)\]]", title) or re.search(r"([kg]w)$", _plain(title))
+    match = re.search(r"[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]][^()\[\]]*$", title) or re.search(
+        r"([kg]wh?|mwh)$", _plain(title)
+    )
     return _plain(match[1]) if match else ""
 
 
@@ -84,7 +86,7 @@ def as_it_stands(table: Table, column: int, allows_pu: bool = False) -> float:
 
 
 def mass_of(text: str) -> str:
-    match = _MASS.fullmatch(_plain(text))
+    match = _MASS.fullmatch(_plain(text).partition("/")[0])
     return match[1].removesuffix("s") if match else ""
 
 
@@ -101,9 +103,12 @@ def mass_factor(table: Table, column: int, mass: str, wanted: str) -> float:
 def rate_of(table: Table, column: int) -> Rate:
     """The degree is None where the header does not say it."""
     amount, _, per = measure_of(table, column).partition("/")
+    amount = re.sub(r"^(\W)([km])$", r"\2\1", amount)  # $k
     power, money, mass = _PER_POWER.search(per), _MONEY.fullmatch(amount), mass_of(amount)
     if not (money or mass) or not re.fullmatch(r"[()/]*(h|hr|r|hour)?[()/]*", _PER_POWER.sub("", per, count=1)):
         as_it_stands(table, column)
+        if re.search(r"^\d|^k[a-z]{3}$", amount) or re.search(r"y|week|month|^w", per):
+            raise table.error("figures must be in $ or a mass, for an hour: convert this column", table.header, column)
         return Rate("", 1 + bool(power[3]) if power else None, 1.0)
     degree = 1 + bool(power[3]) if power else 0
     factor = 1.0 if not money else _MULTIPLES[money[1]] if money[2] else 0.01

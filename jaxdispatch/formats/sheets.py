@@ -11,6 +11,7 @@ from jaxdispatch.errors import InputError, InputWarning, suggest
 from jaxdispatch.formats.cells import folded
 from jaxdispatch.formats.columns import nested
 from jaxdispatch.formats.demand import demand_columns, read_series
+from jaxdispatch.formats.measures import to_mw
 from jaxdispatch.formats.periods import Periods, require_hours, require_same_start
 from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher, read_csv, read_workbook, tell_conversions
 from jaxdispatch.formats.units_table import add_profiles, profile_columns, read_units, unit_columns, unit_names
@@ -80,6 +81,8 @@ def _units_and_demand(tables: dict[str, Table], facts: dict[str, Any]) -> dict[s
         require_hours(tables[role], periods, hours, source)
         require_same_start(tables[role], periods, next(iter(timed.values()))[1])
     units = read_units(tables["units"], columns, hours, facts.get("emission_unit", ""))
+    if "losses" in tables and "p_max" in columns and to_mw(tables["units"], columns["p_max"], hours) != 1:
+        raise tables["losses"].error("B could be for MW, or for the unit of the limits: give the limits in MW")
     if "profiles" in tables:
         add_profiles(tables["profiles"], timed["profiles"][0], timed["profiles"][1].rows, units, hours)
     if "demand" in tables:

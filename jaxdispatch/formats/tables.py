@@ -39,6 +39,7 @@ class Table:
     header: Row | None = None
     marks_nearby: set[str] = field(default_factory=set)  # what the other tables of its case prove
     turned_rows: list[int] | None = None  # in a table that lay on its side, the file's row for each column
+    titles: list[Row] = field(default_factory=list)  # the rows above the header
     converted: list[str] = field(default_factory=list)  # what was not read as it stood
 
     @property
@@ -106,8 +107,10 @@ class Table:
             self.refuse_scale(row)
             if all(is_number(cell) or cell == "" for cell in row.cells):
                 raise self.error("figures stand above the header", row)
+        self.titles += self.rows[:start]
         self.header, self.rows = self.rows[start], self.rows[start + 1 :]
         self._join_row_of_units()
+        self._refuse_units_in_titles()
         titles = [self.text(self.header, column) for column in range(len(self.header.cells))]
         if (
             len(titles) == 1 and self.delimiter in (",", " ") and not self.is_turned
@@ -120,6 +123,14 @@ class Table:
         if not self.rows:
             raise self.error("there are no rows under the header")
         return titles[:width]
+
+    def _refuse_units_in_titles(self) -> None:
+        assert self.header
+        for row in self.titles:
+            for stated in re.findall(r"(?:\bin |[(\[/])([kg]w)", " ".join(map(str, row.cells)), re.I):
+                if stated.casefold() not in str(self.header.cells).casefold():
+                    message = f"a title speaks of {stated}, but by their headers the columns are in MW"
+                    raise InputError(f"{self.name}, row {row.number}: {message}. Write the unit in each header")
 
     def _join_row_of_units(self) -> None:
         """A row such as "MW, MW, $/h" under the header becomes part of it."""
@@ -167,7 +178,8 @@ class Table:
     def refuse_scale(self, row: Row, column: int | None = None) -> None:
         """A title such as "B x 10^-4" or "gamma (1e-2)" means figures that are not what they read."""
         for cell in row.cells if column is None else row.cells[column : column + 1]:
-            if _SCALE.search(unicodedata.normalize("NFKC", str(cell)).casefold()):
+            marked = re.sub("10(?=[\u00b9\u00b2\u00b3\u2074-\u207b])", "10^", str(cell))
+            if _SCALE.search(unicodedata.normalize("NFKC", marked).casefold()):
                 raise self.error(
                     f"{str(cell)[:40]!r} states a scale, which is not applied: multiply it in", row, column
                 )

@@ -54,6 +54,10 @@ def _degrees(table: Table, usual: dict[int, int], rates: dict[int, Rate]) -> dic
     for order in orders:
         if stated.items() <= order.items():
             return order
+    # Papers often give the quadratic term the unit of the linear one, and that leaves no doubt of the order.
+    keeps_ends = all((usual[column], degree) not in ((0, 1), (0, 2), (2, 0)) for column, degree in stated.items())
+    if keeps_ends and not is_named and all(rates[column].factor == 1 for column in stated):
+        return usual
     column = next(column for column in stated if stated[column] != usual[column])
     message = f"by its name this is {_ROLES[usual[column]]}, and by its unit {_ROLES[stated[column]]}: correct one"
     raise table.error(message, table.header, column)
@@ -66,6 +70,10 @@ def _sort_valve_terms(table: Table, columns: dict[str, int]) -> None:
             message = "valve points are d and e, or e and f; emission is alpha, beta and gamma. Rename this column"
             raise table.error(message, table.header, columns["f"])
         columns["d"], columns["e"] = columns["e"], columns.pop("f")
+    for column in (columns[name] for name in "de" if name in columns):
+        if mass_of(measure_of(table, column)):
+            message = "by its letter this is a valve term, and by its unit an emission: those are alpha, beta and gamma"
+            raise table.error(message, table.header, column)
     if {"d", "e"} <= columns.keys() and "/mw" in measure_of(table, columns["d"]):
         if "/mw" in measure_of(table, columns["e"]):
             raise table.error("d is the height of the valve points, in $/h", table.header, columns["d"])

@@ -7,7 +7,7 @@ from jaxdispatch.errors import likely
 from jaxdispatch.formats.cells import folded
 from jaxdispatch.formats.columns import COLUMNS, LABEL, MW_COLUMNS, POINT_COLUMNS, column_of
 from jaxdispatch.formats.layout import laid_out_columns
-from jaxdispatch.formats.measures import as_it_stands, scaled, to_mega, to_mw
+from jaxdispatch.formats.measures import as_it_stands, measure_of, scaled, to_mega, to_mw
 from jaxdispatch.formats.periods import Periods, in_order, time_role
 from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher
 from jaxdispatch.formats.terms import sort_terms
@@ -43,6 +43,8 @@ def read_units(table: Table, columns: dict[str, int], hours: float, emission_uni
             table.refuse_scale(table.header, column)
     factors = sort_terms(table, columns, emission_unit)
     factors |= {name: _factor(table, name, column, hours) for name, column in columns.items() if name not in factors}
+    if any(factors.get(name, 1) != 1 for name in ("p_min", "p_max")):
+        _require_measures(table, columns)
     for row in table.rows if "name" in columns else ():
         if re.fullmatch(r"total|sum|# .*", table.text(row, columns["name"]).casefold()):
             raise table.error("this looks like a total or a comment, not a unit: remove the row, or rename it", row)
@@ -52,18 +54,36 @@ def read_units(table: Table, columns: dict[str, int], hours: float, emission_uni
     ]
 
 
+def _require_measures(table: Table, columns: dict[str, int]) -> None:
+    """Beside limits in kW or GW, whatever counts by the output must say in what."""
+    for name, column in columns.items():
+        counts_by_output = name in (*MW_COLUMNS, "b", "c", "e", "beta", "gamma", "delta", "points", "emission_points")
+        if counts_by_output and "w" not in measure_of(table, column):
+            message = "this could be for MW, or for the unit of the limits: write its unit in the header"
+            raise table.error(message, table.header, column)
+
+
 def _other_column(table: Table, column: int) -> str | None:
     """A label, unless it may be a figure, a switch or a misspelt field. Or a row's number beside the units' names."""
     assert table.header
     title, cells = table.text(table.header, column), [table.text(row, column) for row in table.rows]
+    titles = [folded(str(cell))[0] for cell in table.header.cells]
     if column_of(title) == "name" and cells == [str(number) for number in range(1, len(cells) + 1)]:
         table.converted.append(f"its row numbers in {title!r} are left out")
         return ""
-    if column_of(title) == "name" and folded(title)[0] in ("plant", "id"):
+    if (
+        column_of(title) == "name"
+        and folded(title)[0] != "name"
+        and (folded(title)[0] in ("plant", "id") or "name" in titles)
+    ):
         return _as_label(table, title)
+    could_name = table.is_turned or (titles[column] not in _REMARKS and not any(map(is_number, cells)))
+    if column == 0 and could_name and "name" not in map(column_of, titles) and len(set(cells)) == len(cells):
+        table.converted.append(f"{title[:40]!r} holds the units' names")
+        return "name"
     filled = [cell for cell in cells if cell.strip("-\u2013")]
     has_figures = any(re.match(r"[-+\u2212$\u20ac<>~(\[ .]*\d", cell) for cell in filled)
-    has_switches = bool(filled) and {cell.casefold() for cell in filled} <= _SWITCHES
+    has_switches = titles[column] in ("status", "state") or (filled and set(map(str.casefold, filled)) <= _SWITCHES)
     is_remark = folded(title)[0] in _REMARKS and not (filled and all(map(is_number, filled)))
     if not title or column_of(title) or not (is_remark or not (has_figures or has_switches or likely(title, COLUMNS))):
         return None

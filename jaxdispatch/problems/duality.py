@@ -154,7 +154,7 @@ def spread_weights(ends: np.ndarray) -> np.ndarray:
 def run_compiled(function: Callable, *arguments: Any, tuning: Tuning = Tuning.FULL) -> Any:
     """`function`, compiled for JAX's default device in that platform's forms alone."""
     with (target := Target(jax.default_backend(), tuning)).tracing():
-        return jax.jit(function, compiler_options=target.compiler_options)(*arguments)
+        return target.compiled(lambda options: jax.jit(function, compiler_options=options)(*arguments))
 
 
 class _Ascent(NamedTuple):

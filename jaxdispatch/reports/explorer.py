@@ -78,7 +78,7 @@ def explorer(result: ResultData) -> str:
     return (
         _MARKUP
         + tag("p", thinned, "note") * (len(places) < len(front))
-        + "</section><noscript><p class='note'>With scripts, this page also lets you explore the front.</p></noscript>\n"
+        + "</section><noscript><p class='note'>With scripts, you can also explore the front here.</p></noscript>\n"
         + '<script id="data" type="application/json">'
         + json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
         + f"</script>\n<script>\n{Path(__file__).with_suffix('.js').read_text('utf-8')}</script>"

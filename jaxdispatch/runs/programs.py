@@ -193,7 +193,7 @@ def _on(mesh: Mesh, place: PartitionSpec, tree: Any) -> Any:
 
 
 def _compile(lowered: jax.stages.Lowered, target: Target) -> jax.stages.Compiled:
-    compiled = lowered.compile(target.compiler_options)
+    compiled = target.compiled(lowered.compile)
     release_freed_memory()
     return compiled
 

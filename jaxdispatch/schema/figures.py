@@ -147,7 +147,7 @@ def in_periods(case: Case, hours: np.ndarray) -> np.ndarray:
 
 def times_in_periods(case: Case) -> Times:
     least = (np.ceil(in_periods(case, case.column(name, case.hours))) for name in ("min_up", "min_down"))
-    hot = np.floor(in_periods(case, case.column("min_down", 1) + case.column("cold_start_hours")))
+    hot = np.floor(in_periods(case, case.column("min_down", case.hours) + case.column("cold_start_hours")))
     return Times(*np.array([*least, hot, in_periods(case, case.column("initial_hours"))], np.int32))
 
 

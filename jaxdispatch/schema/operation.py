@@ -91,7 +91,10 @@ def _start_steps(case: Case, hot_periods: np.ndarray) -> tuple[np.ndarray, np.nd
 def operation_of(case: Case) -> Operation:
     (low, high), times, column = output_limits(case), times_in_periods(case), case.column
     is_forecast, top = times.initial == 0, column("p_max")
-    base, before = np.where(is_forecast, 0, column("p_min")), column("p_initial", np.nan)
+    base, before = (
+        np.where(is_forecast, 0, column("p_min")),
+        np.where(times.initial > 0, column("p_initial", np.nan), np.nan),
+    )
     wide = 2 * np.fmax(top, before) + 1
     up, down = (np.minimum(column(name, np.inf), wide) for name in ("ramp_up", "ramp_down"))
     start, stop = (np.minimum(column(name, np.inf), top) for name in ("start_limit_mw", "stop_limit_mw"))

@@ -179,6 +179,7 @@ def test_pglib_files_and_our_own_formats_hold_the_same(tmp_path):
         ({"start_costs": [[3, 1], [2, 5]]}, "must rise in hours"),
         ({"start_costs": [[1, 1]], "hot_start_cost": 4}, "takes the place of 'hot_start_cost'"),
         ({"p_initial": 20, "ramp_up": 10}, "hour 1: 150 MW is more than the 130 MW that the units can ramp to"),
+        ({"p_initial": 5, "ramp_up": 10}, "its ramps reach no allowed output"),
         ({"p_max": [50, 60]}, "is a forecast, which is not committed"),
     ],
 )
@@ -187,3 +188,9 @@ def test_impossible_data_is_named(figures, message):
     case["units"][0] |= figures
     with pytest.raises(InputError, match=message):
         load_case(case)
+
+
+def test_one_unit_that_starts_from_a_stated_0_mw_in_long_periods():
+    figures = {"p_min": 50, "p_max": 100, "b": 10, "hot_start_cost": 1, "cold_start_cost": 1000, "period_hours": 2}
+    result = solve(make_case(demand_mw=[55, 0, 60], initial_hours=-2, p_initial=0, ramp_up=20, **figures))
+    assert (result.best_cost().cost, result.summary["bounds"]["cost"] <= 2302) == (pytest.approx(2302), True)

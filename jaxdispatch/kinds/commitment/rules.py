@@ -85,7 +85,8 @@ def detailed_habits(units: int, periods: int, objectives: int, searches: bool = 
 def habits_of(case: Case, request: Request) -> Habits:
     """The starts of a detailed case are all but optimal, unless it has terms that HiGHS is not told of."""
     sizes = len(case.units), case.periods, request.objectives
-    searches = request.has_extras or any(map(has_valleys, case.units))
+    cold_is_cheaper = bool((np.diff(operation_of(case).step_costs, axis=0) < 0).any())
+    searches = request.has_extras or cold_is_cheaper or any(map(has_valleys, case.units))
     chosen = detailed_habits(*sizes, searches) if is_detailed(case) else habits(*sizes)
     if revision(case) and chosen.moves and not (request.as_released or request.has_extras):
         chosen = chosen._replace(
@@ -106,7 +107,7 @@ def check_supply(case: Case, demand_scale: float) -> None:
             f"unit {case.unit_names[i]!r}, period {t + 1}: it must run, "
             "but initial_hours with min_down, or start_limit_mw, keeps it off"
         )
-    for i in np.flatnonzero(held_on[0] & (operation.first_low > operation.first_high + 1e-9)):
+    for i in np.flatnonzero((operation.initial > 0) & (operation.first_low > operation.first_high + 1e-9)):
         raise InputError(f"unit {case.unit_names[i]!r}, period 1: its ramps reach no allowed output from p_initial")
     period = np.arange(case.periods)[:, None]
     lowest = np.maximum(operation.low, (operation.first_low - period * operation.ramp_down) * operation.holds_reserve)
