@@ -1,4 +1,5 @@
 import os
+from collections import defaultdict
 
 import jax
 import pytest
@@ -17,6 +18,24 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Without --all, a slow test runs for `keep` of its parameters, evenly spread."""
+    by_function, left_out = defaultdict(list), []
+    for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("all"):
+            by_function[item.function].append(item)
+    for cases in by_function.values():
+        keep = cases[0].get_closest_marker("slow").kwargs.get("keep", 0)
+        kept = {number * len(cases) // keep for number in range(keep)}
+        left_out += [item for place, item in enumerate(cases) if place not in kept]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture

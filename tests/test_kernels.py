@@ -70,6 +70,7 @@ def test_every_kernel_is_listed():
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow(keep=3)
 def test_kernel(name, x64):
     case, (shape, low, high), kernel, smooth = KERNELS[name]
     problem, rng = case and k.make_problem(case), np.random.default_rng(0)

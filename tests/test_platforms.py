@@ -51,6 +51,7 @@ DISPATCHES = {
 
 @pytest.mark.parametrize("name", DISPATCHES)
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-5), (np.float32, 5e-3)])
+@pytest.mark.slow(keep=3)
 def test_repair(name, dtype, error):
     problem = kernels.make_problem(case := DISPATCHES[name])
     low, high = problem.limits[:2]
@@ -67,6 +68,7 @@ def test_repair(name, dtype, error):
         assert all(plain.dispatch_feasible(case, own) for own in same_power[same_unmet == 0][:10])
 
 
+@pytest.mark.slow
 def test_the_closed_form_leaves_a_feasible_schedule_alone_and_has_the_same_gradient():
     problem = kernels.make_problem(plain.random_dispatch(5))
     wanted = np.random.default_rng(0).uniform(*problem.limits[:2], (20, 4, 3))
@@ -120,6 +122,7 @@ def test_overwrite(platform):
 @pytest.mark.parametrize(
     "case", [plain.random_dispatch(1, units=5), plain.random_commitment(1, units=5)], ids=lambda case: case["kind"]
 )
+@pytest.mark.slow
 def test_local_moves(case):
     problem = kernels.make_problem(case)
 
@@ -137,6 +140,7 @@ def test_local_moves(case):
 @pytest.mark.parametrize(
     ("case", "name"), [("gaing6", "moead-dram"), ("ieee30", "moead-sf"), (plain.random_commitment(1), "enh-moead")]
 )
+@pytest.mark.slow
 def test_a_search_in_the_gpu_form_ends_feasible_and_rightly_scored(case, name):
     problem = kernels.make_problem(case)
     algorithm, params = kernels.make_algorithm(name, problem, population=20)

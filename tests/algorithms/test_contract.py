@@ -26,6 +26,7 @@ def small(name, problem):
 
 @pytest.mark.parametrize("name", PRESETS)
 @pytest.mark.parametrize("kind", CASES)
+@pytest.mark.slow(keep=9)
 def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
     problem = kernels.make_problem(CASES[kind])
     algorithm, params = small(name, problem)
@@ -46,6 +47,7 @@ def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
 @pytest.mark.parametrize("name", PRESETS)
 @pytest.mark.parametrize("kind", CASES)
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+@pytest.mark.slow(keep=10)
 def test_step_keeps_the_shapes_and_dtype_of_its_state(name, kind, dtype, x64):
     problem = kernels.make_problem(CASES[kind], dtype)
     algorithm, params = small(name, problem)
@@ -57,6 +59,7 @@ def test_step_keeps_the_shapes_and_dtype_of_its_state(name, kind, dtype, x64):
 @pytest.mark.parametrize(
     ("name", "dtype"), [(name, (jnp.float64, jnp.float32)[i % 2]) for i, name in enumerate(PRESETS)]
 )
+@pytest.mark.slow(keep=1)
 def test_one_trace_serves_other_seeds_settings_and_figures(name, dtype, x64):
     problems = [kernels.make_problem(plain.random_dispatch(seed, zones=False), dtype) for seed in (1, 2)]
     algorithm, params = small(name, problems[0])
@@ -83,6 +86,7 @@ def test_one_trace_serves_other_seeds_settings_and_figures(name, dtype, x64):
 
 
 @pytest.mark.parametrize("name", ["moead-dram", "moead-sf", "nsga2", "smode-sf", "enh-moead"])
+@pytest.mark.slow(keep=1)
 def test_own_constrained_problem_of_three_objectives(name):
     corners = jnp.eye(3)
     problem = kernels.FunctionProblem(

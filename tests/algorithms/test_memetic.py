@@ -14,6 +14,7 @@ BEST = plain.data("best_known")["cases"]
 @pytest.mark.parametrize(
     ("name", "most"), [("deed5", 43_000), ("static40", 121_420), ("gaing6", 15_449.91), ("uc10", 563_938)]
 )
+@pytest.mark.slow(keep=1)
 def test_default_run_reaches_the_best_known(name, most):
     result = solve(name)
     assert result.summary["bounds"]["cost"] <= result.best_cost().cost <= most
@@ -24,6 +25,7 @@ def test_default_run_reaches_the_best_known(name, most):
         assert moocore.is_nondominated(result.front).all()
 
 
+@pytest.mark.slow
 def test_network_front_is_feasible_for_pypower():
     result, case = solve("ieee30", runs=2), plain.bundled("ieee30")  # two devices: a batched LU must not deadlock them
     assert result.best_cost().cost <= 893.03
@@ -32,6 +34,7 @@ def test_network_front_is_feasible_for_pypower():
     assert all(itertools.starmap(lambda *point: oracle.network_feasible(case, *point), points))
 
 
+@pytest.mark.slow
 def test_plain_matpower_file_reaches_the_opf_optimum(tmp_path):
     (tmp_path / "case9.m").write_text(oracle.matpower_text(case9()))
     assert solve(tmp_path / "case9.m").best_cost().cost == pytest.approx(
@@ -39,6 +42,7 @@ def test_plain_matpower_file_reaches_the_opf_optimum(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_dispatch_with_zones_and_initial_outputs_matches_brute_force():
     for seed in range(8):
         case = plain.random_dispatch(seed, units=2, losses="indefinite")
@@ -76,6 +80,7 @@ def tight_ramps():
     ],
     ids=["tight ramps", "one unit", "renewables", "one unit for one hour", "commitment with valve points"],
 )
+@pytest.mark.slow
 def test_odd_cases_are_solved_near_their_bounds(case, cost):
     result = solve(case, evaluations=60_000)
     for solution in result.highlights().values():

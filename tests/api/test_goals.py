@@ -11,6 +11,7 @@ ISLAND = plain.bundled("island7")
 CAP = 3800.0
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_saves_the_cheapest_schedule_within_a_cap(tmp_path):
     done = plain.command("solve", "island7", "--emission-cap", CAP, "--out", tmp_path / "a")
     assert done.returncode == 0, done.stderr
@@ -35,6 +36,7 @@ def test_the_command_prints_and_saves_the_cheapest_schedule_within_a_cap(tmp_pat
 
 
 @pytest.mark.parametrize(("algorithm", "evaluations"), [("memetic", None), ("moead-dram", 30_000)])
+@pytest.mark.slow
 def test_it_is_at_least_as_good_as_picking_from_a_whole_front(algorithm, evaluations):
     options = {"evaluations": evaluations, "bounds": False}
     whole = solve("deed5", algorithm, **options)

@@ -24,6 +24,7 @@ def interrupt_halfway(done):
         os.kill(os.getpid(), signal.SIGINT)
 
 
+@pytest.mark.slow
 def test_it_is_stopped_goes_on_and_is_compared_like_ours(tmp_path, monkeypatch):
     whole = solve("gaing6", Swarm(), bounds=False, **SMALL)
     assert (whole.summary["algorithm"], whole.summary["evaluations"]) == ("Swarm", 800)
@@ -48,6 +49,7 @@ def test_it_is_stopped_goes_on_and_is_compared_like_ours(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("case", "precision"), [(plain.random_commitment(1, hours=2), "float64"), ("ieee30", "float32")]
 )
+@pytest.mark.slow
 def test_it_runs_on_every_kind(case, precision):
     result = solve(case, Swarm(64), evaluations=6400, settings={"noise": 0.05}, precision=precision, bounds=False)
     assert check(case, result.best_cost())[::2] == (pytest.approx(result.best_cost().cost), True)
@@ -61,6 +63,7 @@ def test_ours_as_an_object_finds_what_it_does_by_name():
     np.testing.assert_allclose(solve("deed5", algorithm, settings=params, **options).objectives, by_name.objectives)
 
 
+@pytest.mark.slow
 def test_a_file_on_the_command_line_and_its_folder_without_the_file(tmp_path):
     file = tmp_path / "mine.py"
     file.write_text(SOURCE + "\nopen('ran', 'w').close()\n")
@@ -88,6 +91,7 @@ def test_a_file_on_the_command_line_and_its_folder_without_the_file(tmp_path):
     assert (best.objectives["spread"], best.excess["first_unit_cap"] <= 0) == (pytest.approx(best.power_mw.std()), True)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_its_params_and_over_algorithms_on_a_cluster(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (file := tmp_path / "mine.py").write_text(SOURCE)

@@ -28,6 +28,7 @@ def sphere(count):
 
 
 @pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.slow(keep=1)
 def test_a_function_of_any_number_of_objectives(tmp_path, count):
     problem = sphere(count)
     result, loaded = solve(problem, runs=2, evaluations=20_000, out=tmp_path), load_result(tmp_path)
@@ -71,6 +72,7 @@ def wear(power):
 
 
 @pytest.mark.parametrize(("algorithm", "gap"), [("memetic", 1e-4), ("moead-dram", 1e-2)])
+@pytest.mark.slow(keep=1)
 def test_constraints_on_a_dispatch_cost_what_they_must(algorithm, gap):
     extras = {"gas": lambda s: s.power_mw[:, 0].sum() - 900, "line": lambda s: s.power_mw[:, :2].sum(1) - 330}
     best = solve(make_case(**CONVEX), algorithm, extra_constraints=extras, bounds=False).best_cost()
@@ -81,6 +83,7 @@ def test_constraints_on_a_dispatch_cost_what_they_must(algorithm, gap):
     assert check(make_case(**CONVEX), best).feasible
 
 
+@pytest.mark.slow
 def test_a_third_objective_on_a_dispatch(tmp_path):
     case = make_case(**CONVEX, alpha=0, beta=[1.0, 0.7, 0.3, 0.2], gamma=0.001)
     solve(case, extra_objectives={"wear": lambda s: wear(s.power_mw)}, out=tmp_path)
@@ -95,6 +98,7 @@ def test_a_third_objective_on_a_dispatch(tmp_path):
     assert check(case, tmp_path / "best_wear.csv").feasible
 
 
+@pytest.mark.slow
 def test_a_commitment_under_a_limit_on_hours_and_on_energy():
     case = plain.random_commitment(1)
     free = solve(case, bounds=False).best_cost()
@@ -109,6 +113,7 @@ def test_a_commitment_under_a_limit_on_hours_and_on_energy():
     assert free.cost < best.cost < 1.001 * other.best_cost().cost
 
 
+@pytest.mark.slow
 def test_a_networks_losses_by_name_under_a_limit_on_a_flow():
     ppc = networks.congested()
     result = solve(ppc, extra_objectives=["losses"], extra_constraints={"first": lambda s: s.branch_mva[::6] - 200})

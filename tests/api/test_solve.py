@@ -22,6 +22,7 @@ SMALL = {"algorithm": "moead-dram", "evaluations": 2000, "bounds": False}
         ("static40", "smode-sf", {"settings": {"demand_scale": 0.9}}),
     ],
 )
+@pytest.mark.slow(keep=2)
 def test_every_dispatch_row_is_feasible_and_scored_right(name, algorithm, options):
     result, case = solve(name, algorithm, runs=3, evaluations=3000, bounds=False, **options), plain.bundled(name)
     assert result.summary["status"] == ["feasible"] * 3
@@ -32,6 +33,7 @@ def test_every_dispatch_row_is_feasible_and_scored_right(name, algorithm, option
 
 
 @pytest.mark.parametrize(("algorithm", "precision"), [("moead-sf", "float64"), ("nsga2", "float32")])
+@pytest.mark.slow(keep=1)
 def test_every_network_row_is_feasible_for_pypower(algorithm, precision):
     result, case = solve("ieee30", algorithm, evaluations=20_000, precision=precision), plain.bundled("ieee30")
     assert result.best_cost().cost < 900

@@ -45,6 +45,7 @@ def test_figures_and_scenarios_share_a_batch_and_each_row_is_its_own_cases(tmp_p
 
 
 @pytest.mark.parametrize("algorithm", ["moead", "enh-moead"])
+@pytest.mark.slow
 def test_many_scenarios_in_a_batch_are_what_each_is_alone(algorithm):
     case, options = plain.random_commitment(1), {"evaluations": 2_000, "settings": {"population": 8}}
     demands = np.array(case["demand_mw"]) * np.random.default_rng(0).uniform(0.9, 1, (120, 1))
@@ -55,6 +56,7 @@ def test_many_scenarios_in_a_batch_are_what_each_is_alone(algorithm):
     assert np.flatnonzero(swept.table["error"]).tolist() == [7]
 
 
+@pytest.mark.slow
 def test_a_figure_that_changes_a_shape_gets_a_batch_of_its_own():
     case = plain.random_commitment(1)
     swept = sweep(case, grid={"*.min_up": [1, 5]}, keep_schedules=True, evaluations=5_000, settings={"population": 4})
@@ -83,6 +85,7 @@ def test_a_sweep_cannot_add_an_objective():
         sweep("gaing6", grid={"G*.alpha": [1, 2], "G*.beta": [0.1], "G*.gamma": [0.01]})
 
 
+@pytest.mark.slow
 def test_a_file_of_scenarios_on_the_command_line(tmp_path):
     (tmp_path / "days.csv").write_text("Demand\nHour;2030;cold\n1;1200,5;9000\n", "utf-16")
     words = ["sweep", "gaing6", "--scenarios", "days.csv", "--grid", "G2.b=x1,11", "--keep-schedules", "--out", "s"]

@@ -56,6 +56,7 @@ def test_bad_grid(grid, message):
         sweep("deed5", grid=grid, **SMALL)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_table(tmp_path):
     options = {"grid": {"scale": np.linspace(0.1, 1, 20).tolist()}, "memory_mb": 16} | SMALL | {"evaluations": 20_000}
     spec = {

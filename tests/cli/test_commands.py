@@ -69,6 +69,7 @@ def test_a_users_first_five_minutes(tmp_path):
     assert json.loads(plain.command("bound", "gaing6", "--json").stdout) == {
         "cost": pytest.approx(15_449.9, abs=0.01),
         "emission": None,
+        "front": [[1, 0, pytest.approx(15449.899, abs=0.01)]],
     }
     (folder / "report.html").unlink()
     assert plain.command("report", folder).returncode == 0

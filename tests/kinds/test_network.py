@@ -34,6 +34,7 @@ def test_the_optimum_is_pypowers(name):
 
 
 @pytest.mark.parametrize(("seed", "buses"), [(0, 24), (1, 24), (2, 24), (3, 140)])
+@pytest.mark.slow(keep=1)
 def test_random_networks(seed, buses):
     ppc = networks.random_network(seed, buses)
     best = solve(ppc, seed=seed).best_cost()
@@ -52,6 +53,7 @@ def test_piecewise_costs_are_those_of_one_unit_for_each_piece():
     assert check(ppc, best)[::2] == (pytest.approx(best.cost), True)
 
 
+@pytest.mark.slow
 def test_the_search_leaves_the_convex_hull_of_a_cost():
     """The third unit is dear at first and then nearly free, so that it pays to run it in full or not at all."""
     ppc, costs = networks.piecewise(), []
@@ -64,6 +66,7 @@ def test_the_search_leaves_the_convex_hull_of_a_cost():
     assert solve(case).best_cost().cost == pytest.approx(min(costs), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_dc_lines_are_pairs_of_generators(tmp_path):
     ppc = networks.dc_lines()
     backward = (-20 + 0.5) / 0.97  # a negative limit holds at the to-end
@@ -91,6 +94,7 @@ def test_dc_lines_are_pairs_of_generators(tmp_path):
         assert not check(ppc, tmp_path / "best_cost.csv").feasible
 
 
+@pytest.mark.slow
 def test_a_front_along_a_curved_limit_is_whole_and_optimal():
     ppc = networks.congested()
     case = with_emission(ppc)
@@ -105,6 +109,7 @@ def test_a_front_along_a_curved_limit_is_whole_and_optimal():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_the_moves_alone_end_on_the_right_side_of_a_curved_limit():
     ppc = networks.congested()
     problem = kernels.make_problem(ppc)

@@ -57,6 +57,7 @@ def test_the_units_programme_finds_the_cheapest_spells_that_the_rules_allow(x64)
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow(keep=1)
 def test_the_repair_the_score_and_check_agree_with_a_plain_score(seed, x64):
     case = commitments.random_case(seed, units=4, periods=6)
     problem, key = kernels.make_problem(case), jax.random.key(seed)
@@ -127,6 +128,7 @@ def test_the_default_solver_finds_both_ends(precision):
 
 
 @pytest.mark.parametrize(("algorithm", "settings"), [("nsga2", {}), ("moead-de", {"priority_list": "blended"})])
+@pytest.mark.slow(keep=1)
 def test_a_papers_algorithm_comes_near_the_optimum(algorithm, settings):
     case = commitments.random_case(25)
     best = solve(case, algorithm, evaluations=30_000, settings=settings | {"population": 40}, bounds=False).best_cost()
@@ -134,6 +136,7 @@ def test_a_papers_algorithm_comes_near_the_optimum(algorithm, settings):
     assert 1 - 1e-9 <= best.cost / commitments.optimum(case) < 1.03
 
 
+@pytest.mark.slow
 def test_the_moves_heed_what_highs_is_not_told():
     case = commitments.random_case(25)
     limit = 0.9 * planned(case)[0][:, 0].sum()

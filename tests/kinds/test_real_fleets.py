@@ -117,6 +117,7 @@ def test_a_day_cut_into_halves_costs_the_same(case):
     ],
     ids=["convex", "negative prices", "not convex"],
 )
+@pytest.mark.slow(keep=1)
 def test_the_default_solver_and_the_bound_close_in_on_highs(options, found, proven):
     case = fleets.random_fleet(**options, quadratic=False)
     result = solve(case)
@@ -131,6 +132,7 @@ def test_the_default_solver_and_the_bound_close_in_on_highs(options, found, prov
     assert result.compromise().cost <= (1 + 10 * found) * fleets.score(case, fleets.optimum(case, cap=cap))[0]
 
 
+@pytest.mark.slow
 def test_a_shift_moves_energy_to_the_dear_hours(x64):
     problem, case = kernels.make_problem(ISLAND), edited(ISLAND, "Battery", p_min=0, p_max=0)
     idle = fleets.optimum(case)
@@ -145,6 +147,7 @@ def test_a_shift_moves_energy_to_the_dear_hours(x64):
         assert cost - best < 0.25 * (start - best)
 
 
+@pytest.mark.slow
 def test_points_serve_commitment_and_networks():
     def as_points(unit):
         power = np.linspace(unit["p_min"], unit["p_max"], 7)
@@ -174,7 +177,7 @@ def test_every_form_of_a_case_holds_the_new_fields(tmp_path):
     profiles = tmp_path / "1" / "profiles.csv"
     text = profiles.read_text()
     for wrong, message in [
-        (text.replace("Wind:p_max", "Wind:p_max (kW)"), "powers must be in MW"),
+        (text.replace("Wind:p_max", "Wind:p_max (pu)"), "must be in kW, MW or GW"),
         (text.replace("\n2,15.0,", "\n2,,"), r"profiles.csv, row 3, column 2 \('Biomass:p_min'\): a number is missing"),
     ]:
         profiles.write_text(wrong)
@@ -242,6 +245,7 @@ def test_a_case_is_refused_only_if_highs_cannot_serve_it():
     assert 4 < refused < 21
 
 
+@pytest.mark.slow
 def test_a_zone_without_effect_is_a_warning_and_korea140_is_solved():
     with pytest.warns(InputWarning, match=r"unit 'G(8|32)': the zone .* has no effect"):
         load_case(plain.bundled("korea140"))

@@ -31,6 +31,7 @@ def awkward_case():
 
 
 @pytest.mark.parametrize("name", ["case14", "case30", "case57", "case118", "case300", "awkward", "no slack"])
+@pytest.mark.slow(keep=3)
 def test_flow_matches_pypower(name, tmp_path):
     ppc = {"awkward": awkward_case, "no slack": networks.slack_without_a_generator}.get(name) or getattr(pypower, name)
     ppc = ppc()

@@ -106,6 +106,7 @@ def test_nan_and_impossible_demand_fail_without_disturbing_others():
 
 
 @pytest.mark.parametrize("zones", [False, True])
+@pytest.mark.slow
 def test_second_derivatives_match_differences_of_the_gradient(zones):
     case = load_case(plain.random_dispatch(5, periods=2, zones=zones))
     limits, wanted = limits_of(case), np.random.default_rng(0).uniform(40, 70, (2, 3))

@@ -31,6 +31,7 @@ def interrupted(folder, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"runs": 1}, {"runs": 8, "memory_mb": 5}, {"algorithm": "memetic", "evaluations": 100_000}]
 )
+@pytest.mark.slow(keep=1)
 def test_ctrl_c_leaves_the_fronts_so_far_and_the_same_call_goes_on(tmp_path, options):
     partial = interrupted(tmp_path, **options)
     assert "interrupted" in partial.summary["status"]

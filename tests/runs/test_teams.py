@@ -10,6 +10,7 @@ from tests import plain
 
 
 @pytest.mark.parametrize("case", [plain.random_dispatch(1), plain.random_commitment(1)], ids=lambda case: case["kind"])
+@pytest.mark.slow
 def test_a_team_finds_what_one_device_does(case, monkeypatch):
     options = {"evaluations": 5_000, "settings": {"population": 7}, "bounds": False}  # the shares are uneven
     shared = solve(case, **options)

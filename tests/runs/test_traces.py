@@ -29,6 +29,7 @@ def test_a_saved_trace_gives_the_same_and_a_damaged_one_is_replaced(folder, monk
     np.testing.assert_array_equal(front(), first)
 
 
+@pytest.mark.slow
 def test_all_that_tracing_depends_on_names_the_file(folder, monkeypatch):
     front()
     front(scale=0.9)  # a figure, which is not traced
