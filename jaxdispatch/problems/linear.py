@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 ABSENT = -1  # in a table of variables: none stands here, and it counts as 0
+_WHOLE = 1e-6
 Terms = list[tuple[np.ndarray, Any]]  # tables of variables, each with its factors
 
 
@@ -66,8 +67,8 @@ class LinearProgramme:
         columns = np.hstack(self._columns)
         return Tables(weights @ columns[3:], columns[:2], columns[2] > 0, matrix, np.hstack(self._ends))
 
-    def solver(self, weights: np.ndarray, effort: Effort) -> "Solver":
-        return Solver(self.tables(weights), np.hstack(self._columns)[3:], effort)
+    def solver(self, tables: Tables, effort: Effort) -> "Solver":
+        return Solver(tables, np.hstack(self._columns)[3:], effort)
 
 
 def highs_for(tables: Tables, **options: Any) -> Any:
@@ -96,6 +97,44 @@ class Solver:
         self._highs.changeColsCost(len(self._all), self._all, weights @ self._costs)
 
     def solve(self) -> np.ndarray | None:
-        self._highs.run()
-        is_found = self._highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-        return np.array(self._highs.getSolution().col_value) if is_found else None
+        return _answer(self._highs)
+
+
+def _answer(highs: Any) -> np.ndarray | None:
+    highs.run()
+    is_found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+    return np.array(highs.getSolution().col_value) if is_found else None
+
+
+class Dive(NamedTuple):
+    x: np.ndarray
+    gap: float  # to the relaxation
+    rest: Tables  # the programme with all fixed on which the two agree
+
+
+def dive(tables: Tables, effort: Effort) -> Dive | None:
+    """A whole answer, by rounding the relaxation a little at a time.
+
+    On a large programme HiGHS spends minutes on cuts before it looks for a good answer. Each round here fixes the
+    variables that are nearest to whole; where that costs much, they are rounded up, which starts units.
+    """
+    highs = highs_for(tables._replace(whole=np.zeros(0, bool)), time_limit=float(effort.seconds))
+    if (x := _answer(highs)) is None:
+        return None
+    relaxed, lowest = x, tables.costs @ x
+    while len(split := np.flatnonzero(tables.whole & (np.abs(x - x.round()) > _WHOLE))):
+        nearest = split[np.argsort(np.abs(x - x.round())[split], kind="stable")[: 1 + len(split) // 6]]
+        chosen, tried = np.sort(nearest).astype(np.int32), []
+        for values in (x[chosen].round(), np.ceil(x[chosen])):
+            highs.changeColsBounds(len(chosen), chosen, values, values)
+            if (found := _answer(highs)) is not None:
+                tried.append((tables.costs @ found, values, found))
+                if tried[0][0] - tables.costs @ x < effort.gap * abs(lowest) / 20:
+                    break
+        if not tried:
+            return None
+        _, values, x = min(tried, key=lambda attempt: attempt[0])
+        highs.changeColsBounds(len(chosen), chosen, values, values)
+    agreed = tables.whole & (np.abs(x - relaxed) <= _WHOLE)
+    rest = tables._replace(limits=np.where(agreed, x.round(), tables.limits))
+    return Dive(x, (tables.costs @ x - lowest) / (abs(lowest) + 1e-20), rest)

@@ -197,3 +197,13 @@ def test_one_unit_that_starts_from_a_stated_0_mw_in_long_periods():
     figures = {"p_min": 50, "p_max": 100, "b": 10, "hot_start_cost": 1, "cold_start_cost": 1000, "period_hours": 2}
     result = solve(make_case(demand_mw=[55, 0, 60], initial_hours=-2, p_initial=0, ramp_up=20, **figures))
     assert (result.best_cost().cost, result.summary["bounds"]["cost"] <= 2302) == (pytest.approx(2302), True)
+
+
+@pytest.mark.parametrize("many", [0, 40_000])
+def test_prices_and_rounding_come_near_what_highs_finds_alone(many, monkeypatch):
+    case = commitments.random_case(3, units=14, periods=12)
+    exact = commitments.score(case, *planned(case))[0]
+    monkeypatch.setattr("jaxdispatch.kinds.commitment.starts._FEW_STATES", 0)
+    monkeypatch.setattr("jaxdispatch.kinds.commitment.starts._MANY_VARIABLES", many)
+    cost, _, miss = commitments.score(case, *planned(case))
+    assert miss < 1e-6 and 1 - 1e-4 < cost / exact < 1.01

@@ -16,15 +16,16 @@ from jaxdispatch.kinds.commitment.polylines import Polylines, polylines_of
 from jaxdispatch.kinds.commitment.prices import Settled, settled_prices, weights_of
 from jaxdispatch.kinds.commitment.programme import CommitmentProgramme, Schedule
 from jaxdispatch.kinds.commitment.twins import states_of_twins, twins_of
-from jaxdispatch.problems.linear import Effort
+from jaxdispatch.problems.linear import Effort, dive
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.operation import held_on_and_off, is_detailed, operation_of
 
 _COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
 _FEW_STATES = 300  # so many are all left to HiGHS
-_WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=1, seconds=120)
+_WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=1, seconds=60)
 # Each has the first stage of the ascent that counts, the share of steps that may dissent, and a spread in periods.
 _DOUBTS = ((4, 0.02, 0), (3, 0.002, 1), (1, 0.0, 2))
+_MANY_VARIABLES = 40_000  # in a larger programme, HiGHS searches only where the rounding has changed something
 _WIDE_GAP, _THREADS = 0.01, 2
 _TIE_BREAK, _MET_MW = 1e-4, 1e-5
 
@@ -131,12 +132,25 @@ class _Planner:
 
         for attempt, doubt in enumerate(self._doubts(rows)):
             programme = self._programme(self._coarse, doubt, cap)
-            effort = _WHOLE if self._is_small or not is_detailed(self._case) else _PART
-            x = programme.model.solver(self._with_penalty(weights), effort).solve()
-            best = min(filter(None, (best, None if x is None else programme.schedule(x))), key=rank, default=None)
+            best = min(filter(None, (best, *self._answers(programme, weights))), key=rank, default=None)
             if best and best.unmet.sum() <= _MET_MW and (attempt or self._is_small or self._is_close(best, rows)):
                 break
         return best or self._all_running()
+
+    def _answers(self, programme: CommitmentProgramme, weights: np.ndarray) -> Iterator[Schedule]:
+        """By rounding, which in a large fleet is often close enough; and else by HiGHS's own search."""
+        is_exact, tables = (
+            self._is_small or not is_detailed(self._case),
+            programme.model.tables(self._with_penalty(weights)),
+        )
+        if not is_exact and (dived := dive(tables, _PART)):
+            yield (rounded := programme.schedule(dived.x))
+            if rounded.unmet.sum() <= _MET_MW:
+                if dived.gap < _PART.gap:
+                    return
+                tables = dived.rest if len(tables.costs) > _MANY_VARIABLES else tables
+        if (x := programme.model.solver(tables, _WHOLE if is_exact else _PART).solve()) is not None:
+            yield programme.schedule(x)
 
     def _is_close(self, schedule: Schedule, rows: list[int]) -> bool:
         bounds = self._settled.value[rows]
@@ -153,7 +167,7 @@ class _Planner:
     def _dispatched(self, committed: Schedule, weights: np.ndarray, cap: float | None = None) -> list[Schedule]:
         """With the states fixed, which also removes what HiGHS's tolerance on whole numbers had let through."""
         programme = self._programme(self._fine, _Doubt(committed.running, committed.running), cap)
-        solver, schedules = programme.model.solver(self._with_penalty(weights[0]), _PART), []
+        solver, schedules = programme.model.solver(programme.model.tables(self._with_penalty(weights[0])), _PART), []
         for one in weights:
             solver.weigh(self._with_penalty(one))
             x = solver.solve()
