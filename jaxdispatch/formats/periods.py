@@ -75,7 +75,10 @@ def _as_time(text: str) -> str:
 
 def _filled_down(texts: list[str]) -> list[str]:
     """A date may stand in its first row alone."""
-    return list(itertools.accumulate(texts, lambda above, text: text or above))
+    filled = texts[:1]
+    for text in texts[1:]:
+        filled.append(text or filled[-1])
+    return filled
 
 
 def _title(table: Table, column: int) -> str:

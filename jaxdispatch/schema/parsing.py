@@ -20,6 +20,8 @@ def parse(data: object) -> Case:
     version = data.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(f"format_version is {version!r}, but this jaxdispatch reads version {FORMAT_VERSION}")
+    if "format_version" in data:
+        data["format_version"] = FORMAT_VERSION  # a table gives 1.0, which pydantic 2.9 does not take for 1
     if isinstance(data.get("demand_mw"), int | float):
         data["demand_mw"] = [data["demand_mw"]]
     try:
