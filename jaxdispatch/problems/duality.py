@@ -19,7 +19,7 @@ from jaxdispatch.platforms import Target, Tuning
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, output_limits
 
-STEPS, SUMS = 500, 11
+STEPS, SUMS = 200, 11
 _ROUNDING, _QUADRATURE = 1e-10, 1e-5
 
 
@@ -170,7 +170,8 @@ def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, 
 
     `evaluate(prices, extra)` gives the Lagrangian [objectives], its supergradient, and the next `extra`.
     """
-    adam = optax.adam(optax.exponential_decay(0.1, STEPS, 0.003), b1=0.8, b2=0.95, eps=1e-6)
+    # The first steps are long, since the merit order can be far from the price of emission where losses are high.
+    adam = optax.adam(optax.exponential_decay(0.5, STEPS, 0.0006), b1=0.8, b2=0.95, eps=1e-6)
 
     def step(now: _Ascent, _: None) -> tuple[_Ascent, None]:
         value, gradient, following = evaluate(now.prices, now.extra)

@@ -121,7 +121,7 @@ def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, grid: _Gri
     width = np.maximum(np.ptp(cells.edges, axis=1) / count, 1e-300)
     with np.errstate(over="ignore"):
         up, down = (
-            np.minimum((case.column(name, np.inf) + 1e-8) / width + 1, count).astype(np.int32)
+            np.minimum((case.column(name, np.inf) + 1e-8) / width + 1, count - 1).astype(np.int32)
             for name in ("ramp_up", "ramp_down")
         )
     eigenvalues = np.linalg.eigvalsh(loss.quadratic)[[0, -1]]
@@ -140,10 +140,11 @@ def _propose(relaxation: _Relaxation, prices: _Prices, scales: _Prices, tangent_
     def window_minimum(values: Array) -> Array:
         """Each unit's window is covered by two runs whose length is a power of two."""
         beyond = jnp.full_like(values, jnp.inf)
-        runs = jnp.concatenate([beyond, values, beyond], -1)
-        for k in range((2 * count + 1).bit_length() - 1):
+        runs = jnp.concatenate([beyond, values], -1)
+        for k in range((2 * count - 1).bit_length() - 1):
             later = jnp.pad(runs[..., 1 << k :], ((0, 0), (0, 0), (0, 1 << k)), constant_values=jnp.inf)
             runs = materialise(jnp.where((k < level)[:, None] & (later < runs), later, runs))
+        runs = jnp.concatenate([runs, beyond], -1)
         cut = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, count, -1), (1, 0), 1)
         return jnp.minimum(cut(runs, count - up), cut(runs, count + down + 1 - (1 << level)))
 
