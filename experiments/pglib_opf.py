@@ -22,13 +22,14 @@ def _runopf(case: jaxdispatch.Case) -> tuple[float, bool]:
     return time.perf_counter() - began, bool(solved["success"])
 
 
-def _row(file: Path, baseline: float) -> dict:
-    case = jaxdispatch.load_case(file)
+def _row(file: Path, published: dict) -> dict:
+    case, baseline = jaxdispatch.load_case(file), published["cost"]
     seeds = range(_SEEDS if len(case.network.bus) <= _SEEDED_BUSES else 1)
     with tempfile.TemporaryDirectory() as scratch:
         first = run_command("solve", file, "--out", Path(scratch, "first"))  # which fills the cache
         warm = [run_command("solve", file, "--seed", seed, "--out", Path(scratch, str(seed))) for seed in seeds]
         checks = [jaxdispatch.check(case, Path(scratch, str(seed), "best_cost.csv"), tolerance=0) for seed in seeds]
+        bound = jaxdispatch.load_result(Path(scratch, "first")).summary["bounds"]["cost"]
     seconds, (theirs, converged) = max(seconds for seconds, _ in warm), _runopf(case)
     cost = max((found.cost for found in checks), key=lambda cost: abs(cost - baseline))
     return {
@@ -36,6 +37,8 @@ def _row(file: Path, baseline: float) -> dict:
         "cost": cost,
         "over the baseline, %": f"{100 * (cost / baseline - 1):+.4f}",
         "violation": f"{max((one.size for found in checks for one in found.violations), default=0):.0e}",
+        "bound below the baseline, %": f"{100 * (1 - bound / baseline):.3f}",
+        "the published cone's": published.get("soc_gap_percent"),
         "seconds": round(seconds, 1),
         "PYPOWER's seconds": round(theirs, 1) if converged else "fails",
         "share of 3 x PYPOWER + 5 s": round(seconds / (3 * theirs + 5), 2) if converged else None,
@@ -54,7 +57,7 @@ def main() -> None:
     baselines, rows = json.loads((options.folder / "baseline.json").read_text())["cases"], []
     for name in sorted(baselines, key=lambda name: (baselines[name]["buses"], name)):
         if options.only in name:
-            rows.append(_row(options.folder / f"{name}.m", baselines[name]["cost"]))
+            rows.append(_row(options.folder / f"{name}.m", baselines[name]))
             print(*rows[-1].values(), file=sys.stderr, flush=True)
     table(options.out / "pglib_opf.csv", rows)
 

@@ -44,11 +44,11 @@ from jaxdispatch.schema.stores import Stores, stores_of
 class _Grid(NamedTuple):
     fewest: int  # cells for a unit
     most: int
-    total: int  # for all units and periods
+    total: int  # for all units, periods and sums
 
 
-_COARSE = _Grid(16, 128, 250_000)
-_FINE, _FINE_BETWEEN = _Grid(128, 8192, 10_000_000), _Grid(128, 1024, 1_000_000)  # for the ends, and for other sums
+_COARSE = _Grid(16, 128, 2_750_000)
+_FINE, _FINE_BETWEEN = _Grid(128, 8192, 20_000_000), _Grid(128, 1024, 9_000_000)  # for the ends, and for other sums
 _NEARBY = 0.2  # of the usual steps of the ascent, when it starts from the convex problem's prices
 
 
@@ -114,7 +114,7 @@ class _Relaxation(NamedTuple):
 
 
 def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, grid: _Grid, weights: np.ndarray) -> _Relaxation:
-    count = int(np.clip(grid.total // (case.periods * len(case.units)), grid.fewest, grid.most))
+    count = int(np.clip(grid.total // (case.periods * len(case.units) * len(weights)), grid.fewest, grid.most))
     cells, (low, high), loss = cells_of(case, plants, count).weighted(weights), reachable_limits(case), loss_terms(case)
     usable = usable_cells(case, cells.edges)
     # Outputs a ramp apart can lie one cell further apart than the ramp spans.
