@@ -175,7 +175,7 @@ def _propose(relaxation: _Relaxation, prices: _Prices, scales: _Prices, tangent_
         if stores is not None:
             terms, changes = relaxation.level_terms(jnp, prices.energy)
             constant, unaccounted = constant + terms, changes + stores.drain(jnp, power[..., stores.units]).mT
-        return (constant + lowest).sum(0), _Prices(deficit, unaccounted), tangent_at + 0.03 * (power.mT - tangent_at)
+        return (constant + lowest).sum(0), _Prices(deficit, unaccounted), tangent_at + 0.075 * (power.mT - tangent_at)
 
     return ascend(evaluate, prices, scales, tangent_at)
 
