@@ -28,9 +28,8 @@ def bundled(name):
 
 
 def command(*arguments, **options):
-    return subprocess.run(
-        [sys.executable, "-m", "jaxdispatch", *map(str, arguments)], capture_output=True, text=True, **options
-    )
+    words = [sys.executable, "-m", "jaxdispatch", *map(str, arguments)]
+    return subprocess.run(words, capture_output=True, text=True, **{"timeout": 900} | options)
 
 
 def unit_cost(unit, p):

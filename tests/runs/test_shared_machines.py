@@ -1,5 +1,7 @@
 import math
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -71,3 +73,21 @@ def test_arrays_are_stored_without_a_stray_flag_and_read_without_one(tmp_path):
     assert list(np.load(tmp_path / "a.npz")) == ["x", "file"]
     write_arrays(tmp_path / "a.npz", {"x": [1, 2], "allow_pickle": False})
     assert list(read_arrays(tmp_path / "a.npz")) == ["x"]
+
+
+LISTING_BESIDE_IMPORTS = """
+import sys, threading, numpy, threadpoolctl
+sys.setswitchinterval(1e-5)
+imports = threading.Thread(target=exec, args=("import matplotlib.figure, scipy.optimize, highspy", {}))
+imports.start()
+for _ in range(50):
+    threadpoolctl.ThreadpoolController()
+imports.join()
+print("highspy" in sys.modules)
+"""
+
+
+def test_the_blas_libraries_can_be_listed_while_another_thread_imports():
+    """A solve does both at once. With threadpoolctl 3.6, each thread waits for the other's lock for ever."""
+    ended = subprocess.run([sys.executable, "-c", LISTING_BESIDE_IMPORTS], capture_output=True, text=True, timeout=120)
+    assert ended.stdout == "True\n", ended.stderr
