@@ -99,21 +99,30 @@ def _over_units(terms: Callable[[Array], tuple[Array, ...]], units: int) -> tupl
 
 
 def _of(array: Array, unit: Array) -> Array:
+    """The periods of one unit, or of each member's own."""
+    if jnp.ndim(unit):
+        members, units, periods = array.shape
+        return take_rows(array.reshape(-1, periods), jnp.arange(members, dtype=jnp.int32) * units + unit)
     return lax.dynamic_index_in_dim(array, unit, 1, keepdims=False, allow_negative_indices=False)
 
 
-def balance_by_priority(fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Array) -> Array:
+def balance_by_priority(
+    fleet: Fleet, rules: Rules, demand: Array, on: Array, power: Array, lists: Array | None = None
+) -> Array:
     """Raise the running units in the order of the cost list, or lower them from its end. The others stay.
 
     `on` and `power` are [batch, units, periods], with outputs within their limits; `demand` is [batch, periods].
+    `lists` [units, batch] gives each member an order of its own.
     """
+    order = rules.priority[0] if lists is None else lists
     low, high = fleet.curves.p_min, fleet.curves.p_max
     total, least = _over_units(lambda i: tuple(jnp.where(_of(on, i), x, 0) for x in (_of(power, i), low[i])), len(low))
     rising = demand > total
 
     def window(i: Array) -> tuple[Array, Array]:
         running, now = _of(on, i), _of(power, i)
-        return jnp.where(running & ~rising, low[i], now), jnp.where(running & rising, high[i], now)
+        lowest, highest = low[i][..., None], high[i][..., None]
+        return jnp.where(running & ~rising, lowest, now), jnp.where(running & rising, highest, now)
 
     # Cutting from the end of the list is the same as keeping from its start, so one pass serves both.
     def unit_by_unit(needed: Array) -> Array:
@@ -122,15 +131,15 @@ def balance_by_priority(fleet: Fleet, rules: Rules, demand: Array, on: Array, po
             output = clip(floor + left, floor, ceiling)
             return left - (output - floor), output
 
-        return lax.scan(one_unit, needed, rules.priority[0])[1]
+        return lax.scan(one_unit, needed, order)[1]
 
     def at_once(needed: Array) -> Array:
-        floor, ceiling = jax.vmap(window)(rules.priority[0])
+        floor, ceiling = jax.vmap(window)(order)
         taken_before = jnp.cumsum(ceiling - floor, 0) - (ceiling - floor)
         return clip(floor + (needed - taken_before), floor, ceiling)
 
     outputs = by_platform(demand - jnp.where(rising, total, least), cpu=unit_by_unit, gpu=at_once)
-    place = jnp.argsort(rules.priority[0]).astype(jnp.int32) * len(on) + jnp.arange(len(on), dtype=jnp.int32)[:, None]
+    place = jnp.argsort(order, 0).T.astype(jnp.int32) * len(on) + jnp.arange(len(on), dtype=jnp.int32)[:, None]
     return take_rows(outputs.reshape(-1, on.shape[-1]), place)
 
 

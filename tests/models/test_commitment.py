@@ -7,8 +7,9 @@ from hypothesis.strategies import booleans, integers
 
 from jaxdispatch import load_case
 from jaxdispatch.arrays import cast
-from jaxdispatch.models.commitment import history, repair_commitment, rules_of, score_commitment
+from jaxdispatch.models.commitment import balance_by_priority, history, repair_commitment, rules_of, score_commitment
 from jaxdispatch.models.fleet import fleet_of
+from jaxdispatch.platforms import Target
 from tests import plain
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -23,9 +24,10 @@ def test_the_proven_optimum_of_uc10():
     assert history(cast(rules_of(case), float), (power > 0).T[None])[0] == 4090
 
 
-def by_priority(case, on, power):
+def by_priority(case, on, power, order=None):
     units, power = case["units"], power * on
-    order = sorted(range(len(units)), key=lambda i: plain.unit_cost(units[i], units[i]["p_max"]) / units[i]["p_max"])
+    if order is None:
+        order = np.argsort([plain.unit_cost(unit, unit["p_max"]) / unit["p_max"] for unit in units], stable=True)
     for t, demand in enumerate(case["demand_mw"]):
         for i in order if power[t].sum() < demand else order[::-1]:
             if on[t, i]:
@@ -45,3 +47,15 @@ def test_kernels_match_plain_loops(seed, on):
     np.testing.assert_allclose(objectives, expected, rtol=1e-12)
     assert (not violations.any()) == feasible
     assert (violations[2] > 0) == any(plain.unit_history(unit, on[:, i])[1] for i, unit in enumerate(data["units"]))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_each_member_is_balanced_by_its_own_list(platform):
+    case, data, rng = load_case("uc10"), load_case("uc10").to_dict(), np.random.default_rng(0)
+    on = rng.random((7, 24, 10)) < 0.8
+    wanted = rng.uniform(case.column("p_min"), case.column("p_max"), on.shape)
+    lists, demand = rng.permuted(np.tile(np.arange(10), (7, 1)), axis=1), np.tile(case.demand_mw, (7, 1))
+    with Target(platform).tracing():
+        power = balance_by_priority(*cast((fleet_of(case), rules_of(case), demand, on.mT, wanted.mT, lists.T), float))
+    expected = [by_priority(data, *member) for member in zip(on, wanted, lists, strict=True)]
+    np.testing.assert_allclose(power.mT, np.where(on, expected, wanted), atol=1e-9)

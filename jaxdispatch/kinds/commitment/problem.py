@@ -68,11 +68,7 @@ class CommitmentProblem(CommitmentGenes):
         genes = genes._replace(real=clip(genes.real, *self.bounds))
         (on, power), demand = self.matrices(genes), demand_scale[:, None] * self.demand_mw
         system = self.fleet, self.rules, demand
-        if self.blends:
-            low, high = (on.T * end[:, None] for end in (self.fleet.curves.p_min, self.fleet.curves.p_max))
-            power = jnp.where(on, self.order_of(genes).balanced((on * power).T, low, high, demand.T).T, power)
-        else:
-            power = balance_by_priority(*system, on, power)
+        power = balance_by_priority(*system, on, power, self.order_of(genes).units if self.blends else None)
 
         def schedules() -> dict[str, Array]:
             return {"power_mw": jnp.where(on, power, 0).mT, "on": on.mT}
