@@ -10,9 +10,11 @@ from benchmarks.measure import Measured, in_processes, ours
 
 
 def _trace(run: Measured) -> np.ndarray:
-    """Seconds since the call, compilation included, and the lowest cost by then."""
-    done = run.history["evaluations"] / run.summary["evaluations"]
-    return np.c_[run.summary["compile_seconds"] + done * run.summary["search_seconds"], run.history["lowest"][0, :, 0]]
+    """Seconds since the call, compilation and the host's starts included, and the lowest cost by then."""
+    in_steps = run.history["evaluations"] - run.history["evaluations"][0]
+    shares, seconds = run.progress[run.progress[:, 0] > 0].T
+    reported = np.searchsorted(shares, in_steps / max(in_steps[-1], 1) - 1e-9)
+    return np.c_[seconds[reported], run.history["lowest"][0, :, 0]]
 
 
 def speed(options: Namespace) -> None:

@@ -23,6 +23,7 @@ class Measured(NamedTuple):
     history: dict[str, np.ndarray]
     wall_seconds: float  # everything in the call: compilation, search and any bounds
     peak_mb: float
+    progress: np.ndarray  # rows of the share of the steps that was done, and the seconds since the call
 
     @property
     def microseconds(self) -> float:
@@ -58,8 +59,14 @@ def in_turns(function: Callable, jobs: Iterable[tuple]) -> list:
 def _solve(case: Any, algorithm: str, options: dict[str, Any]) -> Measured:
     began = time.perf_counter()
     jaxdispatch.configure(cache=False)
-    result = jaxdispatch.solve(case, algorithm, **{"bounds": False} | options)
-    return Measured(result.fronts, result.summary, result.history, time.perf_counter() - began, peak_mb())
+    progress = []
+
+    def note(share: float) -> None:
+        progress.append((share, time.perf_counter() - began))
+
+    result = jaxdispatch.solve(case, algorithm, progress=note, **{"bounds": False} | options)
+    note(1.0)
+    return Measured(result.fronts, result.summary, result.history, progress[-1][1], peak_mb(), np.array(progress))
 
 
 def ours(case: Any, algorithm: str, **options: Any) -> Measured:
