@@ -29,15 +29,15 @@ class Order(NamedTuple):
         return cls(units, jnp.argsort(units, 0))
 
     def ahead(self, sizes: Array) -> Array:
-        """For each unit, the sum of `sizes` [..., units, batch] over those before it."""
-        listed = jnp.take_along_axis(sizes, jnp.broadcast_to(self.units, sizes.shape), -2)
-        return jnp.take_along_axis(listed.cumsum(-2) - listed, jnp.broadcast_to(self.places, sizes.shape), -2)
+        """For each unit, the sum of `sizes` [units, batch] over those before it."""
+        listed = jnp.take_along_axis(sizes, self.units, 0)
+        return jnp.take_along_axis(listed.cumsum(0) - listed, self.places, 0)
 
     def balanced(self, power: Array, low: Array, high: Array, demand: Array) -> Array:
         """Raise the units from the start of the list, or lower them from its end."""
-        rising = demand[..., None, :] > power.sum(-2, keepdims=True)
+        rising = demand > power.sum(0)
         floor, ceiling = jnp.where(rising, power, low), jnp.where(rising, high, power)
-        needed = demand[..., None, :] - floor.sum(-2, keepdims=True)
+        needed = demand - floor.sum(0)
         return clip(floor + (needed - self.ahead(ceiling - floor)), floor, ceiling)
 
 

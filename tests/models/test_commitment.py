@@ -51,11 +51,11 @@ def test_kernels_match_plain_loops(seed, on):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_each_member_is_balanced_by_its_own_list(platform):
-    case, data, rng = load_case("uc10"), load_case("uc10").to_dict(), np.random.default_rng(0)
+    case, rng = load_case("uc10"), np.random.default_rng(0)
     on = rng.random((7, 24, 10)) < 0.8
     wanted = rng.uniform(case.column("p_min"), case.column("p_max"), on.shape)
     lists, demand = rng.permuted(np.tile(np.arange(10), (7, 1)), axis=1), np.tile(case.demand_mw, (7, 1))
     with Target(platform).tracing():
         power = balance_by_priority(*cast((fleet_of(case), rules_of(case), demand, on.mT, wanted.mT, lists.T), float))
-    expected = [by_priority(data, *member) for member in zip(on, wanted, lists, strict=True)]
+    expected = [by_priority(case.to_dict(), *member) for member in zip(on, wanted, lists, strict=True)]
     np.testing.assert_allclose(power.mT, np.where(on, expected, wanted), atol=1e-9)
