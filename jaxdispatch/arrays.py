@@ -1,5 +1,6 @@
 """Small array helpers that models and operators share."""
 
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -7,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdispatch.platforms import by_platform
+
 Tree = TypeVar("Tree")
+Index = Array | np.ndarray
+_SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
@@ -38,9 +43,36 @@ def column_sums(values: Array) -> Array:
     return rows.sum(0) if rows.size < 4096 and len(rows) <= 12 else matmul(jnp.ones(len(rows), rows.dtype), rows)
 
 
-def take_rows(array: Array, index: Array) -> Array:
+def take_rows(array: Array, index: Index) -> Array:
     """`array[index]` for an index that is known to be in range, which spares a check for each element."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_rows(array: Array, index: Index, rows: Array) -> Array:
+    """For an index that is known to be in range."""
+    return array.at[index].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_rows(array: Array, index: Index, rows: Array) -> Array:
+    """`array.at[index].add(rows)` for an index in range.
+
+    A GPU would add the rows of a repeated index in no fixed order, so those of a NumPy index are summed first.
+    """
+
+    def scattered(array: Array, rows: Array, index: Index = index, unique: bool = False) -> Array:
+        return array.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=unique)
+
+    def gathered(array: Array, rows: Array) -> Array:
+        order = np.argsort(index, kind="stable")
+        targets, first, counts = np.unique(index[order], return_index=True, return_counts=True)
+        turn = np.arange(counts.max())[:, None]
+        table = order[np.minimum(first + turn, len(order) - 1)].astype(np.int32)
+        is_used = (turn < counts).reshape(*table.shape, *[1] * (rows.ndim - 1))
+        return scattered(array, jnp.where(is_used, take_rows(rows, table), 0).sum(0), targets, unique=True)
+
+    if not isinstance(index, np.ndarray) or not len(index):
+        return scattered(array, rows)
+    return by_platform(array, rows, cpu=scattered, gpu=gathered)
 
 
 def lookup(table: Array, *index: Array) -> Array:
@@ -55,6 +87,25 @@ def clip(value: Array, low: Array, high: Array) -> Array:
     """`jnp.clip` as two selections, a third of the instructions on a CPU. A NaN value stays NaN."""
     value = jnp.where(value < low, low, value)
     return jnp.where(value > high, high, value)
+
+
+def _sine_series(half_turns: Array) -> Array:
+    """sin(pi x) to rounding, for x within a half of zero. It vectorises on a CPU, where float64 `sin` does not."""
+    series, square = jnp.zeros_like(half_turns), half_turns * half_turns
+    for term in reversed(_SINE_SERIES if half_turns.dtype == jnp.float64 else _SINE_SERIES[:6]):
+        series = series * square + term
+    return series * half_turns
+
+
+def abs_sine(angle: Array) -> Array:
+    half_turns = angle * (1 / math.pi)
+    return _sine_series(jnp.abs(half_turns - lax.round(half_turns, lax.RoundingMethod.TO_NEAREST_EVEN)))
+
+
+def sine(angle: Array) -> Array:
+    half_turns = angle * (1 / math.pi)
+    reduced = half_turns - 2 * lax.round(half_turns / 2, lax.RoundingMethod.TO_NEAREST_EVEN)
+    return _sine_series(jnp.where(reduced > 0.5, 1 - reduced, jnp.where(reduced < -0.5, -1 - reduced, reduced)))
 
 
 def places_among(mask: Array, block: int = 20) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from jaxdispatch.algorithms.settings import SETTINGS, Value, refuse_ignored, res
 from jaxdispatch.arrays import cast
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.loading import CaseLike, load_case
+from jaxdispatch.kinds.network.optimum import optimal_dispatch
 from jaxdispatch.models.commitment import repair_commitment, score_commitment
 from jaxdispatch.models.fleet import objectives
 from jaxdispatch.models.powerflow import power_flow
@@ -32,6 +33,7 @@ __all__ = [
     "make_algorithm",
     "make_problem",
     "objectives",
+    "optimal_dispatch",
     "pareto_rank",
     "polynomial_mutation",
     "power_flow",

@@ -69,6 +69,7 @@ class Target(NamedTuple):
 
 
 _target: ContextVar[Target | None] = ContextVar("target", default=None)  # None in a user's own program
+_branch: ContextVar[str | None] = ContextVar("branch", default=None)  # there, the platform whose form is being traced
 
 
 def is_hot() -> bool:
@@ -80,9 +81,23 @@ def is_hot() -> bool:
 def by_platform(*arguments: Any, cpu: Callable[..., Answer], gpu: Callable[..., Answer]) -> Answer:
     """`cpu(*arguments)` in a program that is compiled for a CPU, and `gpu(*arguments)` in any other."""
     target = _target.get()
-    if target is None:
-        return lax.platform_dependent(*arguments, cpu=cpu, default=gpu)
-    return (cpu if target.platform == "cpu" else gpu)(*arguments)
+    platform = target.platform if target else _branch.get()
+    if platform is None:
+        return lax.platform_dependent(*arguments, cpu=_within("cpu", cpu), default=_within("gpu", gpu))
+    return (cpu if platform == "cpu" else gpu)(*arguments)
+
+
+def _within(platform: str, form: Callable[..., Answer]) -> Callable[..., Answer]:
+    """A form whose parts trace that platform's forms alone."""
+
+    def traced(*arguments: Any) -> Answer:
+        token = _branch.set(platform)
+        try:
+            return form(*arguments)
+        finally:
+            _branch.reset(token)
+
+    return traced
 
 
 def scan(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxdispatch import load_case
+
 
 def tables(loads, generators, branches):
     """Loads (MW, MVAr) by bus; generators (bus, Pmax, Qmax, $/MWh, $/MW^2h); branches (from, to, x, rating)."""
@@ -84,3 +86,10 @@ def random_network(seed, buses):
     ppc["branch"][::7, 8], ppc["branch"][3, 9], ppc["bus"][::5, 5] = 0.98, 2, 4
     ppc["branch"][:, 11:13], ppc["gen"][:, 1] = (-3, 3), loads[:, 0].sum() / len(generators)
     return ppc
+
+
+def with_emission(ppc):
+    case = load_case(ppc).to_dict()
+    for unit, rate in zip(case["units"], (0.9, 0.3, 0.5, 0.7, 0), strict=False):
+        unit["emission"] = {"alpha": 0, "beta": rate, "gamma": rate / 1500}
+    return case

@@ -44,14 +44,18 @@ def network_feasible(case, power_mw, voltage_pu):
     )
 
 
-def lowest_cost(ppc):
+def optimum(ppc):
     options = ppoption(VERBOSE=0, OUT_ALL=0, PDIPM_COSTTOL=1e-9, PDIPM_COMPTOL=1e-9)
     result = runopf({name: np.copy(part) if name != "version" else part for name, part in ppc.items()}, options)
     assert result["success"]
-    return result["f"]
+    return result
 
 
-def assert_row_holds(ppc, solution):
+def lowest_cost(ppc):
+    return optimum(ppc)["f"]
+
+
+def assert_row_holds(ppc, solution, tolerance=0):
     """From a solution's stored voltages and powers alone. Buses must be numbered from 1, and all be in service."""
     network, bus, branch, gen = solution.network, ppc["bus"].copy(), ppc["branch"].copy(), ppc["gen"]
     bus[:, 0], branch[:, :2] = bus[:, 0] - 1, branch[:, :2] - 1
@@ -77,4 +81,4 @@ def assert_row_holds(ppc, solution):
     np.testing.assert_allclose(missing, 0, atol=1e-6)
     np.testing.assert_allclose(np.degrees(network["bus_angle_rad"][bus[:, 1] == 3]), bus[bus[:, 1] == 3, 8], atol=1e-9)
     for low, value, high in limited:
-        np.testing.assert_array_equal(np.clip(value, low, high), value)
+        np.testing.assert_allclose(np.clip(value, low, high), value, rtol=0, atol=tolerance)

@@ -71,8 +71,8 @@ def imports():
 
 
 def test_no_imports_go_round_and_a_folder_takes_only_from_those_above_it():
-    order = ["schema", "models", "operators", "problems", "kinds", "formats", "algorithms", "results", "runs"]
-    order += ["reports", "api", "cli"]
+    order = ["schema", "models", "operators", "problems", "solvers", "kinds", "formats", "algorithms", "results"]
+    order += ["runs", "reports", "api", "cli"]
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()
     for module, imported in graph.items():

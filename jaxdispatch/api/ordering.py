@@ -5,24 +5,27 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
-from jaxdispatch.kinds import Kind
+from jaxdispatch.problems.habits import LATEST_RELEASE
 from jaxdispatch.results.storage import read_json
 from jaxdispatch.runs.job import Job, Order, make_job
 from jaxdispatch.runs.subjects import CaseSubject, digest
 
 
 def job_in(order: Order, folder: Path | None) -> Job:
-    """Work that version 0.1 began in the folder goes on as that version made it."""
-    if folder and (folder / "work.json").exists() and (released := _as_released(order)):
-        revised = order.subject.identity.keys() - released.subject.identity.keys()
-        if revised.isdisjoint(read_json(folder / "work.json", "Choose another --out.")):
-            return _job(released)
+    """Work that an earlier release began in the folder goes on under that release's defaults."""
+    if folder and (folder / "work.json").exists() and (earlier := _as_earlier_releases(order)):
+        held = read_json(folder / "work.json", "Choose another --out.")
+        revised = order.subject.identity.keys() - earlier[0].subject.identity.keys()
+        for released in earlier:
+            if all(held.get(name) == released.subject.identity.get(name) for name in revised):
+                return _job(released)
     return _job(order)
 
 
 def job_and_folder(order: Order) -> tuple[Job, Path]:
-    """The folder's name differs whenever the work does. If version 0.1 left the same work unfinished, it is that."""
-    for job in map(_job, filter(None, (_as_released(order), order))):
+    """The folder's name differs whenever the work does. If an earlier release left it unfinished, it is that one."""
+    earlier = _as_earlier_releases(order) if any(Path("results").glob("*/checkpoint")) else []
+    for job in map(_job, (*earlier, order)):
         case, algorithm = (re.sub(r"[^\w-]+", "_", text)[:40].strip("-") for text in (job.subject.name, job.algorithm))
         folder = Path("results") / f"{case}-{algorithm}{'-sweep' * job.is_sweep}-{digest(job.identity)[:6]}"
         if (folder / "checkpoint").exists():
@@ -35,12 +38,12 @@ def _job(order: Order) -> Job:
     return replace(job, repeat=_repeat_command(order, job))
 
 
-def _as_released(order: Order) -> Order | None:
-    """The request as version 0.1 took it, where that differs."""
-    subject = order.subject
-    if isinstance(subject, CaseSubject) and Kind(subject.case.kind).rules.revision(subject.case):
-        return replace(order, subject=replace(subject, as_released=True))
-    return None
+def _as_earlier_releases(order: Order) -> list[Order]:
+    """The request as each earlier release took it, where that differs from today. The first release comes first."""
+    if not isinstance(subject := order.subject, CaseSubject):
+        return []
+    earlier = [replace(subject, release=release) for release in range(1, LATEST_RELEASE)]
+    return [replace(order, subject=one) for one in earlier if one.identity != subject.identity]
 
 
 def _repeat_command(order: Order, job: Job) -> str:
@@ -59,5 +62,6 @@ def _repeat_command(order: Order, job: Job) -> str:
         values = dict.fromkeys(str(variant.label[name]) for variant in job.variants)
         words += ["--grid", f"{name}={','.join(arguments.values() if name == 'algorithm' else values)}"]
     words += ["--scenarios", order.scenario_file] * bool(order.scenarios) + ["--keep-schedules"] * order.keep_schedules
+    words += ["--keep-prices"] * order.keep_prices
     words += ["--precision", job.precision] * (job.precision != "float64") + ["--device", job.device] * bool(job.device)
     return shlex.join(map(str, words))

@@ -106,8 +106,9 @@ def _is_finished(folder: Path) -> bool:
 
 
 def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, Any]:
-    facts = [(outcome["seconds"], int(outcome["evaluations"]), str(outcome["device"])) for outcome in outcomes]
-    seconds, evaluations, devices = zip(*facts, strict=True)
+    facts = [(one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks")) for one in outcomes]
+    seconds, evaluations, devices, fallbacks = zip(*facts, strict=True)
+    counted = [int(count) for count in fallbacks if count is not None]
     versions = {name: _version(name) for name in ("jaxdispatch", "jax", "jaxlib", "numpy", "scipy", "optax")}
     return {
         "format_version": FORMAT_VERSION,
@@ -126,7 +127,7 @@ def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete:
         "evaluations": max(evaluations),
         "compile_seconds": float(np.sum(seconds, 0)[0]),
         "search_seconds": float(np.sum(seconds, 0)[1]),
-    }
+    } | ({"ipopt_fallbacks": sum(counted)} if counted else {})
 
 
 def _version(package: str) -> str:

@@ -29,6 +29,7 @@ def sweep(
     grid: Mapping[str, Iterable[object]] | None = None,
     scenarios: Any = None,
     keep_schedules: bool = False,
+    keep_prices: bool = False,
     runs: int = 1,
     evaluations: int | None = None,
     seed: int = 0,
@@ -45,8 +46,9 @@ def sweep(
     """Run every combination of the grid's values and the scenarios, `runs` times each. The rest is as for `solve`.
 
     `grid` maps settings, "algorithm" and figures such as "G2.b" to lists of values; "G*.b" with "x1.1" multiplies the
-    figure of several units. `scenarios` maps names to demands, or is the path of a file of them. `scheduler` is the
-    address of a Dask scheduler, or a `distributed.Client`.
+    figure of several units. `scenarios` maps names to demands, or is the path of a file of them. `keep_prices` keeps
+    each bus's price on a network, as `Sweep.prices`. `scheduler` is the address of a Dask scheduler, or a
+    `distributed.Client`.
     """
     subject = subject_of(case, extra_objectives, extra_constraints)
     axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}
@@ -54,6 +56,7 @@ def sweep(
     order = Order(
         subject, algorithm, settings or {}, axes, demands, runs, evaluations, seed, precision, device, keep_schedules
     )
+    order = replace(order, keep_prices=keep_prices)
     if isinstance(scenarios, str | os.PathLike):
         order = replace(order, scenario_file=os.fspath(scenarios))
     folder = None if out is None else user_path(out)
@@ -100,6 +103,11 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
         rows.append((number, run, scaled_hypervolume(front, *low_and_span), *(front.min(0) if len(front) else nothing)))
     numbers, run_numbers, volumes, *lowest = map(np.array, zip(*sorted(rows), strict=True))
 
+    def prices() -> Iterator[dict[str, np.ndarray]]:
+        for outcome in outcomes():
+            lanes = outcome["price_variant"] * job.runs + outcome["price_run"]
+            yield {"row": np.searchsorted(numbers * job.runs + run_numbers, lanes), "price": outcome["price"]}
+
     grid = {key: [variant.label[key] for variant in job.variants] for key in job.variants[0].label}
     minima = as_columns(names, column_names(job.subject.case, names), np.transpose(lowest))
     table = {key: np.array(values)[numbers] for key, values in grid.items()} | {"run": run_numbers}
@@ -116,11 +124,13 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
         "grid": {key: list(dict.fromkeys(values)) for key, values in grid.items()},
         "varies_case": "error" in table,
         "keep_schedules": job.keeps_schedules,
+        "keep_prices": job.keeps_prices,
         "hypervolume_scale": {"low": low, "span": span, "reference_point": REFERENCE_POINT},
         "status": status.tolist(),
         "rows": len(rows),
     }
-    return Sweep(job.subject.case, summary, table, runs, schedules if job.keeps_schedules else None)
+    kept = schedules if job.keeps_schedules else None, prices if job.keeps_prices else None
+    return Sweep(job.subject.case, summary, table, runs, *kept)
 
 
 def _errors(job: Job, numbers: np.ndarray, served: set[int]) -> np.ndarray:

@@ -101,6 +101,7 @@ def sweep(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
     scenarios: Annotated[str | None, typer.Option(metavar="FILE", help="Demands: a column for each scenario.")] = None,
     keep_schedules: Annotated[bool, typer.Option("--keep-schedules", help="Also write solutions.npz.")] = False,
+    keep_prices: Annotated[bool, typer.Option("--keep-prices", help="On a network, also write prices.npz.")] = False,
     objective: Objectives = None,
     constraint: Constraints = None,
 ) -> None:
@@ -117,7 +118,7 @@ def sweep(
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
     demands = {} if scenarios is None else load_scenarios(scenarios, subject.case)
     order = Order(subject, algorithm, settings, axes, demands, runs, evaluations, seed, precision, device)
-    order = replace(order, keep_schedules=keep_schedules, scenario_file=str(scenarios))
+    order = replace(order, keep_schedules=keep_schedules, keep_prices=keep_prices, scenario_file=str(scenarios))
     job, out = _begin(order, out)
     try:
         with progress_bar() as progress:

@@ -23,6 +23,7 @@ _SUPERSCRIPTS = str.maketrans(
 _TIMES_TEN = re.compile(r"\s*[\u00d7x*\u00b7]\s*10(?:\^\(?([+-]?\d+)\)?|([+-]\d+))$")
 _NUMBER = re.compile(r"([+-]?) ?(\d[\d.,' \u2019]*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*", re.ASCII)
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
 
 
 class Numeral(NamedTuple):
@@ -36,6 +37,8 @@ class Numeral(NamedTuple):
 def numeral(text: str) -> Numeral | None:
     if len(text) > 60:
         return None
+    if _PLAIN.fullmatch(text) and text[-4:-3] != ".":  # most are, and a large table has millions
+        return Numeral(float(text), "." if "." in text else "")
     text = re.sub("10(?=[\u2070\u00b9\u00b2\u00b3\u2074-\u207b]+$)", "10^", text.strip()).translate(_MINUS)
     if "^" in text:
         text = text.translate(_SUPERSCRIPTS)

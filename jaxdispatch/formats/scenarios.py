@@ -13,10 +13,11 @@ from jaxdispatch.formats.measures import scaled, to_mw
 from jaxdispatch.formats.periods import DATE, in_order, require_hours, time_role
 from jaxdispatch.formats.tables import Table, is_number, read_csv, read_workbook, tell_conversions
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.scenarios import Scenario
 
 
-def load_scenarios(given: Any, case: Case | None) -> dict[str, tuple[float, ...]]:
-    """From a mapping, an array [scenario, period], or a file: JSON, or a table with a column for each."""
+def load_scenarios(given: Any, case: Case | None) -> dict[str, Scenario]:
+    """From a mapping, an array [scenario, period], or a file: .npy, JSON, or a table with a column for each."""
     if isinstance(given, str | os.PathLike):
         return load_scenarios(_read(user_path(given), case.hours if case else 1.0), case)
     if not isinstance(given, Mapping):
@@ -26,18 +27,35 @@ def load_scenarios(given: Any, case: Case | None) -> dict[str, tuple[float, ...]
     scenarios = {}
     for name, values in given.items():
         try:
-            demand = np.atleast_1d(np.array(values, float))
+            demand = np.atleast_1d(values if _is_numeric(values) else np.array(values, float))
         except (TypeError, ValueError):
             demand = np.zeros(0)
         if demand.ndim != 1 or not demand.size or not np.isfinite(demand).all():
             raise InputError(f"scenario {name!r} must be a list of finite numbers, in MW")
-        scenarios[str(name)] = tuple(demand.tolist())
+        scenarios[str(name)] = Scenario(demand)
     if not scenarios or len(scenarios) < len(given) or "" in scenarios:
         raise InputError("there must be one scenario or more, each with a name of its own")
     return scenarios
 
 
+def _is_numeric(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.dtype.kind in "iuf"
+
+
+def _mapped(path: Path) -> np.ndarray:
+    """It stays on disk, and is read as it is needed."""
+    try:
+        array = np.load(path, mmap_mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{path}: it cannot be read as an array: {error}") from None
+    if not _is_numeric(array) or array.ndim != 2:
+        raise InputError(f"{path}: it must hold one array of numbers, with a row for each scenario")
+    return array
+
+
 def _read(path: Path, hours: float) -> Any:
+    if path.suffix.lower() == ".npy":
+        return _mapped(path)
     if path.suffix.lower() not in (".json", ".xlsx"):
         return _columns(read_csv(path), hours)
     with located(path):
@@ -52,14 +70,12 @@ def _read(path: Path, hours: float) -> Any:
 
 def _columns(table: Table, hours: float) -> dict[str, list[float]]:
     """The header is the first row that has a column for the period; names may be numbers, such as years."""
-    starts = [
-        n for n, row in enumerate(table.rows[:30]) if any(time_role(str(cell)) for cell in row.cells if cell != "")
-    ]
-    if not starts:
+    has_time = (any(time_role(str(cell)) for cell in row.cells if cell != "") for row in table.rows[:30])
+    if (start := next((n for n, found in enumerate(has_time) if found), None)) is None:
         raise table.error("the header needs a column 'period', and one for each scenario")
-    for row in table.rows[: starts[0]]:
+    for row in table.rows[: start]:
         table.refuse_scale(row)
-    table.header, table.rows = table.rows[starts[0]], table.rows[starts[0] + 1 :]
+    table.header, table.rows = table.rows[start], table.rows[start + 1 :]
     titles = [
         table.text(table.header, column) for column in range(max(len(row.cells) for row in [table.header, *table.rows]))
     ]

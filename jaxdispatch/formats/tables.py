@@ -92,8 +92,12 @@ class Table:
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that the table's other numbers prove."""
-        numerals = (numeral(cell) for row in self.rows for cell in row.cells if isinstance(cell, str))
-        return {found.mark for found in numerals if found and found.mark and found.grouped is None}
+
+        def is_proven(mark: str) -> bool:
+            cells = (cell for row in self.rows for cell in row.cells if isinstance(cell, str) and mark in cell)
+            return any(found and found.mark == mark and found.grouped is None for found in map(numeral, cells))
+
+        return set(filter(is_proven, ".,"))
 
     def find_header(self, known: Callable[[str], object], wanted: str) -> list[str]:
         """Take the row with the most known titles as the header, and drop the title rows above it."""

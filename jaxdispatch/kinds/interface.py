@@ -38,8 +38,8 @@ class RulesModule(Protocol):
     COMPANIONS: tuple[Companion, ...]
     OBJECTIVES: dict[str, str]  # further ones that a user can name, and the array of a schedule that each is
 
-    def revision(self, case: Case) -> dict[str, str]:
-        """For work.json, if this case's searches have changed since version 0.1."""
+    def revision(self, case: Case, release: int) -> dict[str, str]:
+        """For work.json: what had changed in this case's searches by a release after the first."""
 
     def check_supply(self, case: Case, demand_scale: float) -> None:
         """Raise where the fleet provably cannot serve the demand."""
@@ -51,6 +51,9 @@ class RulesModule(Protocol):
         """MW in each period."""
 
     def with_demand(self, case: Case, scenario: Sequence[float]) -> Case: ...
+
+    def demand_by_scenario(self, case: Case) -> Callable[[np.ndarray], np.ndarray]:
+        """`demand_of` the case `with_demand`, as a function that is quick and can be pickled."""
 
     def habits_of(self, case: Case, request: Request) -> Habits: ...
 

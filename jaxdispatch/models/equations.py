@@ -154,29 +154,45 @@ def wanted_injections(xp: Any, grid: Grid, power_mw: Any, load: Any) -> Any:
     return xp.concatenate([active, reactive]) + grid.fixed_injection[:, None] - load
 
 
-def end_currents(ends: Ends, real: Any, imaginary: Any) -> tuple[Any, Any]:
-    """The real and imaginary parts of the current into each end of each branch."""
-    (g, b), (g_far, b_far) = ends.direct[..., None], ends.mutual[..., None]
-    e, f, e_far, f_far = real[ends.near], imaginary[ends.near], real[ends.far], imaginary[ends.far]
-    return g * e - b * f + g_far * e_far - b_far * f_far, b * e + g * f + b_far * e_far + g_far * f_far
+def power_through(admittance: Any, along: Any, across: Any) -> tuple[Any, Any]:
+    """Active and reactive power into a branch's end, for the current that `admittance` (g, b) draws from a voltage U.
+
+    With V at that end, `along` and `across` are the real and imaginary parts of V conj(U).
+    """
+    conductance, susceptance = admittance
+    return along * conductance + across * susceptance, across * conductance - along * susceptance
+
+
+def end_powers(direct: Any, mutual: Any, square: Any, along: Any, across: Any) -> tuple[Any, Any]:
+    """The whole of it, from the end's own voltage, whose magnitude has this `square`, and from the far end's."""
+    own, far = power_through(direct, square, 0), power_through(mutual, along, across)
+    return own[0] + far[0], own[1] + far[1]
+
+
+def source_reactive(xp: Any, grid: Grid, power_mw: Any, regulating_mvar: Any) -> Any:
+    """MVAr [sources, batch], given what the regulating sources of each bus give together, [buses, batch]."""
+    feeds = grid.feeds
+    reactive = feeds.q_offset[:, None] + feeds.q_share[:, None] * regulating_mvar[feeds.bus]
+    if feeds.q_per_mw is None:
+        return reactive
+    return reactive + feeds.q_per_mw[:, None] * _source_powers(xp, grid, power_mw)
 
 
 def flow_at(xp: Any, grid: Grid, power_mw: Any, wanted: Any, polar: Any, converged: Any) -> Flow:
     """With the batch last. Its `power_mw` is [units + lines, batch], and its `q_mvar` [sources, batch]."""
     feeds, count = grid.feeds, len(power_mw)
     extra_active, extra_reactive = xp.split((injections(xp, grid, polar) - wanted) * grid.base_mva, 2)
-    reactive = feeds.q_offset[:, None] + feeds.q_share[:, None] * extra_reactive[feeds.bus]
-    if feeds.q_per_mw is not None:
-        reactive += feeds.q_per_mw[:, None] * _source_powers(xp, grid, power_mw)
     ends, real, imaginary = grid.ends, polar[0] * polar[1], polar[0] * polar[2]
-    along, across = end_currents(ends, real, imaginary)
+    e, f, e_far, f_far = real[ends.near], imaginary[ends.near], real[ends.far], imaginary[ends.far]
+    products = e * e + f * f, e * e_far + f * f_far, f * e_far - e * f_far
+    end_active, end_reactive = end_powers(ends.direct[..., None], ends.mutual[..., None], *products)
     return Flow(
         converged=converged,
         power_mw=xp.where(feeds.slack[:count, None], extra_active[feeds.bus[:count]], power_mw),
-        q_mvar=reactive,
+        q_mvar=source_reactive(xp, grid, power_mw, extra_reactive),
         bus_voltage_pu=polar[0],
         bus_angle_rad=xp.arctan2(polar[2], polar[1]),
-        branch_mva=polar[0][ends.near] * xp.sqrt(along**2 + across**2 + 1e-24) * grid.base_mva,
-        loss_mw=(real[ends.near] * along + imaginary[ends.near] * across).sum(0) * grid.base_mva,
+        branch_mva=xp.sqrt(end_active**2 + end_reactive**2 + 1e-24) * grid.base_mva,
+        loss_mw=end_active.sum(0) * grid.base_mva,
         voltage_deviation_pu=xp.where(grid.is_load_bus[:, None], xp.abs(polar[0] - 1), 0).sum(0),
     )

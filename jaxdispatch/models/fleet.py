@@ -9,24 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.arrays import cast, column_sums, floating
+from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.figures import outages, stated_limits
 from jaxdispatch.schema.points import curves_of_points, is_convex, lower_hull, slopes_of, within
 
 _FEW_KNOTS = 8
-_SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
-
-
-def abs_sine(angle: Array) -> Array:
-    """|sin(angle)| to rounding. A series on the reduced angle vectorises on a CPU, where float64 `sin` does not."""
-    turns = angle * (1 / math.pi)
-    x = jnp.abs(turns - jax.lax.round(turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN))
-    series, square = jnp.zeros_like(x), x * x
-    for term in reversed(_SINE_SERIES if x.dtype == jnp.float64 else _SINE_SERIES[:6]):
-        series = series * square + term
-    return series * x
 
 
 class Curves(NamedTuple):

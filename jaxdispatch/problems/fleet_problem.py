@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxdispatch.problems.extras import Extras
 from jaxdispatch.problems.goal import Goal
 from jaxdispatch.problems.guided import guided_move
 from jaxdispatch.problems.habits import Habits
+from jaxdispatch.problems.starts import Demands, DeviceStarts, HostStarts
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.violations import EXCESS
 
@@ -33,15 +34,6 @@ class Scores(NamedTuple):
     schedules: Callable[[], dict[str, Array]]  # the arrays of solutions.npz, which few callers need
 
 
-class Starts(Protocol):
-    """First guesses from a solver on the host, for a `demand` that is already scaled."""
-
-    def genes(self, demand: np.ndarray) -> np.ndarray: ...
-
-    def problem(self, demand: np.ndarray) -> Any:
-        """The problem, with what that solver has learnt. Its shapes stay."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class FleetProblem(ABC):
     """A kind is a registered dataclass that adds its own figures and the abstract methods."""
@@ -49,10 +41,11 @@ class FleetProblem(ABC):
     fleet: Fleet
     demand_mw: Any  # one axis; while several runs are scored together, it may have one row for each member
     demand_scale: Any  # []
-    starts: Any = None  # [guesses, genes] from the host, for this demand
+    starts: Any = None  # [guesses, genes] from a solver, for this demand
     goal: Goal | None = None  # the one schedule that is wanted, if not the whole front
     extras: Extras | None = field(default=None, metadata=STATIC)
     kind: ClassVar[str]
+    starts_on_devices: ClassVar[bool] = False
     move_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the local moves repay
     cached_genes: ClassVar[int] = 250_000  # those of a step's children that a CPU's cache holds
 
@@ -131,8 +124,17 @@ class FleetProblem(ABC):
     def combine(self, parents: list[Genes], weights: Array) -> Genes:
         return parents[0]
 
-    def host_starts(self, case: Case, count: int, as_released: bool) -> Starts | None:
+    def host_starts(self, case: Case, count: int) -> HostStarts | None:
         return None
+
+    def device_starts(self, count: int, demands: Demands) -> DeviceStarts:
+        """For a kind that has `starts_on_devices`."""
+        raise NotImplementedError
+
+    @property
+    def starts_suffice(self) -> bool:
+        """Whether a run without steps may report its starts as they are, with no population."""
+        return False
 
     def for_final_scoring(self) -> Self:
         """Without the plants' table, since `completed` adds their exact costs."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 LARGE_FLEET = 150  # units
+LATEST_RELEASE = 3  # counted whenever the defaults of a search have changed
 
 
 class Request(NamedTuple):
@@ -11,7 +12,12 @@ class Request(NamedTuple):
 
     objectives: int  # a user's own among them
     has_extras: bool = False  # objectives or constraints of a user's own
-    as_released: bool = False  # it goes on with work that version 0.1 began, under that version's defaults
+    release: int = LATEST_RELEASE  # work goes on under the defaults of the release that began it
+
+    @property
+    def as_released(self) -> bool:
+        """Whether that is the first."""
+        return self.release == 1
 
 
 class Moves(NamedTuple):

@@ -110,4 +110,10 @@ def sweep_lines(sweep: SweepData) -> list[str]:
     for row in impossible[:_MOST_MISSES]:
         lines.append(f"Impossible: {', '.join(f'{key}={row[key]}' for key in sweep.keys)}: {row['error']}")
     counted = f", of which {len(impossible):,} impossible" * bool(impossible)
+    lines += _fallback_lines(sweep.summary)
     return [*lines, f"{len(ranking):,} settings{counted}, {len(sweep.table['run']):,} runs."]
+
+
+def _fallback_lines(summary: dict[str, Any]) -> list[str]:
+    count = summary.get("ipopt_fallbacks")
+    return [f"Optima that the batched solver gave up and passed to Ipopt: {count:,}."] if count else []

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 # A folder that holds one of these, and no work.json, holds somebody else's results.
 _OUR_NAMES = (
     "summary.json", "fronts.csv", "solutions.npz", "history.npz", "best_cost.csv", "best_emission.csv",
-    "compromise.csv", "chosen.csv", "sweep.csv", "ranking.csv", "sweep.png", "report.html", "checkpoint",
+    "compromise.csv", "chosen.csv", "sweep.csv", "ranking.csv", "sweep.png", "report.html", "checkpoint", "prices.npz",
 )  # fmt: skip
 
 

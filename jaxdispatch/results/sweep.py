@@ -28,6 +28,7 @@ class SweepData:
     table: dict[str, np.ndarray]  # the columns of sweep.csv
     _runs: Callable[[], Iterable[RunFront]]
     _schedules: Callable[[], Iterable[dict[str, np.ndarray]]] | None = None  # in pieces, row for row with the runs
+    _prices: Callable[[], Iterable[dict[str, np.ndarray]]] | None = None  # in pieces, with the table's row of each
 
     def __repr__(self) -> str:
         name = self.case.name if self.case else self.summary["problem"]
@@ -58,6 +59,17 @@ class SweepData:
             raise InputError("this sweep kept only its fronts: make it with keep_schedules")
         pieces = list(self._schedules())
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """$/MWh at the cheapest optimum, [row of the table, period, row of the bus table]; NaN where there is none."""
+        if self._prices is None:
+            raise InputError("this sweep kept no prices: make it with keep_prices")
+        pieces = list(self._prices())
+        prices = np.full((len(self.table["run"]), *pieces[0]["price"].shape[1:]), np.nan)
+        for piece in pieces:
+            prices[piece["row"]] = piece["price"]
+        return prices
 
     def schedules(self) -> dict[tuple, dict[str, np.ndarray]]:
         """The `solutions` of each run, row for row with its front and under the same key."""
@@ -110,6 +122,8 @@ def write_sweep(sweep: SweepData, folder: Path, write_figure: Callable[[SweepDat
     write_csv(folder / "fronts.csv", [*sweep.keys, "run", *columns, "violation"], front_rows())
     if sweep._schedules:
         write_joined_arrays(folder / "solutions.npz", sweep._schedules)
+    if sweep._prices:
+        write_joined_arrays(folder / "prices.npz", sweep._prices)
     ranking = sweep.ranking()
     write_csv(folder / "ranking.csv", list(ranking[0]), (list(row.values()) for row in ranking))
     write_figure(sweep, folder / "sweep.png")
@@ -147,7 +161,8 @@ def read_sweep(folder: Path, build: type[Loaded]) -> Loaded:
             raise ValueError(f"it has {len(table)} rows, not {summary['rows']}")
     columns = dict(zip([*readers, *measures], map(np.array, zip(*table, strict=True)), strict=True))
     kept = (lambda: [read_arrays(folder / "solutions.npz")]) if summary.get("keep_schedules") else None
-    return build(case, summary, columns, runs, kept)
+    prices = (lambda: [read_arrays(folder / "prices.npz")]) if summary.get("keep_prices") else None
+    return build(case, summary, columns, runs, kept, prices)
 
 
 def _reader(values: list) -> Callable[[str], Any]:

@@ -90,4 +90,6 @@ def _alone(job: Job, chunk: Chunk) -> tuple[Job, Chunk, list[int]]:
 
 def _work(job: Job, chunk: Chunk, numbers: list[int]) -> Outcome:
     outcome = run_chunk(job, chunk)
-    return outcome | {"variant": np.array(numbers)[outcome["variant"]]}
+    return outcome | {
+        name: np.array(numbers)[outcome[name]] for name in ("variant", "price_variant") if name in outcome
+    }

@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxdispatch.problems.starts import DeviceStarts
 from jaxdispatch.results.fronts import front_rows
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.devices import find_devices
 from jaxdispatch.runs.engine import Engine, by_run, gathered
-from jaxdispatch.runs.figures import figures_of, problem_of, starts_of, with_figures
+from jaxdispatch.runs.figures import figures_of, problem_of, with_figures
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.plan import Chunk, schedule
+from jaxdispatch.runs.plan import Chunk, ends_with_starts, schedule
 from jaxdispatch.runs.programs import Lanes, Options
+from jaxdispatch.runs.starting import Figures, device_starts, has_starts, started
 
 Progress = Callable[[float], None]
 Outcome = dict[str, np.ndarray]
@@ -40,7 +42,9 @@ def run_chunk(
     first, each, steps = schedule(job, variant)
     figures = {number: figures_of(job, job.variants[number], chunk.varied) for number in dict(chunk.lanes)}
     devices = find_devices(job.device)
-    engine = _engine(job, chunk, figures, devices, steps)
+    if ends_with_starts(algorithm, problem, steps):
+        return _starts_alone(job, chunk, figures, devices, first)
+    engine, starts = _engine(job, chunk, figures, devices, steps)
     # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
     # A checkpoint holds the history without these marks, so changing them changes its format.
     points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
@@ -74,9 +78,9 @@ def run_chunk(
         _save(checkpoints, name, state, step, history, seconds())
 
     final = engine.finish(state)
-    problems = {number: with_figures(problem, leaves) for number, leaves in figures.items()}
+    problems = _problems(problem, figures, chunk)
     runs = [problems[n].completed({name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
-    outcome = _fronts(runs, chunk, job.keeps_schedules)
+    outcome = _fronts(runs, chunk, job.keeps_schedules) | _of_starts(job, chunk, starts)
     if not job.is_sweep:
         outcome["history_lowest"] = np.stack(history, 1)[: len(chunk.lanes)]
         outcome["history_evaluations"] = first + each * marks[: len(history)]
@@ -132,30 +136,57 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, before)
 
 
-def _engine(job: Job, chunk: Chunk, figures: dict[int, dict[str, Any]], devices: list, steps: int) -> Engine:
-    """Where the host supplies starts, it finds them while the programs are traced."""
+def _starts_alone(job: Job, chunk: Chunk, figures: Figures, devices: list, evaluations: int) -> Outcome:
+    began, variant = time.perf_counter(), job.variants[chunk.lanes[0][0]]
+    starts, batches = device_starts(job, chunk, figures, devices, variant.settings["guesses"])
+    problems = _problems(problem_of(job, variant), figures, chunk)
+    finals = {n: problems[n].completed(report) for n, report in zip(figures, starts.reports(), strict=True)}
+    runs = [finals[number] for number, _ in chunk.lanes]
+    outcome = _fronts(runs, chunk, job.keeps_schedules) | _of_starts(job, chunk, starts)
+    if not job.is_sweep:
+        lowest = [run["objectives"][run["violation"] <= 0].min(0, keepdims=True, initial=np.inf) for run in runs]
+        outcome |= {"history_lowest": np.array(lowest), "history_evaluations": np.array([evaluations])}
+    seconds = [batches.compile_seconds, time.perf_counter() - began - batches.compile_seconds]
+    facts = {"evaluations": evaluations, "complete": True, "seconds": seconds}
+    facts["device"] = f"{batches.devices} x {devices[0].device_kind}"
+    return outcome | {name: np.array(value) for name, value in facts.items()}
+
+
+def _problems(problem: Any, figures: Figures, chunk: Chunk) -> dict[int, Any]:
+    """For completing each variant's report, which does not depend on the demand."""
+    return {number: with_figures(problem, leaves) if chunk.varied else problem for number, leaves in figures.items()}
+
+
+def _of_starts(job: Job, chunk: Chunk, starts: DeviceStarts | None) -> Outcome:
+    if starts is None:
+        return {}
+    outcome = {"fallbacks": np.array(starts.fallbacks)}
+    if job.keeps_prices:
+        places = {number: place for place, number in enumerate(dict(chunk.lanes))}
+        outcome["price"] = np.array([starts.prices(places[number]) for number, _ in chunk.lanes])
+        outcome["price_variant"], outcome["price_run"] = np.transpose(chunk.lanes)
+    return outcome
+
+
+def _engine(job: Job, chunk: Chunk, figures: Figures, devices: list, steps: int) -> tuple[Engine, DeviceStarts | None]:
+    """Where a solver supplies starts, it finds them while the programs are traced."""
     variant = job.variants[chunk.lanes[0][0]]
     # A user's code can change in ways that nothing sees, so its traces stay off the disk.
     options = Options(job.precision, steps > 0, variant.evaluations < _SHORT_SEARCH and not job.has_user_code)
     algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
     guesses = getattr(algorithm, "guesses", 0)
-    if not starts_of(job, variant, guesses):
-        return Engine(algorithm, problem, _lanes(job, chunk, figures), devices, options)
+    if not has_starts(job, chunk, guesses):
+        return Engine(algorithm, problem, _lanes(job, chunk, figures), devices, options), None
     blank = np.zeros((guesses, problem.bounds[0].size))
     lanes = _lanes(job, chunk, {number: leaves | {"starts": blank} for number, leaves in figures.items()})
     with ThreadPoolExecutor(1) as pool:
         engine = pool.submit(Engine, algorithm, replace(problem, starts=blank), lanes, devices, options)
-        started: dict[int, dict[str, Any]] = {}
-        for number, leaves in figures.items():
-            starts = starts_of(job, job.variants[number], guesses)
-            demand = leaves.get("demand_mw", problem.demand_mw) * leaves["demand_scale"]
-            problem = problem if started else starts.problem(demand)
-            started[number] = leaves | {"starts": starts.genes(demand)}
-    engine.result().load(replace(problem, starts=blank), _lanes(job, chunk, started))
-    return engine.result()
+        found = started(job, chunk, figures, devices, guesses)
+    engine.result().load(replace(found.problem, starts=blank), _lanes(job, chunk, found.figures))
+    return engine.result(), found.on_devices
 
 
-def _lanes(job: Job, chunk: Chunk, figures: dict[int, dict[str, Any]]) -> Lanes:
+def _lanes(job: Job, chunk: Chunk, figures: Figures) -> Lanes:
     """The chunk's runs as arrays. Its last run is repeated to fill the shape."""
     places = np.minimum(np.arange(chunk.shards * chunk.width), len(chunk.lanes) - 1).reshape(chunk.shards, -1)
     params = {number: job.variants[number].method.params(job.variants[number].settings) for number in figures}

@@ -14,6 +14,7 @@ from jaxdispatch.errors import InputError, located, unknown
 from jaxdispatch.kinds import Kind
 from jaxdispatch.runs.subjects import CaseSubject, Subject, digest
 from jaxdispatch.runs.variations import Change, change_of, changed, figure_of
+from jaxdispatch.schema.scenarios import Scenario, digest_of
 
 MAX_RUNS, MAX_VARIANTS, MAX_EVALUATIONS = 10_000_000, 100_000, 2_000_000_000
 PRECISIONS, DEVICES = ("float64", "float32"), ("cpu", "gpu")
@@ -28,7 +29,7 @@ class Order:
     algorithm: object = None
     settings: Mapping[str, object] = field(default_factory=dict)
     grid: Mapping[str, Iterable[object]] = field(default_factory=dict)
-    scenarios: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     runs: int = 1
     evaluations: int | None = None
     seed: int = 0
@@ -36,6 +37,7 @@ class Order:
     device: str | None = None  # None is JAX's default
     keep_schedules: bool = False
     scenario_file: str = "SCENARIOS.csv"
+    keep_prices: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Variant:
     settings: dict[str, Any]  # all that have an effect
     evaluations: int
     changes: tuple[Change, ...] = ()
-    scenario: tuple[float, ...] | None = None
+    scenario: Scenario | None = None
     error: str | None = None  # why its case is impossible; it is then not run
 
     @property
@@ -65,6 +67,7 @@ class Job:
     precision: str
     device: str | None
     keeps_schedules: bool
+    keeps_prices: bool = False
     repeat: str = ""  # the command that makes the same result
 
     @property
@@ -86,11 +89,12 @@ class Job:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """All that decides the result, as JSON: a folder is continued only by the same."""
-        scenarios = list(dict.fromkeys(variant.scenario for variant in self.variants))
+        scenarios = list(dict.fromkeys(variant.scenario for variant in self.variants if variant.scenario))
         optional = {
             "algorithm code": [method.code.digest for method in self.methods if isinstance(method, Own)],
-            "scenarios": scenarios != [None] and digest(scenarios),
+            "scenarios": scenarios and digest_of(scenarios),
             "keep_schedules": self.is_sweep and self.keeps_schedules,
+            "keep_prices": self.keeps_prices,
         }
         return {
             "command": "sweep" if self.is_sweep else "solve",
@@ -122,13 +126,15 @@ def make_job(order: Order) -> Job:
         budget = whole_number("evaluations", budget, 1, MAX_EVALUATIONS)
     methods = _methods(order)
     axes = _axes(order, methods)
-    variants = []
+    variants, resolved = [], dict[tuple, tuple[dict[str, Any], int]]()
     for choices in itertools.product(*axes.values()):
         chosen = {key: choice.value for key, choice in zip(axes, choices, strict=True)}
         method, scenario = chosen.pop("algorithm", methods[0]), chosen.pop("scenario", None)
         changes = tuple(chosen.pop(key) for key in list(chosen) if isinstance(chosen[key], Change))
-        given = _meant_for(method, methods, {**order.settings, **chosen})
-        settings, usual = method.resolved(subject.context | {"budget": budget}, given)
+        if (setting := (method, *chosen.values())) not in resolved:
+            given = _meant_for(method, methods, {**order.settings, **chosen})
+            resolved[setting] = method.resolved(subject.context | {"budget": budget}, given)
+        settings, usual = resolved[setting]
         label = {key: choice.label for key, choice in zip(axes, choices, strict=True)}
         variants.append(Variant(label, method, settings, budget or min(usual, MAX_EVALUATIONS), changes, scenario))
     refuse_ignored([key for key in (*order.settings, *axes) if key in SETTINGS], *(v.settings for v in variants))
@@ -136,7 +142,21 @@ def make_job(order: Order) -> Job:
     seed = whole_number("seed", order.seed, 0, 2**32 - 1)
     if isinstance(subject, CaseSubject):
         variants = _checked(subject, variants)
-    return Job(subject, tuple(variants), runs, seed, order.precision, order.device, order.keep_schedules or not axes)
+    if order.keep_prices:
+        _require_prices(subject, variants)
+    keeps_schedules = order.keep_schedules or not axes
+    return Job(subject, tuple(variants), runs, seed, order.precision, order.device, keeps_schedules, order.keep_prices)
+
+
+def _require_prices(subject: Subject, variants: list[Variant]) -> None:
+    """They come with the default solver's starts."""
+    if not (isinstance(subject, CaseSubject) and subject.case.network):
+        raise InputError("keep_prices needs a case with a network")
+    if subject.constraints:
+        raise InputError("keep_prices cannot be given with extra constraints, which the prices would ignore")
+    for variant in variants:
+        if not (isinstance(variant.method, Named) and "guesses" in variant.settings):
+            raise InputError(f"keep_prices needs the default solver: {variant.method.name} finds no prices")
 
 
 def _values(key: str, given: object) -> list:
@@ -192,11 +212,11 @@ def _axes(order: Order, methods: list[Method]) -> dict[str, list[_Choice]]:
         if not axes[key] or len({choice.label for choice in axes[key]}) < len(axes[key]):
             raise InputError(f"the grid of '{key}' is empty, or holds a value twice")
     if order.scenarios:
-        if not case:
+        if not isinstance(order.subject, CaseSubject):
             raise InputError("scenarios of demand are for a case, not for a FunctionProblem")
         for name, scenario in order.scenarios.items():
             with located(f"scenario {name!r}"):
-                Kind(case.kind).rules.with_demand(case, scenario)
+                order.subject.demand_under(scenario.mw)
         axes["scenario"] = [_Choice(*item) for item in order.scenarios.items()]
     if (count := math.prod(map(len, axes.values()))) > MAX_VARIANTS:
         raise InputError(f"the grid has {count:,} points; the limit is {MAX_VARIANTS:,}")
@@ -240,7 +260,8 @@ def case_error(subject: CaseSubject, variant: Variant, with_supply: bool = True)
             raise InputError("a sweep cannot add emission to a case that has none")
         if variant.changes:
             rules.total_demand(case)  # which for a network checks that its units fit it
-        case = rules.with_demand(case, variant.scenario) if variant.scenario else case
+        if variant.scenario and (with_supply or case.demand_mw):
+            case = rules.with_demand(case, variant.scenario.values)
         for period, load in enumerate(case.demand_mw or (), 1):
             if load < 0:
                 raise InputError(f"demand_mw, period {period}: {load:g} MW is negative")

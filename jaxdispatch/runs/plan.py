@@ -13,6 +13,7 @@ from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.programs import Shapes, in_precision
 
 _CPU_CHILDREN = 220  # a core is fastest with a few hundred in a step, while their genes fit its cache
+_CPU_START_BYTES, _MOST_STARTS = 2**30, 2048  # by the estimate below: a few seconds of a core's work
 _REMOTE_GPU_MB = 4096
 
 
@@ -62,6 +63,11 @@ def schedule(job: Job, variant: Variant) -> tuple[int, int, int]:
     return first, each, (variant.evaluations - first) // each
 
 
+def ends_with_starts(algorithm: Any, problem: Any, steps: int) -> bool:
+    """Whether the runs are a solver's starts alone, and need no population."""
+    return steps == 0 and bool(getattr(algorithm, "guesses", 0)) and problem.starts_suffice
+
+
 def chunks_of(job: Job, plan: list[Group]) -> list[Chunk]:
     chunks: list[Chunk] = []
     for variants, shards, width, varied in plan:
@@ -100,10 +106,14 @@ def _shaped(job: Job, numbers: list[int], varied: tuple[str, ...], room: _Room) 
             lambda key, traced: traced.evaluate(key, traced.sample(key, 1)), np.zeros(2, np.uint32), searched
         )
     members, children, stepping = algorithm.footprint(searched, params)
-    # A generous estimate: copies of the genes, the tables over pairs of members, and what the parts say of themselves.
-    floats = 10 * (members + children) * genes + 8 * members**2 + stepping * (steps > 0)
-    floats += problem.working_floats(members, children, room.on_cpu) + 4 * sum(by_name(problem)[n].size for n in varied)
-    need = 8 * floats
+    if only_starts := ends_with_starts(algorithm, problem, steps):
+        members = variant.settings["guesses"]
+        floats = problem.move_floats(members, members)
+    else:
+        # A generous estimate: copies of the genes, the tables over pairs of members, and what the parts ask for.
+        floats = 10 * (members + children) * genes + 8 * members**2 + stepping * (steps > 0)
+        floats += problem.working_floats(members, children, room.on_cpu)
+    need = 8 * (floats + 4 * sum(by_name(problem)[name].size for name in varied))
     if need > room.budget:
         raise InputError(
             f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {room.budget / 2**20:,.0f} MB: "
@@ -117,8 +127,14 @@ def _shaped(job: Job, numbers: list[int], varied: tuple[str, ...], room: _Room) 
         )
     shards = min(room.devices, runs, int(room.budget // need))
     widest = int(room.budget // (need * shards))
-    if room.on_cpu:
+    if room.on_cpu and only_starts:
+        widest = min(widest, _MOST_STARTS, max(1, _CPU_START_BYTES // need))
+    elif room.on_cpu:
         rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), problem.cached_genes // genes)
         widest = min(widest, max(1, rows // children))
+    return Group(numbers, shards, _even_width(runs, shards, widest), varied)
+
+
+def _even_width(runs: int, shards: int, widest: int) -> int:
     chunks = math.ceil(runs / (shards * widest))
-    return Group(numbers, shards, math.ceil(runs / (shards * chunks)), varied)
+    return math.ceil(runs / (shards * chunks))

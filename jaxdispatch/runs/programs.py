@@ -187,12 +187,12 @@ def leaders_of(teams: Mesh) -> Mesh:
     return Mesh(teams.devices[:, :1], AXES)
 
 
-def _on(mesh: Mesh, place: PartitionSpec, tree: Any) -> Any:
+def shapes_on(mesh: Mesh, place: PartitionSpec, tree: Any) -> Any:
     sharding = NamedSharding(mesh, place)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
 
 
-def _compile(lowered: jax.stages.Lowered, target: Target) -> jax.stages.Compiled:
+def compiled_for(target: Target, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     compiled = target.compiled(lowered.compile)
     release_freed_memory()
     return compiled
@@ -208,7 +208,10 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
 
     def build(function: Callable, tuning: Tuning, shared: Any, lanes: Lanes, *made: Any) -> tuple[Future, Any]:
         mesh, out = (teams, _BY_MEMBER) if function is _work else (leaders_of(teams), SPLIT)
-        arguments = _on(mesh, SHARED, jax.tree.leaves(shared)), *_on(mesh, SPLIT, (jax.tree.leaves(lanes), *made))
+        arguments = (
+            shapes_on(mesh, SHARED, jax.tree.leaves(shared)),
+            *shapes_on(mesh, SPLIT, (jax.tree.leaves(lanes), *made)),
+        )
         program, name = _sharded(function, algorithm, mesh, out, flat, shared, lanes), function.__name__
         with (target := Target(platform, tuning)).tracing():
             if file:
@@ -217,7 +220,7 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
             program.__name__ = name  # for profiles and logs
             donated = 2 if function in (_advance, _collect) else ()
             traced = jax.jit(program, out_shardings=NamedSharding(mesh, out), donate_argnums=donated).trace(*arguments)
-        return pool.submit(_compile, traced.lower(), target), traced.out_info
+        return pool.submit(compiled_for, target, traced.lower()), traced.out_info
 
     # A Divisible algorithm's runs are long, so their two ends count for little.
     at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT

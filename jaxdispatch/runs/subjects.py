@@ -4,12 +4,12 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +17,12 @@ from jaxdispatch.algorithms.settings import SETTINGS, context_of
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.formats.loading import load_case
 from jaxdispatch.kinds import Kind
-from jaxdispatch.problems.habits import Habits, Request
+from jaxdispatch.problems.habits import LATEST_RELEASE, Habits, Request
+from jaxdispatch.problems.starts import HostStarts
 from jaxdispatch.runs.variations import Change, changed
 from jaxdispatch.schema.case import MAX_MAGNITUDE, Case
+from jaxdispatch.schema.scenarios import Scenario
 from jaxdispatch.user_code import Code, is_reference
-
-if TYPE_CHECKING:
-    from jaxdispatch.problems.fleet_problem import Starts
 
 _TAKEN = ("run", "cost", "emission", "violation", "algorithm", "scenario", "hypervolume", "error")
 Terms = tuple[tuple[str, Code], ...]
@@ -39,12 +38,16 @@ class CaseSubject:
     objectives: Terms = ()
     constraints: Terms = ()
     arguments: tuple[str, ...] = ()  # that name all this on the command line
-    as_released: bool = False
+    release: int = LATEST_RELEASE  # whose defaults it takes
     goal: Mapping[str, float] = field(default_factory=dict)  # the arguments of `pick`, if one schedule is wanted
 
     @property
     def name(self) -> str:
         return self.case.name
+
+    @property
+    def as_released(self) -> bool:
+        return self.release == 1
 
     @property
     def objective_names(self) -> list[str]:
@@ -56,7 +59,7 @@ class CaseSubject:
         code = {
             f"extra {part}": [[name, code.digest] for name, code in named] for part, named in terms.items() if named
         }
-        revision = {} if self.as_released else Kind(self.case.kind).rules.revision(self.case)
+        revision = {} if self.as_released else Kind(self.case.kind).rules.revision(self.case, self.release)
         return {"case": digest(self.case.to_dict()), **code, **self.goal, **revision}
 
     @property
@@ -65,7 +68,7 @@ class CaseSubject:
 
     @cached_property
     def context(self) -> dict[str, Any]:
-        request = Request(len(self.objective_names), bool(self.user_code), self.as_released)
+        request = Request(len(self.objective_names), bool(self.user_code), self.release)
         traits = {"sun": any(unit.solar for unit in self.case.units), "has_goal": bool(self.goal)}
         return context_of(Kind(self.case.kind).rules.habits_of(self.case, request)) | traits
 
@@ -79,13 +82,17 @@ class CaseSubject:
             problem = replace(problem, goal=Goal(np.array(self.goal.get("carbon_price", 0.0)), cap))
         return replace(problem, extras=Extras(self.objectives, self.constraints)) if self.user_code else problem
 
-    def starts(self, problem: Any, changes: tuple[Change, ...], count: int) -> "Starts | None":
-        return problem.host_starts(changed(self.case, changes), count, self.as_released)
+    def starts(self, problem: Any, changes: tuple[Change, ...], count: int) -> HostStarts | None:
+        return problem.host_starts(changed(self.case, changes), count)
 
-    def demand_figures(self, settings: Mapping[str, Any], scenario: tuple[float, ...] | None) -> dict[str, np.ndarray]:
+    @cached_property
+    def demand_under(self) -> Callable[[np.ndarray], np.ndarray]:
+        return Kind(self.case.kind).rules.demand_by_scenario(self.case)
+
+    def demand_figures(self, settings: Mapping[str, Any], scenario: Scenario | None) -> dict[str, np.ndarray]:
         """The leaves of the problem that a run's demand sets."""
-        figures, rules = {"demand_scale": np.array(settings["demand_scale"])}, Kind(self.case.kind).rules
-        return figures | ({"demand_mw": rules.demand_of(rules.with_demand(self.case, scenario))} if scenario else {})
+        figures = {"demand_scale": np.array(settings["demand_scale"])}
+        return figures | ({"demand_mw": self.demand_under(scenario.mw)} if scenario else {})
 
 
 @dataclass(frozen=True, eq=False)

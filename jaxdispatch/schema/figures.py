@@ -1,7 +1,8 @@
 """Arrays derived from a case that validation, the models and the schedule check all need."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -155,7 +156,16 @@ def demand_by_period(case: Case) -> np.ndarray:
     return np.array(case.demand_mw)
 
 
+def periods_by_scenario(case: Case) -> Callable[[Any], np.ndarray]:
+    return partial(_one_for_each_period, case.periods)
+
+
+def _one_for_each_period(periods: int, scenario: Any) -> np.ndarray:
+    if len(scenario) != periods:
+        raise InputError(f"it has {len(scenario)} values, but the case has {periods} periods")
+    return np.array(scenario, float)
+
+
 def with_demand_by_period(case: Case, scenario: Sequence[float]) -> Case:
-    if len(scenario) != case.periods:
-        raise InputError(f"it has {len(scenario)} values, but the case has {case.periods} periods")
+    _one_for_each_period(case.periods, scenario)
     return case.model_copy(update={"demand_mw": tuple(scenario)})

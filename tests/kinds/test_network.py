@@ -12,13 +12,6 @@ from tests import networks, oracle
 STARTS_ALONE = {"evaluations": 6, "settings": {"population": 4}}  # which spares compiling the moves
 
 
-def with_emission(ppc):
-    case = load_case(ppc).to_dict()
-    for unit, rate in zip(case["units"], (0.9, 0.3, 0.5, 0.7, 0), strict=False):
-        unit["emission"] = {"alpha": 0, "beta": rate, "gamma": rate / 1500}
-    return case
-
-
 @pytest.mark.parametrize(
     "name", ["congested", "generator_on_a_load_bus", "slack_without_a_generator", "pinned", "dispatchable_load"]
 )
@@ -97,7 +90,7 @@ def test_dc_lines_are_pairs_of_generators(tmp_path):
 @pytest.mark.slow
 def test_a_front_along_a_curved_limit_is_whole_and_optimal():
     ppc = networks.congested()
-    case = with_emission(ppc)
+    case = networks.with_emission(ppc)
     result = solve(case)
     assert len(result.front) > 150
     for row in range(0, len(result.run), 10):

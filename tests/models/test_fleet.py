@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from jaxdispatch import load_case
-from jaxdispatch.models.fleet import abs_sine, fleet_of, objectives
+from jaxdispatch.arrays import abs_sine
+from jaxdispatch.models.fleet import fleet_of, objectives
 from tests import plain
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -13,7 +13,8 @@ from jaxdispatch.models.operation import Order
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes
 from jaxdispatch.problems.base import STATIC, uniform_genes
-from jaxdispatch.problems.fleet_problem import FleetProblem, Starts
+from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.problems.starts import HostStarts
 from jaxdispatch.schema.case import Case
 
 
@@ -62,7 +63,7 @@ class CommitmentGenes(FleetProblem):
         share = genes.real[:, -1:]
         return Order.of(jnp.argsort((1 - share) * cost + share * emission).T)
 
-    def host_starts(self, case: Case, count: int, as_released: bool) -> Starts | None:
+    def host_starts(self, case: Case, count: int) -> HostStarts | None:
         return ProgrammedStarts(case, self, count) if self.takes_starts else None
 
     def genes_of_starts(self) -> Genes:

@@ -14,7 +14,7 @@ from jaxdispatch.kinds.commitment.detailed import DetailedProblem
 from jaxdispatch.kinds.commitment.exchange import anneal
 from jaxdispatch.kinds.commitment.genes import CommitmentGenes
 from jaxdispatch.kinds.commitment.pricing import dispatch, supply_curves
-from jaxdispatch.kinds.commitment.rules import habits, revision
+from jaxdispatch.kinds.commitment.rules import habits, takes_starts
 from jaxdispatch.kinds.interface import Settings
 from jaxdispatch.models.commitment import Rules, balance_by_priority, full_load_averages, rules_of, score_batch
 from jaxdispatch.models.fleet import fleet_of
@@ -121,7 +121,5 @@ def problem_of(case: Case, settings: Settings, as_released: bool) -> CommitmentG
     }
     if is_detailed(case):
         return DetailedProblem(**shared, takes_starts=True, rules=operation_of(case))
-    rules, takes_starts = rules_of(case), bool(revision(case)) and not as_released
-    return CommitmentProblem(
-        **shared, takes_starts=takes_starts, rules=rules, counters=counters_of(rules, case.periods)
-    )
+    rules, has_starts = rules_of(case), takes_starts(case) and not as_released
+    return CommitmentProblem(**shared, takes_starts=has_starts, rules=rules, counters=counters_of(rules, case.periods))

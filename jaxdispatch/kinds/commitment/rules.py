@@ -7,7 +7,12 @@ from jaxdispatch.kinds.interface import Arrays, Companion
 from jaxdispatch.problems.habits import Habits, Moves, Request
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.consistency import Fields
-from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, demand_by_period, with_demand_by_period
+from jaxdispatch.schema.figures import (
+    BALANCE_TOLERANCE_MW,
+    demand_by_period,
+    periods_by_scenario,
+    with_demand_by_period,
+)
 from jaxdispatch.schema.operation import DETAILS, Operation, held_on_and_off, is_detailed, operation_of
 from jaxdispatch.schema.points import has_valleys
 
@@ -62,13 +67,16 @@ COMPANIONS = (
 )
 OBJECTIVES: dict[str, str] = {}
 demand_of = total_demand = demand_by_period
-with_demand = with_demand_by_period
+with_demand, demand_by_scenario = with_demand_by_period, periods_by_scenario
 
 
-def revision(case: Case) -> dict[str, str]:
+def takes_starts(case: Case) -> bool:
     """A large fleet takes its cheapest start from HiGHS. In a small one the moves find the optimum themselves."""
-    is_smooth = not any(map(has_valleys, case.units))
-    return {"commitment": "starts"} if len(case.units) > _SMALL_FLEET and is_smooth and not is_detailed(case) else {}
+    return len(case.units) > _SMALL_FLEET and not any(map(has_valleys, case.units)) and not is_detailed(case)
+
+
+def revision(case: Case, release: int) -> dict[str, str]:
+    return {"commitment": "starts"} if takes_starts(case) else {}
 
 
 def habits(units: int, periods: int, objectives: int) -> Habits:
@@ -88,7 +96,7 @@ def habits_of(case: Case, request: Request) -> Habits:
     cold_is_cheaper = bool((np.diff(operation_of(case).step_costs, axis=0) < 0).any())
     searches = request.has_extras or cold_is_cheaper or any(map(has_valleys, case.units))
     chosen = detailed_habits(*sizes, searches) if is_detailed(case) else habits(*sizes)
-    if revision(case) and chosen.moves and not (request.as_released or request.has_extras):
+    if takes_starts(case) and chosen.moves and not (request.as_released or request.has_extras):
         chosen = chosen._replace(
             moves=chosen.moves._replace(effort=chosen.moves.effort * 3 // 5)
         )  # the hard end is given

@@ -44,9 +44,6 @@ class ProgrammedStarts:
         self._case, self._problem, self._count = case, problem, count
         self._genes = lru_cache(maxsize=8)(self._spread)
 
-    def problem(self, demand: np.ndarray) -> Any:
-        return self._problem
-
     def genes(self, demand: np.ndarray) -> np.ndarray:
         """[count, genes], with -1 where a unit is off. The rows are repeated if there are too few."""
         return self._genes(tuple(demand))

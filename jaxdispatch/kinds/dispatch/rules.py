@@ -7,7 +7,7 @@ from jaxdispatch.kinds.interface import Arrays, Companion
 from jaxdispatch.problems.habits import LARGE_FLEET, Habits, Moves, Request
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.consistency import RENEWABLES, Fields
-from jaxdispatch.schema.figures import demand_by_period, with_demand_by_period
+from jaxdispatch.schema.figures import demand_by_period, periods_by_scenario, with_demand_by_period
 from jaxdispatch.schema.points import has_valleys
 
 __all__ = ["check_supply"]
@@ -21,11 +21,11 @@ FIELDS = Fields(
 COMPANIONS: tuple[Companion, ...] = ()
 OBJECTIVES: dict[str, str] = {}
 demand_of = total_demand = demand_by_period
-with_demand = with_demand_by_period
+with_demand, demand_by_scenario = with_demand_by_period, periods_by_scenario
 _MOVES_FOR_A_UNIT = 64  # in a step
 
 
-def revision(case: Case) -> dict[str, str]:
+def revision(case: Case, release: int) -> dict[str, str]:
     return {"dispatch": "few workers"} if _wants_few_workers(case) else {}
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxdispatch.errors import InputWarning
 from jaxdispatch.kinds.interface import Arrays, Audit
 from jaxdispatch.kinds.network.controls import with_lines
-from jaxdispatch.kinds.network.grid import bare_grid, filed_power, newton_flow
+from jaxdispatch.kinds.network.grid import bare_grid, feeds_of, filed_power, filed_voltages
+from jaxdispatch.kinds.network.host_flow import HostFlow
 from jaxdispatch.kinds.network.live import Branch, LiveNetwork, angle_limits, live_network
-from jaxdispatch.models.equations import Flow, Grid, flow_at, wanted_injections
 from jaxdispatch.models.fleet import exact_objectives, fleet_of
 from jaxdispatch.schema.case import Case, unit_column
 from jaxdispatch.schema.violations import DIVERGED, Violation, beyond, unit_violations
@@ -23,6 +23,13 @@ class Setpoints(NamedTuple):
     power_mw: np.ndarray  # [units + lines]: for a DC line, what it takes
     voltage_pu: np.ndarray  # [sources]
     demand_scale: float
+
+
+class _Flow(NamedTuple):
+    voltage: np.ndarray  # [buses]: complex
+    unbalanced_mw: np.ndarray  # [sources]: how far the slack unit is from its schedule
+    q_mvar: np.ndarray
+    branch_mva: np.ndarray
 
 
 def audit(case: Case, power: np.ndarray, beside: Arrays, demand_scale: float, tolerance: float) -> Audit:
@@ -47,55 +54,63 @@ def _flow_violations(case: Case, setpoints: Setpoints, tolerance: float) -> list
     The equations can have several solutions, and a schedule is judged by the best that is found.
     """
     live = live_network(case)
-    grid, outcomes = bare_grid(case, live), []
-    power = setpoints.power_mw[:, None]
-    wanted = wanted_injections(np, grid, power, grid.load[:, None] * setpoints.demand_scale)
-    for start in _starts(case, live, grid, setpoints):
-        start[0, live.regulated] = setpoints.voltage_pu[grid.feeds.regulator[live.regulated]]
-        if start[0].min() <= 0 or (polar := newton_flow(grid, wanted, start)) is None:
+    host, outcomes = HostFlow(live), []
+    scheduled = host.scheduled(setpoints.power_mw, setpoints.demand_scale)
+    held = setpoints.voltage_pu[feeds_of(live).regulator[live.regulated]]
+    for start in _starts(case, live, setpoints):
+        start[live.regulated] = held * np.exp(1j * np.angle(start[live.regulated]))
+        if held.min() <= 0 or (voltage := host.solved(scheduled, start)) is None:
             continue
-        batch = flow_at(np, grid, power, wanted, polar[..., None], np.array([True]))
-        flow = Flow(*(field[..., 0] for field in batch))
-        outcomes.append(list(_missed(case, live, setpoints, flow, tolerance)))
-        if not outcomes[-1] or _is_sound(live, flow):
+        outcomes.append(list(_missed(case, live, setpoints, _flow_at(host, live, setpoints, voltage), tolerance)))
+        if not outcomes[-1] or _is_sound(live, voltage):
             break
-    diverged = Violation(DIVERGED, None, 1, float(abs(power[: len(case.units)].sum())), "MW")
+    diverged = Violation(DIVERGED, None, 1, float(abs(setpoints.power_mw[: len(case.units)].sum())), "MW")
     return min(outcomes, key=len, default=[diverged]) + list(_line_violations(live, setpoints, tolerance))
 
 
-def _starts(case: Case, live: LiveNetwork, grid: Grid, setpoints: Setpoints) -> Iterator[np.ndarray]:
-    """The file's voltages; and if those will not do, the points that a search starts from."""
-    yield grid.start.copy()
-    from jaxdispatch.kinds.network.optimal import OptimalFlow
+def _flow_at(host: HostFlow, live: LiveNetwork, setpoints: Setpoints, voltage: np.ndarray) -> _Flow:
+    """The slack unit and the regulating sources give what their buses need beyond the schedule."""
+    feeds, scheduled = feeds_of(live), host.scheduled(setpoints.power_mw, setpoints.demand_scale)
+    needed = live.base_mva * (host.injections(voltage) - scheduled)[live.sources.bus]
+    shared = feeds.q_offset + feeds.q_share * needed.imag
+    reactive = np.where(live.sources.regulates, shared, host.source_powers(setpoints.power_mw).imag)
+    return _Flow(voltage, np.abs(needed.real) * feeds.slack, reactive, live.base_mva * host.branch_loading(voltage))
 
-    flow = OptimalFlow(case, live, grid, fleet_of(with_lines(case, live)))
-    load = grid.load * setpoints.demand_scale
+
+def _starts(case: Case, live: LiveNetwork, setpoints: Setpoints) -> Iterator[np.ndarray]:
+    """The file's voltages; and if those will not do, those of Ipopt's optima."""
+    yield filed_voltages(live)
+    from jaxdispatch.kinds.network.fallback import IpoptFlow
+
+    grid = bare_grid(case, live)
+    flow, load = IpoptFlow(case, False, grid, fleet_of(with_lines(case, live))), grid.load * setpoints.demand_scale
     for attempt in range(2):
-        yield flow.solve(np.array([1.0, 0.0]), load, attempt).polar
-    yield flow.least_violating(load).polar
+        yield flow.solve(np.array([1.0, 0.0]), load, attempt).voltage
+    yield flow.least_violating(load).voltage
 
 
-def _is_sound(live: LiveNetwork, flow: Flow) -> bool:
-    turn = np.subtract(*flow.bus_angle_rad[live.branch_ends.T]) - np.radians(live.branch[:, Branch.angle])
-    return bool((flow.bus_voltage_pu > _SOUND_VOLTAGE * live.v_min).all() and (np.cos(turn) > 0).all())
+def _is_sound(live: LiveNetwork, voltage: np.ndarray) -> bool:
+    turn = np.subtract(*np.angle(voltage)[live.branch_ends.T]) - np.radians(live.branch[:, Branch.angle])
+    return bool((np.abs(voltage) > _SOUND_VOLTAGE * live.v_min).all() and (np.cos(turn) > 0).all())
 
 
-def _missed(case: Case, live: LiveNetwork, setpoints: Setpoints, flow: Flow, tolerance: float) -> Iterator[Violation]:
+def _missed(case: Case, live: LiveNetwork, setpoints: Setpoints, flow: _Flow, tolerance: float) -> Iterator[Violation]:
     sources, units, fine = live.sources, len(case.units), tolerance / live.base_mva
+    magnitude = np.abs(flow.voltage)
     names = case.unit_names + [f"{line.name} {end}-end" for end in ("from", "to") for line in live.lines.units]
     buses = [live.bus_name(i) for i in range(len(live.bus))]
     branches = [live.branch_name(i) for i in range(len(live.branch))]
-    yield from beyond("balance", np.abs(flow.power_mw - setpoints.power_mw)[:units], case.unit_names, tolerance)
-    missed = np.abs(flow.bus_voltage_pu[sources.bus] - setpoints.voltage_pu) * sources.regulates
+    yield from beyond("balance", flow.unbalanced_mw[:units], case.unit_names, tolerance)
+    missed = np.abs(magnitude[sources.bus] - setpoints.voltage_pu) * sources.regulates
     yield from beyond("voltage differs from its bus's", missed, names, fine + 1e-12, "pu")
     yield from beyond("q_min", sources.q_min - flow.q_mvar, names, tolerance, "MVAr")
     yield from beyond("q_max", flow.q_mvar - sources.q_max, names, tolerance, "MVAr")
-    yield from beyond("v_min", live.v_min - flow.bus_voltage_pu, buses, fine, "pu")
-    yield from beyond("v_max", flow.bus_voltage_pu - live.v_max, buses, fine, "pu")
+    yield from beyond("v_min", live.v_min - magnitude, buses, fine, "pu")
+    yield from beyond("v_max", magnitude - live.v_max, buses, fine, "pu")
     rating = live.branch[:, Branch.rateA]
-    excess = (flow.branch_mva.reshape(2, -1).max(0) - rating) * (rating > 0)
+    excess = (flow.branch_mva - rating) * (rating > 0)
     yield from beyond("rating", excess, branches, tolerance, "MVA")
-    turn = np.angle(np.exp(1j * np.subtract(*flow.bus_angle_rad[live.branch_ends.T])), deg=True)
+    turn = np.angle(np.divide(*flow.voltage[live.branch_ends.T]), deg=True)
     yield from beyond("angle", np.abs(np.clip(turn, *angle_limits(live)) - turn), branches, np.degrees(fine), "deg")
 
 

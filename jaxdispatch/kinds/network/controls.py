@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxdispatch.kinds.network.grid import filed_power
 from jaxdispatch.kinds.network.live import Branch, LiveNetwork, angle_limits
-from jaxdispatch.models.equations import Grid
+from jaxdispatch.models.equations import TOLERANCE, Grid
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import output_limits
 
 POWER_DOUBT, VOLTAGE_DOUBT = 10, 2  # how many power-flow tolerances a power, and a voltage or an angle, may be off
+POWER_MARGIN, VOLTAGE_MARGIN = 3 * TOLERANCE * POWER_DOUBT, 3 * TOLERANCE * VOLTAGE_DOUBT  # that an optimum keeps
 _UNLIMITED = 1e9
 
 
@@ -43,10 +44,21 @@ class Security(NamedTuple):
     doubt: Any  # [constraints]
 
     @property
+    def reactive(self) -> slice:
+        """This and the next three are places among the constraints."""
+        return slice(1, self.voltages.start)
+
+    @property
+    def voltages(self) -> slice:
+        return slice(self.ratings.start - len(self.buses), self.ratings.start)
+
+    @property
     def ratings(self) -> slice:
-        """Their place among the constraints."""
-        stop = len(self.low) - len(self.branches)
-        return slice(stop - len(self.ends), stop)
+        return slice(self.turns.start - len(self.ends), self.turns.start)
+
+    @property
+    def turns(self) -> slice:
+        return slice(len(self.low) - len(self.branches), len(self.low))
 
 
 def with_lines(case: Case, live: LiveNetwork) -> Case:

@@ -1,9 +1,12 @@
-"""A network as float64 NumPy arrays, and Newton's method for one operating point on the host."""
+"""A network as float64 NumPy arrays, for the device."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdispatch.kinds.network.host_flow import HostFlow
 from jaxdispatch.kinds.network.live import Branch, Bus, LiveNetwork, filed_network
-from jaxdispatch.models.blocks import Blocks, Factors, eliminated, layout_of, substituted
+from jaxdispatch.models.blocks import Blocks, Factors, eliminated, layout_of
 from jaxdispatch.models.domains import Cut, cut_network
 from jaxdispatch.models.equations import (
     TOLERANCE,
@@ -12,34 +15,45 @@ from jaxdispatch.models.equations import (
     Grid,
     Lines,
     jacobian,
-    mismatch,
-    stepped,
-    tolerance,
-    wanted_injections,
 )
 from jaxdispatch.schema.case import Case
 
-_NEWTON_ROUNDS, _HALVINGS, _LOWEST_VOLTAGE = 30, 6, 0.1
 _NO_LIMIT = 1e3  # per unit: stands in for an absent reactive limit
+
+
+class OperatingPoint(NamedTuple):
+    """What a solver found, for one weighted sum."""
+
+    power_mw: Any  # [units + lines]
+    polar: Any  # [3, buses]
+    objectives: Any  # cost and emission, as the solver saw them
+    price: Any  # [buses]: of a MW for the period
+    feasible: Any
+
+    @property
+    def voltage(self) -> np.ndarray:
+        return self.polar[0] * (self.polar[1] + 1j * self.polar[2])
 
 
 def grid_of(case: Case, live: LiveNetwork | None = None) -> Grid:
     """The network as filed, or as `live` reads it, at the file's operating point. Buses are those in service."""
     grid, live = bare_grid(case, live), live or filed_network(case)
-    wanted = wanted_injections(np, grid, filed_power(live)[:, None], grid.load[:, None])
-    solved = newton_flow(grid, wanted, grid.start)
-    return anchored(grid, grid.start if solved is None or solved[0].min() < 0.5 else solved)
+    host = HostFlow(live)
+    solved = host.solved(host.scheduled(filed_power(live)), filed_voltages(live))
+    if solved is None or np.abs(solved).min() < 0.5:
+        return anchored(grid, grid.start)
+    return anchored(grid, polar_of(np.abs(solved), np.angle(solved)))
 
 
 def bare_grid(case: Case, live: LiveNetwork | None = None) -> Grid:
     """With the file's voltages as its start, and no chord."""
     live = live or filed_network(case)
     buses, sources, base, count = np.arange(len(live.bus)), live.sources, live.base_mva, len(case.units)
-    ends, feeds, regulated = ends_of(live), _feeds(live, count), np.isin(buses, live.regulated)
+    ends, feeds, regulated = ends_of(live), feeds_of(live), np.isin(buses, live.regulated)
     cut = cut_network(len(buses), ends.near, ends.far)
     admittance = _admittance(live, ends, cut)
     fixed = np.bincount(sources.bus, feeds.q_offset * ~sources.regulates, len(buses))
-    magnitude = np.where(regulated, sources.voltage[feeds.regulator], live.bus[:, Bus.Vm])
+    filed = filed_voltages(live)
     lines = Lines(live.lines.gain, live.lines.loss_mw, filed_power(live)[count:], sources.voltage[count:])
     return Grid(
         base_mva=np.array(base),
@@ -54,7 +68,7 @@ def bare_grid(case: Case, live: LiveNetwork | None = None) -> Grid:
         feeds=feeds,
         lines=lines if live.lines.units else None,
         ends=ends,
-        start=polar_of(np.where(magnitude > 0, magnitude, 1), np.radians(live.bus[:, Bus.Va])),
+        start=polar_of(np.abs(filed), np.angle(filed)),
         chord=Factors(None),
     )
 
@@ -64,6 +78,13 @@ def filed_power(live: LiveNetwork) -> np.ndarray:
     lines = len(live.lines.units)
     units = len(live.sources.bus) - 2 * lines
     return np.r_[live.sources.power[:units], -live.sources.power[units : units + lines]]
+
+
+def filed_voltages(live: LiveNetwork) -> np.ndarray:
+    """Complex. A regulated bus has its setpoint."""
+    magnitude = live.bus[:, Bus.Vm].copy()
+    magnitude[live.regulated] = live.sources.voltage[feeds_of(live).regulator[live.regulated]]
+    return np.where(magnitude > 0, magnitude, 1) * np.exp(1j * np.radians(live.bus[:, Bus.Va]))
 
 
 def polar_of(magnitude: np.ndarray, angle: np.ndarray) -> np.ndarray:
@@ -87,32 +108,6 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return np.linalg.pinv(matrices)
-
-
-def newton_flow(grid: Grid, wanted: np.ndarray, start: np.ndarray) -> np.ndarray | None:
-    """Voltages [3, buses] that give the injections `wanted` [2 * buses, 1], as exactly as rounding allows; or None.
-
-    A step is halved until it lowers the mismatch.
-    """
-    polar, error = start[..., None], mismatch(np, grid, wanted, start[..., None])
-    exact = tolerance(np, grid._replace(accuracy=np.array(1e-12)))
-    for _ in range(_NEWTON_ROUNDS):
-        if not np.linalg.norm(error) > exact:
-            break
-        try:
-            factors = eliminated(np, grid.layout, jacobian(np, grid, polar[..., 0]), np.linalg.inv)
-            step = substituted(np, grid.layout, factors, np.linalg.solve, error) * grid.unknown[:, None]
-        except np.linalg.LinAlgError:
-            break
-        for length in 0.5 ** np.arange(_HALVINGS):
-            moved = stepped(np, polar, length * step)
-            left = mismatch(np, grid, wanted, moved)
-            if moved[0].min() > _LOWEST_VOLTAGE and np.linalg.norm(left) < np.linalg.norm(error):
-                polar, error = moved, left
-                break
-        else:
-            break
-    return polar[..., 0] if np.linalg.norm(error) <= tolerance(np, grid) else None
 
 
 def ends_of(live: LiveNetwork) -> Ends:
@@ -147,8 +142,9 @@ def _admittance(live: LiveNetwork, ends: Ends, cut: Cut) -> Blocks:
     return Blocks(core, np.kron(local.real, np.eye(2)) + np.kron(local.imag, [[0, -1], [1, 0]]))
 
 
-def _feeds(live: LiveNetwork, units: int) -> Feeds:
+def feeds_of(live: LiveNetwork) -> Feeds:
     sources, buses = live.sources, len(live.bus)
+    units = len(sources.bus) - 2 * len(live.lines.units)
     sites, keeps_factor = np.unique(sources.bus), ~np.isnan(sources.q_per_mw)
     site, regulator = np.full(buses, len(sites), np.int32), np.zeros(buses, np.int32)
     site[sites] = np.arange(len(sites))

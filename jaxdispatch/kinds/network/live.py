@@ -127,6 +127,12 @@ def network_as(case: Case, as_filed: bool) -> LiveNetwork:
     return filed_network(case) if as_filed else live_network(case)
 
 
+def rows_in_service(case: Case) -> np.ndarray:
+    """A mask over the rows of the bus table."""
+    assert case.network is not None
+    return np.array([row[Bus.type] != ISOLATED_BUS for row in case.network.bus])
+
+
 def angle_limits(live: LiveNetwork) -> np.ndarray:
     """Limits on each branch's angle in degrees, [2, branches]. As in MATPOWER, +-360 or two zeros mean none."""
     limits = live.branch[:, [Branch.angmin, Branch.angmax]].T

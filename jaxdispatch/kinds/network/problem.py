@@ -1,191 +1,72 @@
-"""Dispatch on an AC network (Biswas et al., section 2.4)."""
+"""Dispatch on an AC network, with the default solver's starts and moves."""
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.arrays import clip
 from jaxdispatch.kinds.interface import Settings
-from jaxdispatch.kinds.network.controls import Controls, Security, controls_of, security_of, with_lines
-from jaxdispatch.kinds.network.grid import anchored, grid_of
-from jaxdispatch.kinds.network.live import Bus, filed_network, network_as
-from jaxdispatch.kinds.network.refine import refine
+from jaxdispatch.kinds.network.controls import controls_of, security_of, with_lines
+from jaxdispatch.kinds.network.grid import grid_of
+from jaxdispatch.kinds.network.live import Bus, LiveNetwork, filed_network, network_as, rows_in_service
+from jaxdispatch.kinds.network.moves import moved
 from jaxdispatch.kinds.network.rules import demand_of, habits
-from jaxdispatch.models.equations import TOLERANCE, Flow, Grid, tolerance
-from jaxdispatch.models.fleet import Fleet, fleet_of
-from jaxdispatch.models.limits import Ranges, ranges_of
+from jaxdispatch.kinds.network.scoring import ScoredNetwork
+from jaxdispatch.kinds.network.starts import OptimalStarts
+from jaxdispatch.models.fleet import fleet_of
+from jaxdispatch.models.limits import ranges_of
 from jaxdispatch.models.plants import sampling_of
-from jaxdispatch.models.powerflow import flow_batch
 from jaxdispatch.operators.population import Genes, Population
-from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Episodes
-from jaxdispatch.problems.fleet_problem import FleetProblem, Scores, Starts
 from jaxdispatch.problems.habits import Habits
+from jaxdispatch.problems.starts import Demands
 from jaxdispatch.schema.case import Case
-
-_FINAL_ACCURACY = 1e-10  # the slack unit takes up the mismatches of all buses, and must be right to 1e-7
+from jaxdispatch.solvers.wiring import Wiring
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class NetworkProblem(FleetProblem):
-    grid: Grid  # as filed
-    freed_grid: Grid | None  # as an optimal power flow reads the file, where that differs
-    fleet_with_lines: Fleet | None  # where there are DC lines
-    controls: Controls
-    security: Security
-    ranges: Ranges | None
-    reference: Any  # [1]: the reference bus
-    reference_angle: Any
-    caution: Any  # the share of `doubt` kept clear of each limit, so that any other solver also finds it met
-    kind: ClassVar[str] = "network"
-
-    @property
-    def searched_grid(self) -> Grid:
-        return self.freed_grid or self.grid
-
-    @property
-    def searched_fleet(self) -> Fleet:
-        return self.fleet_with_lines or self.fleet
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        return self.controls.low, self.controls.high
+class NetworkProblem(ScoredNetwork):
+    starts_on_devices: ClassVar[bool] = True
 
     @property
     def habits(self) -> Habits:
         return habits(len(self.fleet.curves.a), len(self.controls.low), self.n_objectives)
 
-    def host_starts(self, case: Case, count: int, as_released: bool) -> Starts:
-        from jaxdispatch.kinds.network.starts import OptimalStarts  # only this needs Ipopt
+    def device_starts(self, count: int, demands: Demands) -> OptimalStarts:
+        return OptimalStarts(self, count, demands)
 
-        return OptimalStarts(case, network_as(case, as_released), self, count)
-
-    def anchored_at(self, polar: np.ndarray) -> Self:
-        """With flows that start from these voltages."""
-        return self._with_grid(anchored(self.searched_grid, polar))
-
-    def _with_grid(self, grid: Grid) -> Self:
-        return replace(self, freed_grid=grid) if self.freed_grid else replace(self, grid=grid)
-
-    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
-        real = self.outside_zones(materialise(clip(genes.real, *self.bounds)).T)
-        flow = self.flow(real, demand_scale)
-        values, low, high = self.watched(flow)
-        excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
-        objectives = self.searched_fleet.totals(flow.power_mw[None])
-        return Scores(real.T, objectives, materialise(jnp.abs(excess)).T, lambda: self.schedules(flow, real))
-
-    def for_final_scoring(self) -> Self:
-        """Rounding must not tip a point that the search held to its margin."""
-        exact = super().for_final_scoring()._with_grid(self.searched_grid._replace(accuracy=np.array(_FINAL_ACCURACY)))
-        fleet = self.fleet_with_lines and self.fleet_with_lines.without_plants()
-        return replace(exact, fleet_with_lines=fleet, caution=np.array(0.5))
+    @property
+    def starts_suffice(self) -> bool:
+        """An optimum may lie in a zone, and knows nothing of a user's terms or goal."""
+        return self.ranges is None and self.extras is None and self.goal is None
 
     @property
     def move_evaluations(self) -> tuple[int, int]:
-        """A move is a power flow with its derivative for every gene."""
+        """A move is an optimal power flow. It counts as a flow with its derivative for every gene."""
         return 1, 1 + len(self.controls.low)
 
     def guesses(self, count: int) -> Genes:
         return Genes(jnp.tile(self.controls.start, (count, 1)) if self.starts is None else self.starts)
 
     def move(self, episodes: Episodes, genes: Genes) -> Genes:
-        return Genes(refine(self, episodes, genes.real.T).T)
+        return Genes(moved(self, episodes, genes.real.T).T)
 
     def guided_move(self, episodes: Episodes, genes: Genes, prices: Array) -> tuple[Genes, Array]:
-        """The moves linearise a user's terms along with the flow."""
+        """The moves linearise a user's terms themselves."""
         return self.move(episodes, genes), prices
+
+    def move_floats(self, workers: int, guesses: int) -> int:
+        return workers * self.wiring.floats_of_a_lane * (4 if self.extras else 1)
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
         if self.starts is not None:  # those of the two ends, which a search in float32 is too coarse to keep
             genes = Genes(jnp.concatenate([genes.real, self.starts[:2]]))
         members, schedules = super().report(key, genes)
         return members, {name: values for name, values in schedules.items() if name != "branch_mva"}
-
-    def schedules(self, flow: Flow, real: Array) -> dict[str, Array]:
-        """With the batch first."""
-        grid, units = self.searched_grid, len(self.fleet.curves.a)
-        angle = flow.bus_angle_rad - flow.bus_angle_rad[self.reference]
-        solved = {
-            "q_mvar": flow.q_mvar[:units],
-            "bus_voltage_pu": flow.bus_voltage_pu,
-            "bus_angle_rad": _wrapped(angle) + self.reference_angle,
-            "branch_mva": flow.branch_mva,
-            "loss_mw": flow.loss_mw,
-            "voltage_deviation_pu": flow.voltage_deviation_pu,
-        }
-        fields = {name: jnp.where(flow.converged, values, jnp.nan).T for name, values in solved.items()}
-        voltage = jnp.where(flow.converged, flow.bus_voltage_pu[grid.feeds.bus], real[self.controls.voltage_gene])
-        fields |= {"power_mw": flow.power_mw[:units].T[:, None], "voltage_pu": voltage[:units].T}
-        if grid.lines:
-            taken, reactive = flow.power_mw[units:], jnp.where(flow.converged, flow.q_mvar[units:], jnp.nan)
-            given = grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]
-            ends = {"mw": jnp.concatenate([taken, given]), "q_mvar": reactive, "voltage_pu": voltage[units:]}
-            fields |= {f"dc_line_{name}": values.reshape(2, *taken.shape).T for name, values in ends.items()}
-        return fields
-
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        flows = 10 * (members + children) * (3 * self.grid.start.shape[1] + len(self.grid.ends.near))
-        return super().working_floats(members, children, on_cpu) + flows + 10 * self._jacobian_entries
-
-    def move_floats(self, workers: int, guesses: int) -> int:
-        """A Jacobian, and the constraints' derivatives."""
-        slopes = len(self.controls.low) * (2 * self.grid.start.shape[1] + len(self.grid.ends.near))
-        return workers * (6 * self._jacobian_entries + 10 * slopes)
-
-    @property
-    def _jacobian_entries(self) -> int:
-        return sum(block.size for block in jax.tree.leaves(self.grid.admittance))
-
-    def flow(self, real: Array, demand_scale: Array) -> Flow:
-        """For genes [genes, batch]."""
-        power, voltage = real[self.controls.power_gene], real[self.controls.voltage_gene]
-        return flow_batch(self.searched_grid, power, voltage, self.demand_by_member(demand_scale) / self.grid.base_mva)
-
-    def allowed_range(self, power: Array) -> tuple[Array, Array]:
-        """Each unit's limits, narrowed to the range between zones that is nearest to `power` [units, batch]."""
-        floor, ceiling = (
-            jnp.broadcast_to(end[:, None], power.shape) for end in (self.controls.floor, self.controls.ceiling)
-        )
-        return (floor, ceiling) if self.ranges is None else self.ranges.nearest(power, floor, ceiling)
-
-    def outside_zones(self, real: Array) -> Array:
-        """Genes [genes, batch] with each output in a zone moved to its nearer edge."""
-        power = real[self.controls.power_gene]
-        return jnp.concatenate(
-            [clip(power, *self.allowed_range(power))[self.controls.units], real[len(self.controls.units) :]]
-        )
-
-    def watched(self, flow: Flow) -> tuple[Array, Array, Array]:
-        """The watched values and their lower and upper limits, each [constraints, batch]."""
-        security, grid = self.security, self.searched_grid
-        base, near, far = grid.base_mva, grid.ends.near[security.branches], grid.ends.far[security.branches]
-        values = jnp.concatenate(
-            [
-                flow.power_mw[self.controls.slack] / base,
-                flow.q_mvar / base,
-                flow.bus_voltage_pu[security.buses],
-                flow.branch_mva[security.ends] / base,
-                _wrapped(flow.bus_angle_rad[near] - flow.bus_angle_rad[far]),
-            ]
-        )
-        # The slack unit has zones too, and is not moved out of them: being in one is a violation.
-        floor, ceiling = (end[self.controls.slack] / base for end in self.allowed_range(flow.power_mw))
-        is_slack = jnp.arange(len(values))[:, None] == 0
-        low = jnp.where(is_slack, floor, security.low[:, None])
-        high = jnp.where(is_slack, ceiling, security.high[:, None])
-        margin = (self.caution * jnp.maximum(TOLERANCE, tolerance(jnp, grid)) * security.doubt)[:, None]
-        margin = jnp.minimum(margin, (high - low) / 4 - TOLERANCE)  # limits that coincide are met to the tolerance
-        return values, low + margin, high - margin
-
-
-def _wrapped(angle: Array) -> Array:
-    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
 
 
 def problem_of(case: Case, settings: Settings, as_released: bool) -> NetworkProblem:
@@ -195,17 +76,26 @@ def problem_of(case: Case, settings: Settings, as_released: bool) -> NetworkProb
     if live.slack_unit != filed.slack_unit or not np.array_equal(fixed[0], fixed[1]):
         freed = grid_of(case, live)
     controls, extended = controls_of(case, live), with_lines(case, live)
+    in_service = rows_in_service(case)
     return NetworkProblem(
         fleet=fleet_of(case, sampling, table=True),
         demand_mw=demand_of(case),
         demand_scale=np.array(settings["demand_scale"]),
+        wiring=_wiring_of(live),
         grid=grid,
         freed_grid=freed,
         fleet_with_lines=fleet_of(extended, sampling, table=True) if live.lines.units else None,
         controls=controls,
         security=security_of(live, freed or grid, controls),
         ranges=ranges_of(extended),
-        reference=np.array([live.reference], np.int32),
+        shunt=live.bus[:, [Bus.Gs, Bus.Bs]].T * [[1], [-1]] / live.base_mva,
+        bus_of_row=np.where(in_service, in_service.cumsum() - 1, -1).astype(np.int32),
+        hours=np.array(case.hours),
         reference_angle=np.radians(np.array(live.bus[live.reference, Bus.Va])),
         caution=np.array(1.0),
     )
+
+
+def _wiring_of(live: LiveNetwork) -> Wiring:
+    lines = len(live.lines.units)
+    return Wiring(len(live.bus), live.reference, live.branch_ends.T, live.sources.bus, lines, live.regulated)

@@ -1,63 +1,200 @@
-"""The default solver's first guesses on a network: optimal power flows, spread along the front."""
+"""The default solver's first guesses on a network: optimal power flows, spread along the front.
 
-from functools import cached_property, lru_cache
+Each demand asks for its optima in rounds, and a round of all the demands is one batch on the devices.
+"""
+
+from collections.abc import Generator
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxdispatch.kinds.network.live import LiveNetwork
-from jaxdispatch.kinds.network.optimal import OptimalFlow, Point
-from jaxdispatch.schema.case import Case
+from jaxdispatch.arrays import clip, column_sums
+from jaxdispatch.kinds.network.formulation import Lanes, formulated
+from jaxdispatch.kinds.network.grid import OperatingPoint
+from jaxdispatch.kinds.network.scoring import ScoredNetwork
+from jaxdispatch.models.equations import flow_at, mismatch, wanted_injections
+from jaxdispatch.operators import draws
+from jaxdispatch.operators.population import Genes, scored
+from jaxdispatch.problems.starts import Demands, Rows
+from jaxdispatch.solvers.interior_point.queue import solved
+from jaxdispatch.solvers.optimal_flow import OptimalFlow
+from jaxdispatch.solvers.unit_costs import chord_slopes
 
-_COST, _TIE_BREAK = np.array([1.0, 0.0]), 1e-6
+if TYPE_CHECKING:
+    from jaxdispatch.kinds.network.fallback import IpoptFlow
+
+_COST, _TIE_BREAK, _NEGLIGIBLE = np.array([1.0, 0.0]), 1e-6, 1e-7
+_BALANCED = 1e-6  # per unit: a point from a solver that misses the balance by more is no power flow
+
+
+class _Request(NamedTuple):
+    weights: np.ndarray
+    attempt: int = 0  # each begins at another point
+    near_mw: np.ndarray | None = None  # outputs: each unit is held to the range between its zones that is nearest
+
+
+_Asking = Generator[list[_Request], list[OperatingPoint], list[OperatingPoint]]
 
 
 class OptimalStarts:
-    """For a `NetworkProblem`."""
+    def __init__(self, problem: ScoredNetwork, count: int, demands: Demands) -> None:
+        self._problem, self._count, self._demands = problem, count, demands
+        self._ipopt: tuple[object, IpoptFlow] | None = None
+        self.fallbacks = 0
+        self._points = self._answered([self._spread(number) for number in range(len(demands.mw))])
 
-    def __init__(self, case: Case, live: LiveNetwork, problem: Any, count: int) -> None:
-        self._case, self._live, self._problem, self._count = case, live, problem, count
-        self._points = lru_cache(maxsize=64)(self._spread)
-
-    @cached_property
-    def _flow(self) -> OptimalFlow:
-        return OptimalFlow(self._case, self._live, self._problem.searched_grid, self._problem.searched_fleet)
-
-    def problem(self, demand: np.ndarray) -> Any:
+    def problem(self) -> ScoredNetwork:
         """With flows that start at the cheapest point. From a file's own, they may not converge at all."""
-        return self._problem.anchored_at(self._points(tuple(demand))[0].polar)
+        cheapest = min(self._points, key=lambda points: not points[0].feasible)[0]
+        return self._problem.anchored_at(cheapest.polar) if np.isfinite(cheapest.polar).all() else self._problem
 
-    def genes(self, demand: np.ndarray) -> np.ndarray:
+    def genes(self, number: int) -> np.ndarray:
         """[count, genes]: the cheapest point, the cleanest, and then others, repeated if the front has no more."""
-        units, buses = self._problem.controls.units, self._live.regulated
-        rows = [np.r_[point.power_mw[units], point.polar[0, buses]] for point in self._points(tuple(demand))]
+        units, buses = self._problem.controls.units, self._problem.wiring.regulated
+        rows = [np.r_[point.power_mw[units], point.polar[0, buses]] for point in self._points[number]]
         return np.array(rows)[np.arange(self._count) % len(rows)]
 
-    def _spread(self, demand: tuple[float, ...]) -> list[Point]:
-        single, load = self._problem.fleet.n_objectives == 1, np.array(demand) / self._live.base_mva
-        attempts = [self._flow.solve(_COST, load, n) for n in range(self._count if single else 2)]
-        points = sorted((point for point in attempts if point.feasible), key=lambda point: point.objectives[0])
-        if not points:
-            return [self._flow.least_violating(load)]
-        return points if single or self._count == 1 else self._front(points[0], load)
+    def prices(self, number: int) -> np.ndarray:
+        cheapest, buses = self._points[number][0], self._problem.bus_of_row
+        by_row = np.where(buses >= 0, cheapest.price[buses], 0) / self._problem.hours
+        return np.where(cheapest.feasible, by_row, np.nan)[None]
 
-    def _front(self, cheapest: Point, load: np.ndarray) -> list[Point]:
-        """The two ends, and then always a point within the widest gap."""
-        points = [cheapest]
-        cost, emission = np.abs(points[0].objectives) + 1e-9
-        points.append(self._flow.solve(np.array([_TIE_BREAK, cost / emission]), load))
-        gaps = [(points[0], points[1])]
-        while len(points) < self._count and gaps:
-            gaps.sort(key=lambda gap: np.abs(gap[1].objectives - gap[0].objectives).prod())
-            cheaper, cleaner = gaps.pop()
-            dearer, saved = (cleaner.objectives - cheaper.objectives) * [1, -1]
-            if not (cleaner.feasible and dearer > 1e-7 * cost and saved > 1e-7 * emission):
-                continue
-            # The chord's normal, in weights that keep the sum about as large as the cost.
-            weights = np.array([saved, dearer]) * cost / (saved * cost + dearer * emission)
-            between = self._flow.solve(weights, load)
-            if between.feasible and weights @ (cheaper.objectives - between.objectives) > 1e-7 * cost:
-                points.append(between)
-                gaps += pairwise([cheaper, between, cleaner])
+    def reports(self) -> list[Rows]:
+        counts = [len(points) for points in self._points]
+        owners, points = np.repeat(np.arange(len(counts)), counts), [one for own in self._points for one in own]
+        rows = {name: np.array([getattr(point, name) for point in points]) for name in ("power_mw", "polar")}
+        report = self._demands.on_devices(_report, owners, rows | {"demand": self._demands.mw[owners]})
+        ends = np.cumsum([0, *counts]).tolist()
+        return [{name: array[first:last] for name, array in report.items()} for first, last in pairwise(ends)]
+
+    def _answered(self, asking: list[_Asking]) -> list[list[OperatingPoint]]:
+        found: list[list[OperatingPoint]] = [[] for _ in asking]
+        waiting = {number: next(own) for number, own in enumerate(asking)}
+        while waiting:
+            points, asked, waiting = iter(self._solved(waiting)), waiting, {}
+            for number, requests in asked.items():
+                try:
+                    waiting[number] = asking[number].send([next(points) for _ in requests])
+                except StopIteration as end:
+                    found[number] = end.value
+        return found
+
+    def _solved(self, waiting: dict[int, list[_Request]]) -> list[OperatingPoint]:
+        owners = np.repeat(list(waiting), [len(own) for own in waiting.values()])
+        requests, anywhere = (
+            [one for own in waiting.values() for one in own],
+            np.full(self._problem.wiring.units, np.nan),
+        )
+        rows = {
+            "demand": self._demands.mw[owners],
+            "weights": np.array([request.weights for request in requests]),
+            "attempt": np.array([request.attempt for request in requests], np.uint32),
+            "near_mw": np.array([anywhere if request.near_mw is None else request.near_mw for request in requests]),
+        }
+        found = self._demands.on_devices(_optima, owners, rows)
+        return list(map(OperatingPoint, *(found[name] for name in OperatingPoint._fields)))
+
+    def _spread(self, number: int) -> _Asking:
+        is_single = self._problem.fleet.n_objectives == 1
+        attempts = range(self._count if is_single else min(self._count, 2))
+        points = yield from self._outside_zones([_Request(_COST, attempt) for attempt in attempts])
+        points = sorted((point for point in points if point.feasible), key=lambda point: point.objectives[0])
+        points = points or [self._by_ipopt(number, _COST)]
+        if is_single or self._count == 1 or not points[0].feasible:
+            return points
+        return (yield from self._front(number, points[0]))
+
+    def _front(self, number: int, cheapest: OperatingPoint) -> _Asking:
+        """The two ends, and then a point within each of the widest gaps."""
+        cost, emission = np.abs(cheapest.objectives) + 1e-9
+        weights = np.array([_TIE_BREAK, cost / emission])
+        (cleanest,) = yield from self._outside_zones([_Request(weights)])
+        points = [cheapest, cleanest if cleanest.feasible else self._by_ipopt(number, weights)]
+
+        def sides(gap: tuple[OperatingPoint, OperatingPoint]) -> np.ndarray:
+            """How much dearer its cleaner end is, and how much that saves, as shares."""
+            return (gap[1].objectives - gap[0].objectives) / [cost, -emission]
+
+        gaps = [(points[0], points[1])] if points[1].feasible else []
+        while len(points) < self._count and (gaps := [gap for gap in gaps if sides(gap).min() > _NEGLIGIBLE]):
+            gaps.sort(key=lambda gap: -sides(gap).prod())
+            widest, gaps = gaps[: self._count - len(points)], gaps[self._count - len(points) :]
+            # Each chord's normal, in weights that keep the sum about as large as the cost.
+            normals = [sides(gap)[::-1] / sides(gap).sum() * [1, cost / emission] for gap in widest]
+            found = yield from self._outside_zones([_Request(normal) for normal in normals])
+            for (cheaper, cleaner), normal, between in zip(widest, normals, found, strict=True):
+                if between.feasible and normal @ (cheaper.objectives - between.objectives) > _NEGLIGIBLE * cost:
+                    points.append(between)
+                    gaps += pairwise([cheaper, between, cleaner])
         return points
+
+    def _outside_zones(self, requests: list[_Request]) -> _Asking:
+        points = yield requests
+        if self._problem.ranges is None:
+            return points
+        held = yield [ask._replace(near_mw=point.power_mw) for ask, point in zip(requests, points, strict=True)]
+        return [second if second.feasible else first for first, second in zip(points, held, strict=True)]
+
+    def _by_ipopt(self, number: int, weights: np.ndarray) -> OperatingPoint:
+        """The optimum; or if it finds none, the power flow that misses its limits least."""
+        from jaxdispatch.kinds.network.fallback import IpoptFlow
+
+        case, problem, as_released = self._demands.on_host(number)
+        if self._ipopt is None or self._ipopt[0] is not problem:
+            self._ipopt = problem, IpoptFlow(case, as_released, problem.searched_grid, problem.searched_fleet)
+        self.fallbacks += 1
+        flow, load = self._ipopt[1], self._demands.mw[number] / problem.grid.base_mva
+        for attempt in range(2):
+            if (point := flow.solve(weights, load, attempt)).feasible:
+                return point
+        return flow.least_violating(load)
+
+
+def _optima(problem: ScoredNetwork, rows: dict[str, Array]) -> dict[str, Array]:
+    """For the fields of `_Request` and a demand, those of `OperatingPoint`."""
+    fleet, base, near = problem.searched_fleet.convex(), problem.searched_grid.base_mva, rows["near_mw"].T
+    floor, ceiling = problem.controls.floor[:, None], problem.controls.ceiling[:, None]
+    if problem.ranges is not None:
+        floor, ceiling = jnp.where(jnp.isnan(near), jnp.stack([floor, ceiling]), jnp.stack(problem.allowed_range(near)))
+    weights = rows["weights"].T[: fleet.n_objectives]
+    lanes = Lanes(rows["demand"].T, weights, floor, ceiling, chord_slopes(fleet, floor, ceiling))
+    model, scale = formulated(problem, fleet, lanes, with_margins=True)
+    outcome = solved(replace(model, start=_scattered(model, rows["attempt"])))
+    x = model.split(outcome.point.x)
+    power = clip(x.power * base, floor, ceiling)
+    objectives = fleet.unit_objectives(np.s_[:, None], jnp.int32(0), power, valves=False)
+    found = OperatingPoint(
+        power_mw=power,
+        polar=jnp.stack([jnp.exp(x.log_voltage), jnp.cos(x.angle), jnp.sin(x.angle)]),
+        objectives=jnp.stack([column_sums(terms) for terms in objectives]),
+        price=outcome.point.prices[: problem.wiring.buses] / (scale * base),
+        feasible=outcome.converged,
+    )
+    return {name: jnp.moveaxis(values, -1, 0) for name, values in found._asdict().items()}
+
+
+def _scattered(model: OptimalFlow, attempt: Array) -> Array:
+    """The model's start; after the first attempt, with its voltages and outputs moved at random within their limits."""
+    start, keys = model.start[model.bounded], draws.fold(jnp.zeros(2, jnp.uint32), attempt)
+    room = jnp.minimum(jnp.minimum(start - model.low, model.high - start), 1)
+    shift = 0.9 * room * (2 * draws.uniform(keys, start.shape, start.dtype) - 1)
+    x = model.start.at[model.bounded].add(jnp.where(attempt > 0, shift, 0))
+    return model.above_lines(x)
+
+
+def _report(problem: ScoredNetwork, rows: dict[str, Array]) -> dict[str, Array]:
+    """What a search reports of its members, for operating points. It judges them by the power flow's own equations."""
+    problem = problem.for_final_scoring()
+    grid, power, polar = problem.searched_grid, rows["power_mw"].T, jnp.moveaxis(rows["polar"], 0, -1)
+    real = clip(problem.genes_of(power, polar[0]).T, *problem.bounds).T
+    polar = polar.at[0, problem.wiring.regulated].set(real[len(problem.controls.units) :])
+    wanted = wanted_injections(jnp, grid, power, rows["demand"].T / grid.base_mva)
+    is_balanced = jnp.abs(mismatch(jnp, grid, wanted, polar)).max(0) < _BALANCED
+    scores = problem.scores_of(flow_at(jnp, grid, power, wanted, polar, is_balanced), real)
+    members = scored(Genes(scores.real), scores.objectives, scores.violations)
+    schedules = {name: values for name, values in scores.schedules().items() if name != "branch_mva"}
+    return {"objectives": members.objectives, "violation": members.violations.sum(-1), **schedules}

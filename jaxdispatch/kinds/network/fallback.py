@@ -1,4 +1,4 @@
-"""Starting points for a search: the optimal power flow of a weighted sum, by Ipopt on the host.
+"""The optimal power flow by Ipopt on the host, for what the batched solver gives up.
 
 Ipopt needs smooth costs. So valve points are left out, any other kinked cost becomes its convex hull, and a unit that
 ends in a zone is held to the nearest range in a second solve. The search has the true costs.
@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from jaxdispatch.kinds.network.controls import POWER_DOUBT, VOLTAGE_DOUBT, with_lines
-from jaxdispatch.kinds.network.grid import filed_power, polar_of
-from jaxdispatch.kinds.network.live import Branch, Bus, LiveNetwork, angle_limits
-from jaxdispatch.models.equations import TOLERANCE, Grid
+from jaxdispatch.kinds.network.controls import POWER_MARGIN, VOLTAGE_MARGIN, with_lines
+from jaxdispatch.kinds.network.grid import OperatingPoint, filed_power, polar_of
+from jaxdispatch.kinds.network.live import Branch, Bus, angle_limits, network_as
+from jaxdispatch.models.equations import Grid, end_powers
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import allowed_ranges, output_limits
@@ -32,15 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.constr_viol_tol": 1e-9,
     "ipopt.acceptable_constr_viol_tol": 1e-8,
 }
-_POWER_MARGIN, _VOLTAGE_MARGIN = 3 * TOLERANCE * POWER_DOUBT, 3 * TOLERANCE * VOLTAGE_DOUBT  # thrice the search's
-_PLANT_POINTS = 33
-
-
-class Point(NamedTuple):
-    power_mw: np.ndarray  # [units + lines]
-    polar: np.ndarray  # [3, buses]
-    objectives: np.ndarray  # cost and emission, as Ipopt saw them
-    feasible: bool
+_PLANT_POINTS = 129
 
 
 class _Bounded(NamedTuple):
@@ -66,10 +58,11 @@ def _sums(values: casadi.MX, index: np.ndarray, count: int) -> casadi.MX:
     return casadi.DM.triplet(index.tolist(), list(range(len(index))), np.ones(len(index)), count, len(index)) @ values
 
 
-class OptimalFlow:
+class IpoptFlow:
     """The model is built once, and solved for any weights and loads (per unit). `fleet` includes the DC lines."""
 
-    def __init__(self, case: Case, live: LiveNetwork, grid: Grid, fleet: Fleet) -> None:
+    def __init__(self, case: Case, as_filed: bool, grid: Grid, fleet: Fleet) -> None:
+        live = network_as(case, as_filed)
         self._case, self._live, self._grid = with_lines(case, live), live, grid
         buses, base = len(live.bus), live.base_mva
         self._angle, self._magnitude = casadi.MX.sym("angle", buses), casadi.MX.sym("magnitude", buses)
@@ -79,7 +72,7 @@ class OptimalFlow:
         self._objectives, self._kinked, self._hulls = _objectives(fleet, self._power * base, self._floor, self._ceiling)
         self._balance, self._branches = self._equations()
 
-    def solve(self, weights: np.ndarray, load: np.ndarray, attempt: int = 0) -> Point:
+    def solve(self, weights: np.ndarray, load: np.ndarray, attempt: int = 0) -> OperatingPoint:
         """A local optimum, or the point at which Ipopt gave up. Each `attempt` begins at another point."""
         parameters = [*weights, *load]
         point = self._optimum(parameters, attempt, self._floor, self._ceiling)
@@ -95,9 +88,8 @@ class OptimalFlow:
         ends, feeds, magnitude = grid.ends, grid.feeds, self._magnitude
         near, far = _pick(magnitude, ends.near), _pick(magnitude, ends.far)
         turn = _pick(self._angle, ends.near) - _pick(self._angle, ends.far)
-        along, across = near * far * casadi.cos(turn), near * far * casadi.sin(turn)
-        active = near**2 * ends.direct[0] + along * ends.mutual[0] + across * ends.mutual[1]
-        reactive = across * ends.mutual[0] - along * ends.mutual[1] - near**2 * ends.direct[1]
+        products = near**2, near * far * casadi.cos(turn), near * far * casadi.sin(turn)
+        active, reactive = end_powers(ends.direct, ends.mutual, *products)
 
         given, lines = self._power, len(live.lines.units)
         if lines:
@@ -113,12 +105,12 @@ class OptimalFlow:
 
         rating, angles = np.tile(live.branch[:, Branch.rateA], 2) / base, np.radians(angle_limits(live))
         rated, limited = np.flatnonzero((rating > 0) & (rating < 1e6)), np.flatnonzero(np.isfinite(angles).any(0))
-        allowed = rating[rated] - np.minimum(_POWER_MARGIN, rating[rated] / 3)
+        allowed = rating[rated] - np.minimum(POWER_MARGIN, rating[rated] / 3)
         # Over twice the rating, an excess is about that of the apparent power.
         loading = _Bounded(_pick(active**2 + reactive**2, rated) / (2 * allowed), -np.inf, allowed / 2)
         return _Bounded(balance, 0, 0), [
             loading,
-            _Bounded(_pick(turn, limited), *angles[:, limited]).inside(_VOLTAGE_MARGIN),
+            _Bounded(_pick(turn, limited), *angles[:, limited]).inside(VOLTAGE_MARGIN),
         ]
 
     def _variables(self, floor: np.ndarray, ceiling: np.ndarray) -> list[_Bounded]:
@@ -133,15 +125,15 @@ class OptimalFlow:
         is_solved = self._grid.unknown[len(live.bus) :]
         return [
             _Bounded(self._angle, reference - free, reference + free),
-            _Bounded(self._magnitude, live.v_min, np.minimum(live.v_max, 2)).inside(_VOLTAGE_MARGIN * is_solved),
+            _Bounded(self._magnitude, live.v_min, np.minimum(live.v_max, 2)).inside(VOLTAGE_MARGIN * is_solved),
             _Bounded(self._power, floor / base, ceiling / base).inside(
-                _POWER_MARGIN * self._grid.feeds.slack[: len(floor)]
+                POWER_MARGIN * self._grid.feeds.slack[: len(floor)]
             ),
-            _Bounded(self._reactive, q_low, q_high).inside(_POWER_MARGIN),
+            _Bounded(self._reactive, q_low, q_high).inside(POWER_MARGIN),
         ]
 
     def _beginning(self, variables: _Bounded, attempt: int) -> np.ndarray:
-        """First equal voltages and all else in the middle of its range; then the file's point; then random ones."""
+        """First equal voltages and all else in the middle of its range; then the file's point."""
         live, count = self._live, len(self._live.bus)
         low, high = np.clip([variables.low, variables.high], -1e3, 1e3)
         guess = (low + high) / 2
@@ -150,8 +142,6 @@ class OptimalFlow:
         if attempt == 1:
             guess[:count] = np.radians(live.bus[:, Bus.Va])
             guess[controls] = np.r_[self._grid.start[0], filed_power(live) / live.base_mva]
-        elif attempt > 1:
-            guess[controls] = np.random.default_rng(attempt).uniform(low, high)[controls]
         return guess
 
     def _solver(self, variables: _Bounded, value: casadi.MX, rows: _Bounded) -> casadi.Function:
@@ -165,7 +155,7 @@ class OptimalFlow:
         rows = _stacked([self._balance, *self._branches, self._hulls])
         return self._solver(variables, casadi.dot(self._weights, self._objectives), rows), rows
 
-    def _optimum(self, parameters: list, attempt: int, floor: np.ndarray, ceiling: np.ndarray) -> Point:
+    def _optimum(self, parameters: list, attempt: int, floor: np.ndarray, ceiling: np.ndarray) -> OperatingPoint:
         (solver, rows), variables = self._optimiser, _stacked([*self._variables(floor, ceiling), self._kinked])
         found = self._run(solver, variables, rows, parameters, attempt)
         objectives = self._objectives_at(variables.value, found["x"])
@@ -181,7 +171,7 @@ class OptimalFlow:
         x[len(x) - count :] -= drift
         return casadi.Function("objectives", [variables], [self._objectives])(x).full().ravel()
 
-    def least_violating(self, load: np.ndarray) -> Point:
+    def least_violating(self, load: np.ndarray) -> OperatingPoint:
         """The power flow whose excesses over its limits have the least sum."""
         live, (angles, magnitudes, outputs, reactive) = self._live, self._variables(self._floor, self._ceiling)
         is_solved, is_slack = self._grid.unknown[len(live.bus) :], self._grid.feeds.slack[: len(self._floor)]
@@ -205,12 +195,13 @@ class OptimalFlow:
         found = solver(x0=self._beginning(variables, attempt), p=parameters, **limits)
         if solver.stats()["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown"):
             raise KeyboardInterrupt  # which CasADi has caught
-        return {name: found[name].full().ravel() for name in ("x", "g")}
+        return {name: found[name].full().ravel() for name in ("x", "g", "lam_g")}
 
-    def _point(self, found: dict[str, Any], objectives: np.ndarray, feasible: bool) -> Point:
+    def _point(self, found: dict[str, Any], objectives: np.ndarray, feasible: bool) -> OperatingPoint:
         buses = len(self._live.bus)
         angle, magnitude, power, _ = np.split(found["x"], np.cumsum([buses, buses, len(self._floor)]))
-        return Point(power * self._live.base_mva, polar_of(magnitude, angle), objectives, feasible)
+        price = found["lam_g"][:buses] / self._live.base_mva
+        return OperatingPoint(power * self._live.base_mva, polar_of(magnitude, angle), objectives, price, feasible)
 
     def _between_zones(self, power: np.ndarray) -> np.ndarray:
         """The limits of the range that is nearest to each output."""

@@ -1,0 +1,1 @@
+"""Solvers that know the structure of a problem."""

@@ -1,0 +1,147 @@
+"""One iteration for min f(x) with g(x) = 0 and h(x) <= 0: Mehrotra's predictor and corrector, with no line search."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdispatch.arrays import column_sums
+from jaxdispatch.platforms import materialise
+
+USUAL_SLOPE = 3.0  # against a first barrier of 1
+_GAP, _LEAST_SIZE = 1e-7, 1e-4  # the duality gap that is asked for, as a share of the objective's size
+_TO_BOUNDARY = 0.9995  # the share of the way to a limit that a step may go
+_LEAST_DAMPING = 1e-8
+_NOT_CONVEX, _SETTLING = (1e-2, 1.0), (1e-5, 1e-2)  # the first and the highest damping in these two plights
+_SHORT, _STALLED = 0.3, 1e-3  # lengths of a step
+_MOST_ITERATIONS, _MOST_STALLS, _HIGHEST_PRICE = 80, 3, 1e7  # of one attempt
+_SECOND_SLACKS = 1.0  # the least, at the start of the second attempt
+
+
+class Point(NamedTuple):
+    """Each is [n, lanes]."""
+
+    x: Array
+    prices: Array  # the multipliers of g
+    slacks: Array  # of h
+    duals: Array  # the multipliers of h
+
+
+class NewtonSystem(NamedTuple):
+    solve: Callable[[Array, Array], tuple[Array, Array]]  # from a gradient and g, the step in x and in the prices
+    is_convex: Array  # [lanes]: whether it has the inertia of a minimum
+
+
+class Linearisation(Protocol):
+    """A model at one x. Its objective is scaled so that a usual slope is `USUAL_SLOPE`."""
+
+    equalities: Array  # g
+    inequalities: Array  # h
+    least_slacks: Array  # to start from, where h is not met with room to spare
+    size: Array  # [lanes]: of the part of the objective that varies
+
+    def gradient(self, prices: Array, duals: Array) -> Array:
+        """Of the Lagrangian."""
+
+    def change(self, step: Array) -> Array:
+        """Of h, to first order."""
+
+    def newton_system(self, prices: Array, duals: Array, stiffness: Array, damping: ArrayLike) -> NewtonSystem:
+        """With each inequality as a spring of this `stiffness`, and `damping` added to the Hessian's diagonal."""
+
+
+class Model(Protocol):
+    """A pytree whose leaves have the lanes last. A leaf that is the same for all has one lane."""
+
+    @property
+    def start(self) -> Array: ...
+
+    @property
+    def tolerance(self) -> Array:
+        """Of the norm of g, and of each h."""
+
+    def at(self, x: Array) -> Linearisation: ...
+
+
+class Progress(NamedTuple):
+    """Each is [lanes]. A lane with all zeros starts afresh."""
+
+    is_second: Array  # attempt
+    iterations: Array  # of this attempt
+    stalls: Array  # in a row
+    damping: Array
+
+
+class Iteration(NamedTuple):
+    judged: Point  # the point that it began at
+    converged: Array  # there
+    failed: Array
+    moved: Point
+    progress: Progress
+
+
+class _Direction(NamedTuple):
+    step: Point
+    primal_length: Array
+    dual_length: Array
+    decrement: Array
+
+
+def _longest(values: Array, step: Array) -> Array:
+    return 1 / jnp.maximum(1, materialise(-step / values).max(0) / _TO_BOUNDARY)
+
+
+def iterate(model: Model, point: Point, progress: Progress) -> Iteration:
+    """A problem that jams or diverges gets one more attempt, with more room in its slacks and a milder corrector."""
+    is_new = progress.iterations == 0
+    x = materialise(jnp.where(is_new, model.start, point.x))
+    here = model.at(x)
+    g, h = here.equalities, here.inequalities
+    first_slacks = jnp.maximum(-h, jnp.where(progress.is_second, _SECOND_SLACKS, here.least_slacks))
+    firsts = zip((jnp.zeros_like(g), first_slacks, 1 / first_slacks), point[1:], strict=True)
+    prices, slacks, duals = materialise([jnp.where(is_new, first, now) for first, now in firsts])
+    inverse = materialise(1 / slacks)
+    system = here.newton_system(prices, duals, duals * inverse, _LEAST_DAMPING + progress.damping)
+
+    def direction(target: Array | float) -> _Direction:
+        """Toward the point at which each slack times its dual is `target`."""
+        gradient = here.gradient(prices, materialise(duals + (duals * h + target) * inverse))
+        x_step, price_step = system.solve(gradient, g)
+        slack_step = materialise(-h - slacks - here.change(x_step))
+        dual_step = materialise((target - duals * slack_step) * inverse - duals)
+        lengths = _longest(slacks, slack_step), _longest(duals, dual_step)
+        return _Direction(Point(x_step, price_step, slack_step, dual_step), *lengths, column_sums(gradient * x_step))
+
+    gap, wanted_gap = column_sums(slacks * duals), _GAP * (here.size + _LEAST_SIZE)
+    step, primal, dual, _ = direction(0.0)
+    foreseen = column_sums((slacks + primal * step.slacks) * (duals + dual * step.duals))
+    aim = jnp.maximum(jnp.minimum((foreseen / gap) ** 2, 0.5) * gap, 0.3 * wanted_gap) / len(h)
+    # After a short predictor its second-order term is far too large, and the full corrector would jam the step.
+    trust = jnp.where(progress.is_second, primal * dual, jnp.sqrt(primal * dual))
+    step, primal, dual, decrement = direction(materialise(aim - trust * step.slacks * step.duals))
+    moved = Point(
+        x + primal * step.x, prices + dual * step.prices, slacks + primal * step.slacks, duals + dual * step.duals
+    )
+
+    miss = jnp.maximum(jnp.sqrt(column_sums(g * g)), h.max(0))
+    converged = (miss < model.tolerance) & (gap < wanted_gap) & (jnp.abs(decrement) < wanted_gap)
+    stalls = jnp.where(primal < _STALLED, progress.stalls + 1, 0)
+    is_lost = ~jnp.isfinite(gap + miss) | (jnp.abs(prices).max(0) > _HIGHEST_PRICE)
+    gives_up = ~converged & (is_lost | (stalls >= _MOST_STALLS) | (progress.iterations >= _MOST_ITERATIONS))
+    again = gives_up & ~progress.is_second & (progress.iterations > 0)
+    damping = _next_damping(progress.damping, ~system.is_convex & (primal < _SHORT), gap < wanted_gap)
+    counts = (jnp.where(again, 0, count) for count in (progress.iterations + 1, stalls, damping))
+    progress = Progress(progress.is_second | again, *counts)
+    return Iteration(Point(x, prices, slacks, duals), converged, gives_up & ~again, moved, progress)
+
+
+def _next_damping(damping: Array, is_misled: Array, is_settling: Array) -> Array:
+    """It rises after a short step that was not toward a minimum.
+
+    It also rises once the gap is closed. Else the point would drift along a flat valley, and never meet its equations.
+    """
+    raised = 10 * damping
+    relaxed = jnp.where(is_misled, jnp.clip(raised, *_NOT_CONVEX), damping / 4)
+    return jnp.where(is_settling, jnp.clip(raised, *_SETTLING), relaxed)

@@ -1,0 +1,52 @@
+"""An optimum with derivatives. They come from the conditions that hold there, and never go through the iterations."""
+
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdispatch.solvers.interior_point.method import Model
+from jaxdispatch.solvers.interior_point.queue import Outcome, solved
+
+_DAMPING = 1e-10  # which settles the directions in which the optimum is not unique
+
+
+class Differentiable(Model, Protocol):
+    def pinning(self, x: Array) -> Array:
+        """The force that holds each variable whose limits coincide, as Newton's system has it."""
+
+
+@jax.custom_jvp
+def optimum(model: Differentiable) -> Outcome:
+    """Its `x` and `prices` have derivatives, which are zero in a lane that has not converged."""
+    return solved(model)
+
+
+@optimum.defjvp
+def _tangent(primals: tuple[Differentiable], tangents: tuple[Differentiable]) -> tuple[Outcome, Outcome]:
+    (model,), outcome = primals, optimum(*primals)
+    converged, point = outcome.converged, outcome.point
+    x, prices = jnp.where(converged, point.x, model.start), jnp.where(converged, point.prices, 0)
+    slacks, duals = lax.stop_gradient([jnp.where(converged, part, 1) for part in (point.slacks, point.duals)])
+
+    def conditions(model: Differentiable, unknowns: Array) -> Array:
+        """With each product of a slack and its dual held."""
+        x, prices = jnp.split(unknowns, [len(point.x)])
+        here = model.at(x)
+        closer = here.inequalities - lax.stop_gradient(here.inequalities)
+        gradient = here.gradient(prices, duals / (1 - closer / slacks)) + model.pinning(x)
+        return jnp.where(converged, jnp.concatenate([gradient, here.equalities]), 0)
+
+    def solve(_: object, right: Array) -> Array:
+        return jnp.where(converged, -jnp.concatenate(system.solve(*jnp.split(right, [len(x)]))), 0)
+
+    system, unknowns = model.at(x).newton_system(prices, duals, duals / slacks, _DAMPING), jnp.concatenate([x, prices])
+    drift = jax.jvp(lambda model: conditions(model, unknowns), primals, tangents)[1]
+    change = lax.custom_linear_solve(
+        lambda step: jax.jvp(partial(conditions, model), (unknowns,), (step,))[1], -drift, solve, symmetric=True
+    )
+    x_change, price_change = jnp.split(change, [len(x)])
+    unchanged = jax.tree.map(jax.custom_derivatives.zero_from_primal, outcome)
+    return outcome, unchanged._replace(point=unchanged.point._replace(x=x_change, prices=price_change))
