@@ -16,6 +16,8 @@ SECTIONS = {
     "scaling": "dispatch.scaling",
     "network": "network.speed",
     "power-flow": "network.power_flow",
+    "optimal-flow": "optimal_flow.kernel",
+    "optimal-sweeps": "optimal_flow.sweeps",
     "commitment": "commitment.speed",
     "default": "default.speed",
     "fleets": "real_fleets.quality",
@@ -36,7 +38,8 @@ def main() -> None:
     parser.add_argument("--fronts", type=Path, help="reference fronts as JSON; without it, the default solver's")
     parser.add_argument("--scalar-loop", type=Path, help="a script that runs MOEA/D-DRAM as a compiled scalar loop")
     parser.add_argument("--beside", type=Path, help="another checkout, whose first answer is timed in turn with ours")
-    parser.add_argument("--networks", type=Path, nargs="+", default=[], help="more MATPOWER files for power-flow")
+    parser.add_argument("--ipopt-peer", type=Path, help="a script that solves optimal power flows by Ipopt")
+    parser.add_argument("--networks", type=Path, nargs="+", default=[], help="MATPOWER files for the flows' sections")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     # This process only scores fronts. It must not hold the memory of a GPU that the measured ones need.

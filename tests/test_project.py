@@ -85,7 +85,7 @@ def test_no_imports_go_round_and_a_folder_takes_only_from_those_above_it():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_kind_is_named_only_in_its_own_folder_and_in_the_files_that_hold_it(kind):
     for module, imported in imports().items():
-        if not module.startswith((f"jaxdispatch.kinds.{kind}", "jaxdispatch.formats")):
+        if not module.startswith((f"jaxdispatch.kinds.{kind}", "jaxdispatch.formats", "jaxdispatch.kernels")):
             assert not any(other.startswith(f"jaxdispatch.kinds.{kind}") for other in imported), module
     for folder in ("runs", "reports"):
         for file in (ROOT / "jaxdispatch" / folder).glob("*.py"):

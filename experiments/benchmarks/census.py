@@ -12,18 +12,20 @@ import re
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from common import table
 from jax.experimental import topologies
+from pypower.case118 import case118
 
 from benchmarks.cases import case_of
 from benchmarks.measure import in_turns
 from jaxdispatch import kernels
 
-_RUNS = 20
+_RUNS, _SCENARIOS, _ITERATION_LAUNCHES = 20, 1024, 400
 _A100 = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
   shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936
@@ -69,8 +71,8 @@ OTHER_CASES = [
 ]
 
 
-def launches_and_waits(module: str) -> np.ndarray:
-    """Of an optimised HLO module's text."""
+def launches_and_waits(module: str, computation: str | None = None) -> np.ndarray:
+    """Of an optimised HLO module's text, or of one computation in it."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) \(.*\{\n((?:  .*\n)*)\}", module, re.M))
     launch, wait = np.eye(2, dtype=int)
 
@@ -92,28 +94,59 @@ def launches_and_waits(module: str) -> np.ndarray:
             return called("to_apply")
         return launch * (operation not in _NO_LAUNCH and not operation.endswith(("-done", "-dependency")))
 
-    return of_computation(re.search(r"^ENTRY %([\w.-]+)", module, re.M)[1])
+    return of_computation(computation or re.search(r"^ENTRY %([\w.-]+)", module, re.M)[1])
 
 
-def _count(limit: Limit, precision: str) -> dict:
+def _without_a_device(precision: str) -> None:
     """In a process whose JAX has not started."""
     os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     # Both of these would ask a real device.
     os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", precision == "float64")
+
+
+def _for_an_a100(function: Callable, *arguments: object) -> str:
+    devices = topologies.get_topology_desc(platform="cuda", target_config=_A100, topology="1x1x1").devices
+    there = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("gpu",)), jax.P())
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments)
+    return jax.jit(function).lower(*shapes).compile().as_text()
+
+
+def _count_iteration() -> dict:
+    """Of `optimal_dispatch` on 118 buses: the one loop of its program, with that loop's test."""
+    _without_a_device("float64")
+    ppc, began = case118(), time.perf_counter()
+    ppc["branch"][:, 11:13] = -30, 30  # so that it has every kind of limit, as PGLib's file does
+    module = _for_an_a100(kernels.optimal_dispatch, kernels.make_problem(ppc), np.zeros((_SCENARIOS, 1, 118)))
+    loop = max(
+        re.findall(r" while\(.*condition=%([\w.-]+), body=%([\w.-]+)", module),
+        key=lambda loop: launches_and_waits(module, loop[1])[0],
+    )
+    launches, waits = map(int, sum(launches_and_waits(module, part) for part in loop) + np.array([0, 1]))
+    return {
+        "case": "case118",
+        "algorithm": "an iteration of optimal_dispatch",
+        "precision": "float64",
+        "launches": launches,
+        "waits": waits,
+        "limits": f"{_ITERATION_LAUNCHES}, 1",
+        "held": launches <= _ITERATION_LAUNCHES and waits <= 1,
+        "compile s": time.perf_counter() - began,
+    }
+
+
+def _count(limit: Limit | None, precision: str) -> dict:
+    if limit is None:
+        return _count_iteration()
+    _without_a_device(precision)
     problem = kernels.make_problem(case_of(limit.case))
     algorithm, params = kernels.make_algorithm(limit.algorithm, problem)
     keys = jax.random.split(jax.random.key(0), _RUNS)
     state = jax.eval_shape(jax.vmap(algorithm.init, (0, None, None)), keys, problem, params)
-    devices = topologies.get_topology_desc(platform="cuda", target_config=_A100, topology="1x1x1").devices
-    there = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("gpu",)), jax.P())
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), (keys, problem, params, state)
-    )
     began = time.perf_counter()
-    compiled = jax.jit(jax.vmap(algorithm.step, (0, None, None, 0))).lower(*shapes).compile()
-    launches, waits = map(int, launches_and_waits(compiled.as_text()))
+    module = _for_an_a100(jax.vmap(algorithm.step, (0, None, None, 0)), keys, problem, params, state)
+    launches, waits = map(int, launches_and_waits(module))
     for_1000 = round(1000 * launches / algorithm.evaluations(problem)[1])
     return {
         "case": limit.case,
@@ -137,7 +170,7 @@ def census(options: Namespace) -> None:
         print(f"\n{advice}")
         return
     jobs = [(limit, precision) for limit in FAMILIES for precision in ("float64", "float32")]
-    jobs += [(limit, "float64") for limit in OTHER_CASES]
+    jobs += [(limit, "float64") for limit in [*OTHER_CASES, None]]
     rows = in_turns(_count, jobs[:1] if options.quick else jobs)
     table(options.out / "census.csv", rows)
     if not all(row["held"] for row in rows):

@@ -73,7 +73,7 @@ def _columns(table: Table, hours: float) -> dict[str, list[float]]:
     has_time = (any(time_role(str(cell)) for cell in row.cells if cell != "") for row in table.rows[:30])
     if (start := next((n for n, found in enumerate(has_time) if found), None)) is None:
         raise table.error("the header needs a column 'period', and one for each scenario")
-    for row in table.rows[: start]:
+    for row in table.rows[:start]:
         table.refuse_scale(row)
     table.header, table.rows = table.rows[start], table.rows[start + 1 :]
     titles = [

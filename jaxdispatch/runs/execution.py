@@ -43,7 +43,10 @@ def run_chunk(
     figures = {number: figures_of(job, job.variants[number], chunk.varied) for number in dict(chunk.lanes)}
     devices = find_devices(job.device)
     if ends_with_starts(algorithm, problem, steps):
-        return _starts_alone(job, chunk, figures, devices, first)
+        outcome = _starts_alone(job, chunk, figures, devices, first)
+        if progress:
+            progress(1.0)
+        return outcome
     engine, starts = _engine(job, chunk, figures, devices, steps)
     # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
     # A checkpoint holds the history without these marks, so changing them changes its format.

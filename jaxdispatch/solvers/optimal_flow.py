@@ -6,8 +6,8 @@ In logarithms, every derivative of a branch's power is a multiple of one of its 
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,12 @@ class OptimalFlow:
         """With each kinked cost clear of all its lines, as a start must be."""
         kinked = self.costs.kinked(self.split(x).power * self.base_mva) + 1
         return x.at[len(x) - len(kinked) :].set(kinked)
+
+    def scattered(self, shifts: Array) -> Self:
+        """With a start whose bounded variables go these shares, from -1 to 1, of the way to their nearer limits."""
+        start = self.start[self.bounded]
+        room = 0.9 * jnp.minimum(jnp.minimum(start - self.low, self.high - start), 1)
+        return replace(self, start=self.above_lines(self.start.at[self.bounded].add(room * shifts)))
 
     def pinning(self, x: Array) -> Array:
         reference, off = self.wiring.reference, x[self.bounded] - (self.low + self.high) / 2

@@ -41,7 +41,7 @@ def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
     assert not [
         target for target in re.findall(r"custom_call @([\w$.]+)", text) if "callback" in target or "lapack" in target
     ]
-    assert "f64" not in text
+    assert ("f64" in text) == (problem.kind == "network" and name == "memetic")  # whose moves need it
 
 
 @pytest.mark.parametrize("name", PRESETS)

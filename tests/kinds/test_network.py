@@ -103,7 +103,7 @@ def test_a_front_along_a_curved_limit_is_whole_and_optimal():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.slow
-def test_the_moves_alone_end_on_the_right_side_of_a_curved_limit():
+def test_the_moves_alone_reach_the_optimum():
     ppc = networks.congested()
     problem = kernels.make_problem(ppc)
     algorithm, params = kernels.make_algorithm("memetic", problem)
@@ -114,6 +114,20 @@ def test_the_moves_alone_end_on_the_right_side_of_a_curved_limit():
     members = algorithm.result(state)
     assert members.feasible.all()
     assert members.objectives[0, 0] == pytest.approx(oracle.lowest_cost(ppc), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_moves_in_a_float32_program_are_mapped_after_they_are_traced():
+    problem = kernels.make_problem(networks.congested(), np.float32)
+    algorithm, params = kernels.make_algorithm("memetic", problem)
+
+    @jax.jit
+    def best_after_a_step(key):
+        return algorithm.result(algorithm.step(key, problem, params, algorithm.init(key, problem, params)))
+
+    members = jax.jit(jax.vmap(best_after_a_step))(jax.random.split(jax.random.key(0)))
+    assert members.feasible.all()
+    np.testing.assert_allclose(members.objectives, oracle.lowest_cost(networks.congested()), rtol=1e-3)
 
 
 def test_float32_keeps_the_optimum():

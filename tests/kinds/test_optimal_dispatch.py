@@ -171,7 +171,7 @@ def test_an_infeasible_scenario_is_given_up_early():
         lanes = Lanes(
             demand, np.ones((1, 1)), fleet.curves.p_min[:, None], fleet.curves.p_max[:, None], np.zeros((1, 4, 1))
         )
-        return solved(formulated(problem, fleet, lanes, with_margins=False).model)
+        return solved(formulated(problem, fleet, lanes, clearance=0.0).model)
 
     with Target("cpu").tracing():
         found = jax.jit(outcome)()

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxdispatch import InputError, check, load_case, load_result, load_sweep, solve
+from jaxdispatch import InputError, check, load_case, load_result, load_sweep, solve, sweep
+from tests import networks
 
 STORED = Path(__file__).parent.parent / "data" / "version1"
 
@@ -49,3 +50,15 @@ def test_a_network_with_a_generator_on_a_load_bus_goes_on_as_it_began(tmp_path):
     assert after.summary["settings"] == before.summary["settings"]
     assert after.best_cost().cost <= before.best_cost().cost + 1e-6
     assert solve(before.case, out=folder).summary == after.summary
+
+
+@pytest.mark.slow
+def test_a_sweep_that_began_with_ipopts_starts_goes_on_with_its_search(tmp_path):
+    """The second release searched beyond its starts, where today's would not."""
+    folder, progress = shutil.copytree(STORED / "interrupted_network_sweep", tmp_path / "run"), []
+    before, scenarios = load_sweep(folder), {"low": [600], "by bus": [0, 250.5, 170, 300, 0], "high": [800]}
+    after = sweep(networks.congested(), scenarios=scenarios, out=folder, progress=progress.append)
+    assert (progress[0] > 0.45, after.summary["complete"]) == (True, True)
+    assert after.summary["settings"] == before.summary["settings"]
+    assert after.table["min_cost"][0] == before.table["min_cost"][0]
+    np.testing.assert_allclose(after.table["min_cost"], sweep(before.case, scenarios=scenarios).table["min_cost"], 1e-6)

@@ -15,7 +15,7 @@ from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import output_limits
 
 POWER_DOUBT, VOLTAGE_DOUBT = 10, 2  # how many power-flow tolerances a power, and a voltage or an angle, may be off
-POWER_MARGIN, VOLTAGE_MARGIN = 3 * TOLERANCE * POWER_DOUBT, 3 * TOLERANCE * VOLTAGE_DOUBT  # that an optimum keeps
+CLEARANCE = 3 * TOLERANCE  # a start keeps clear of its limits as if a flow's mismatch were this large
 _UNLIMITED = 1e9
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from jaxdispatch.kinds.network.controls import POWER_MARGIN, VOLTAGE_MARGIN, with_lines
+from jaxdispatch.kinds.network.controls import CLEARANCE, POWER_DOUBT, VOLTAGE_DOUBT, with_lines
 from jaxdispatch.kinds.network.grid import OperatingPoint, filed_power, polar_of
 from jaxdispatch.kinds.network.live import Branch, Bus, angle_limits, network_as
 from jaxdispatch.models.equations import Grid, end_powers
@@ -32,6 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.constr_viol_tol": 1e-9,
     "ipopt.acceptable_constr_viol_tol": 1e-8,
 }
+_POWER_MARGIN, _VOLTAGE_MARGIN = CLEARANCE * POWER_DOUBT, CLEARANCE * VOLTAGE_DOUBT
 _PLANT_POINTS = 129
 
 
@@ -105,12 +106,12 @@ class IpoptFlow:
 
         rating, angles = np.tile(live.branch[:, Branch.rateA], 2) / base, np.radians(angle_limits(live))
         rated, limited = np.flatnonzero((rating > 0) & (rating < 1e6)), np.flatnonzero(np.isfinite(angles).any(0))
-        allowed = rating[rated] - np.minimum(POWER_MARGIN, rating[rated] / 3)
+        allowed = rating[rated] - np.minimum(_POWER_MARGIN, rating[rated] / 3)
         # Over twice the rating, an excess is about that of the apparent power.
         loading = _Bounded(_pick(active**2 + reactive**2, rated) / (2 * allowed), -np.inf, allowed / 2)
         return _Bounded(balance, 0, 0), [
             loading,
-            _Bounded(_pick(turn, limited), *angles[:, limited]).inside(VOLTAGE_MARGIN),
+            _Bounded(_pick(turn, limited), *angles[:, limited]).inside(_VOLTAGE_MARGIN),
         ]
 
     def _variables(self, floor: np.ndarray, ceiling: np.ndarray) -> list[_Bounded]:
@@ -125,11 +126,11 @@ class IpoptFlow:
         is_solved = self._grid.unknown[len(live.bus) :]
         return [
             _Bounded(self._angle, reference - free, reference + free),
-            _Bounded(self._magnitude, live.v_min, np.minimum(live.v_max, 2)).inside(VOLTAGE_MARGIN * is_solved),
+            _Bounded(self._magnitude, live.v_min, np.minimum(live.v_max, 2)).inside(_VOLTAGE_MARGIN * is_solved),
             _Bounded(self._power, floor / base, ceiling / base).inside(
-                POWER_MARGIN * self._grid.feeds.slack[: len(floor)]
+                _POWER_MARGIN * self._grid.feeds.slack[: len(floor)]
             ),
-            _Bounded(self._reactive, q_low, q_high).inside(POWER_MARGIN),
+            _Bounded(self._reactive, q_low, q_high).inside(_POWER_MARGIN),
         ]
 
     def _beginning(self, variables: _Bounded, attempt: int) -> np.ndarray:

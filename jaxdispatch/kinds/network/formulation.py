@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxdispatch.arrays import add_rows, column_sums
-from jaxdispatch.kinds.network.controls import POWER_MARGIN, VOLTAGE_MARGIN
+from jaxdispatch.kinds.network.controls import POWER_DOUBT, VOLTAGE_DOUBT
 from jaxdispatch.kinds.network.scoring import ScoredNetwork
 from jaxdispatch.models.equations import tolerance
 from jaxdispatch.models.fleet import Fleet
@@ -36,14 +37,14 @@ class Formulation(NamedTuple):
 
 
 def formulated(
-    problem: ScoredNetwork, fleet: Fleet, lanes: Lanes, with_margins: bool, added_slope: Array | float = 0.0
+    problem: ScoredNetwork, fleet: Fleet, lanes: Lanes, clearance: ArrayLike, added_slope: ArrayLike = 0.0
 ) -> Formulation:
-    """With margins, what a power flow decides stays clear of its limits, as a search needs.
+    """What a power flow decides stays clear of its limits by as much as a mismatch of `clearance` can move it.
 
     `added_slope` is that of any terms that the caller will add to the weighted sum, per unit.
     """
     grid, wiring, base = problem.searched_grid, problem.wiring, problem.searched_grid.base_mva
-    margins = (POWER_MARGIN, VOLTAGE_MARGIN) if with_margins else (0.0, 0.0)
+    margins = POWER_DOUBT * clearance, VOLTAGE_DOUBT * clearance
     limits = _variable_limits(problem, jnp.stack(jnp.broadcast_arrays(lanes.floor, lanes.ceiling)) / base, *margins)
     load = (lanes.demand / base - grid.fixed_injection[:, None]).reshape(2, wiring.buses, -1)
     gives = jnp.ones(wiring.units)
@@ -82,13 +83,13 @@ def _stacked(parts: list[Array]) -> Array:
     return jnp.concatenate([jnp.broadcast_to(part, (*part.shape[:-1], lanes)) for part in parts], -2)
 
 
-def _inside(limits: Array, margin: Array | float) -> Array:
+def _inside(limits: Array, margin: ArrayLike) -> Array:
     """Limits [2, ...] brought closer together."""
     margin = lax.stop_gradient(jnp.clip((limits[1] - limits[0]) / 3, 0, margin))
     return jnp.stack([limits[0] + margin, limits[1] - margin])
 
 
-def _variable_limits(problem: ScoredNetwork, power: Array, power_margin: float, voltage_margin: float) -> Array:
+def _variable_limits(problem: ScoredNetwork, power: Array, power_margin: ArrayLike, voltage_margin: ArrayLike) -> Array:
     """[2, variables, lanes], from the log-voltages to the reactive powers."""
     wiring, controls, security, feeds = problem.wiring, problem.controls, problem.security, problem.searched_grid.feeds
     watched = jnp.stack([security.low, security.high])
@@ -108,7 +109,7 @@ def _variable_limits(problem: ScoredNetwork, power: Array, power_margin: float, 
     )
 
 
-def _per_rating(problem: ScoredNetwork, margin: float) -> Array | None:
+def _per_rating(problem: ScoredNetwork, margin: ArrayLike) -> Array | None:
     security, branches = problem.security, problem.wiring.branch_ends.shape[1]
     if not len(security.ends):
         return None
@@ -117,7 +118,7 @@ def _per_rating(problem: ScoredNetwork, margin: float) -> Array | None:
     return jnp.zeros(2 * branches).at[security.ends].set(per_rating).reshape(2, branches, 1)
 
 
-def _turn_limits(problem: ScoredNetwork, margin: float) -> Array | None:
+def _turn_limits(problem: ScoredNetwork, margin: ArrayLike) -> Array | None:
     security, branches = problem.security, problem.wiring.branch_ends.shape[1]
     if not len(security.branches):
         return None

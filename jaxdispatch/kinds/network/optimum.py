@@ -117,7 +117,7 @@ def _lanes_solved(problem: ScoredNetwork, demand: Array, weights: Array) -> Opti
     demand, weights = jnp.where(is_sound, demand, 0), jnp.where(is_sound, weights, 1)[: fleet.n_objectives]
     floor, ceiling = _output_limits(fleet)
     chords = chord_slopes(fleet, floor, ceiling)
-    model, scale = formulated(problem, fleet, Lanes(demand, weights, floor, ceiling, chords), with_margins=False)
+    model, scale = formulated(problem, fleet, Lanes(demand, weights, floor, ceiling, chords), clearance=0.0)
     outcome = optimum(model)
     converged = outcome.converged & is_sound
     x = model.split(jnp.where(converged, outcome.point.x, model.start))

@@ -4,7 +4,6 @@ Each demand asks for its optima in rounds, and a round of all the demands is one
 """
 
 from collections.abc import Generator
-from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import clip, column_sums
+from jaxdispatch.kinds.network.controls import CLEARANCE
 from jaxdispatch.kinds.network.formulation import Lanes, formulated
 from jaxdispatch.kinds.network.grid import OperatingPoint
 from jaxdispatch.kinds.network.scoring import ScoredNetwork
@@ -21,7 +21,6 @@ from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, scored
 from jaxdispatch.problems.starts import Demands, Rows
 from jaxdispatch.solvers.interior_point.queue import solved
-from jaxdispatch.solvers.optimal_flow import OptimalFlow
 from jaxdispatch.solvers.unit_costs import chord_slopes
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ _BALANCED = 1e-6  # per unit: a point from a solver that misses the balance by m
 
 class _Request(NamedTuple):
     weights: np.ndarray
-    attempt: int = 0  # each begins at another point
+    attempt: int = 0  # all but the first begin at random
     near_mw: np.ndarray | None = None  # outputs: each unit is held to the range between its zones that is nearest
 
 
@@ -162,8 +161,10 @@ def _optima(problem: ScoredNetwork, rows: dict[str, Array]) -> dict[str, Array]:
         floor, ceiling = jnp.where(jnp.isnan(near), jnp.stack([floor, ceiling]), jnp.stack(problem.allowed_range(near)))
     weights = rows["weights"].T[: fleet.n_objectives]
     lanes = Lanes(rows["demand"].T, weights, floor, ceiling, chord_slopes(fleet, floor, ceiling))
-    model, scale = formulated(problem, fleet, lanes, with_margins=True)
-    outcome = solved(replace(model, start=_scattered(model, rows["attempt"])))
+    model, scale = formulated(problem, fleet, lanes, CLEARANCE)
+    keys = draws.fold(jnp.zeros(2, jnp.uint32), rows["attempt"])
+    shifts = 2 * draws.uniform(keys, (len(model.low), len(keys)), scale.dtype) - 1
+    outcome = solved(model.scattered(jnp.where(rows["attempt"] > 0, shifts, 0)))
     x = model.split(outcome.point.x)
     power = clip(x.power * base, floor, ceiling)
     objectives = fleet.unit_objectives(np.s_[:, None], jnp.int32(0), power, valves=False)
@@ -175,15 +176,6 @@ def _optima(problem: ScoredNetwork, rows: dict[str, Array]) -> dict[str, Array]:
         feasible=outcome.converged,
     )
     return {name: jnp.moveaxis(values, -1, 0) for name, values in found._asdict().items()}
-
-
-def _scattered(model: OptimalFlow, attempt: Array) -> Array:
-    """The model's start; after the first attempt, with its voltages and outputs moved at random within their limits."""
-    start, keys = model.start[model.bounded], draws.fold(jnp.zeros(2, jnp.uint32), attempt)
-    room = jnp.minimum(jnp.minimum(start - model.low, model.high - start), 1)
-    shift = 0.9 * room * (2 * draws.uniform(keys, start.shape, start.dtype) - 1)
-    x = model.start.at[model.bounded].add(jnp.where(attempt > 0, shift, 0))
-    return model.above_lines(x)
 
 
 def _report(problem: ScoredNetwork, rows: dict[str, Array]) -> dict[str, Array]:

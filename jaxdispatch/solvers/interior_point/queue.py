@@ -95,6 +95,7 @@ def _as_one_queue(batch: int, varies: list[Model], model: Model) -> tuple[Outcom
         leaf = jnp.moveaxis(leaf, 0, -2) if is_mapped else leaf[..., None, :]
         return jnp.broadcast_to(leaf, (*leaf.shape[:-2], batch, count)).reshape(*leaf.shape[:-2], batch * count)
 
-    outcome = solved(jax.tree.map(joined, model, varies[0]))
+    with jax.enable_x64(True):  # a rule may run long after its caller, who enabled it
+        outcome = solved(jax.tree.map(joined, model, varies[0]))
     outcome = jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], batch, count), -2, 0), outcome)
     return outcome, jax.tree.map(lambda _: True, outcome)
