@@ -17,7 +17,8 @@ _LEAST_DAMPING = 1e-8
 _NOT_CONVEX, _SETTLING = (1e-2, 1.0), (1e-5, 1e-2)  # the first and the highest damping in these two plights
 _SHORT, _STALLED = 0.3, 1e-3  # lengths of a step
 _MOST_ITERATIONS, _MOST_STALLS, _HIGHEST_PRICE = 80, 3, 1e7  # of one attempt
-_SECOND_SLACKS = 1.0  # the least, at the start of the second attempt
+# The second attempt stays further from the limits until it meets its equations. That is slower, and jams less often.
+_SECOND_SLACKS, _SECOND_BARRIER, _UNMET = 1.0, 100.0, 1e-3
 
 
 class Point(NamedTuple):
@@ -94,13 +95,14 @@ def _longest(values: Array, step: Array) -> Array:
 
 
 def iterate(model: Model, point: Point, progress: Progress) -> Iteration:
-    """A problem that jams or diverges gets one more attempt, with more room in its slacks and a milder corrector."""
+    """A problem that jams or diverges gets one more attempt, with a higher barrier and a milder corrector."""
     is_new = progress.iterations == 0
     x = materialise(jnp.where(is_new, model.start, point.x))
     here = model.at(x)
     g, h = here.equalities, here.inequalities
     first_slacks = jnp.maximum(-h, jnp.where(progress.is_second, _SECOND_SLACKS, here.least_slacks))
-    firsts = zip((jnp.zeros_like(g), first_slacks, 1 / first_slacks), point[1:], strict=True)
+    first_duals = jnp.where(progress.is_second, _SECOND_BARRIER, 1) / first_slacks
+    firsts = zip((jnp.zeros_like(g), first_slacks, first_duals), point[1:], strict=True)
     prices, slacks, duals = materialise([jnp.where(is_new, first, now) for first, now in firsts])
     inverse = materialise(1 / slacks)
     system = here.newton_system(prices, duals, duals * inverse, _LEAST_DAMPING + progress.damping)
@@ -117,7 +119,9 @@ def iterate(model: Model, point: Point, progress: Progress) -> Iteration:
     gap, wanted_gap = column_sums(slacks * duals), _GAP * (here.size + _LEAST_SIZE)
     step, primal, dual, _ = direction(0.0)
     foreseen = column_sums((slacks + primal * step.slacks) * (duals + dual * step.duals))
-    aim = jnp.maximum(jnp.minimum((foreseen / gap) ** 2, 0.5) * gap, 0.3 * wanted_gap) / len(h)
+    miss = jnp.maximum(jnp.sqrt(column_sums(g * g)), h.max(0))
+    centring = jnp.where(progress.is_second & (miss > _UNMET), 0.5, jnp.minimum((foreseen / gap) ** 2, 0.5))
+    aim = jnp.maximum(centring * gap, 0.3 * wanted_gap) / len(h)
     # After a short predictor its second-order term is far too large, and the full corrector would jam the step.
     trust = jnp.where(progress.is_second, primal * dual, jnp.sqrt(primal * dual))
     step, primal, dual, decrement = direction(materialise(aim - trust * step.slacks * step.duals))
@@ -125,7 +129,6 @@ def iterate(model: Model, point: Point, progress: Progress) -> Iteration:
         x + primal * step.x, prices + dual * step.prices, slacks + primal * step.slacks, duals + dual * step.duals
     )
 
-    miss = jnp.maximum(jnp.sqrt(column_sums(g * g)), h.max(0))
     converged = (miss < model.tolerance) & (gap < wanted_gap) & (jnp.abs(decrement) < wanted_gap)
     stalls = jnp.where(primal < _STALLED, progress.stalls + 1, 0)
     is_lost = ~jnp.isfinite(gap + miss) | (jnp.abs(prices).max(0) > _HIGHEST_PRICE)
