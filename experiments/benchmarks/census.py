@@ -53,7 +53,7 @@ FAMILIES = [
     Limit("ieee30", "moead-sf", 5_000, 2),
     Limit("ieee30", "nsga2", 1_300, 4),
     Limit("ieee30", "smode-sf", 1_200, 2),
-    Limit("ieee30", "memetic", 2_100, 18),
+    Limit("ieee30", "memetic", 1_600, 6),
     Limit("uc10", "enh-moead", 1_600, 0),
     Limit("uc10", "nsga2", 350, 2),
     Limit("uc10", "smode-sf", 270, 0),
