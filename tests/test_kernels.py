@@ -66,6 +66,7 @@ def test_every_kernel_is_listed():
         "Wind",
         "make_algorithm",
         "make_problem",
+        "optimal_dispatch",  # it needs float64, and has tests of its own
     }
 
 
