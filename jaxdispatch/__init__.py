@@ -6,14 +6,14 @@ Names load on first use, so that importing the package starts no JAX. The kernel
 import importlib
 from typing import TYPE_CHECKING, Any
 
-import jaxdispatch.imported  # noqa: F401
+import jaxdispatch.import_time  # noqa: F401
 
 if TYPE_CHECKING:
     from jaxdispatch.api.answers import Result, Sweep, load_result, load_sweep
     from jaxdispatch.api.bounding import bound
     from jaxdispatch.api.checking import check
     from jaxdispatch.api.comparing import compare
-    from jaxdispatch.api.shared import Interrupted
+    from jaxdispatch.api.pipeline import Interrupted
     from jaxdispatch.api.solving import solve
     from jaxdispatch.api.sweeping import sweep
     from jaxdispatch.errors import InputError, InputWarning
@@ -29,7 +29,7 @@ _HOMES = {
     "api.bounding": ["bound"],
     "api.checking": ["check"],
     "api.comparing": ["compare"],
-    "api.shared": ["Interrupted"],
+    "api.pipeline": ["Interrupted"],
     "api.solving": ["solve"],
     "api.sweeping": ["sweep"],
     "formats.building": ["make_case"],

@@ -1,40 +1,42 @@
 """Small array helpers that models and operators share."""
 
 import math
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.platforms import by_platform
 
 Tree = TypeVar("Tree")
-Index = Array | np.ndarray
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Every leaf as a JAX array, and the floating ones in `dtype`."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: ArrayLike) -> Array:
         return jnp.asarray(leaf, dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
 
     return jax.tree.map(convert, tree)
 
 
-def floating(value: Any) -> Array:
+def floating(value: ArrayLike) -> Array:
     """The value as an array of its own floating dtype, or of the default one."""
     return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Numbers, right: Numbers) -> Array:
     """A product at full precision; a GPU's default rounds float32 factors to 10 bits."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def column_sums(values: Array) -> Array:
+def column_sums(values: Numbers) -> Array:
     """The sum over all axes but the last.
 
     On a CPU a large sum takes the arithmetic before it into a slower library call; a product with ones does not.
@@ -43,23 +45,23 @@ def column_sums(values: Array) -> Array:
     return rows.sum(0) if rows.size < 4096 and len(rows) <= 12 else matmul(jnp.ones(len(rows), rows.dtype), rows)
 
 
-def take_rows(array: Array, index: Index) -> Array:
+def take_rows(array: Numbers, index: Numbers) -> Array:
     """`array[index]` for an index that is known to be in range, which spares a check for each element."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def set_rows(array: Array, index: Index, rows: Array) -> Array:
+def set_rows(array: Array, index: Numbers, rows: Array) -> Array:
     """For an index that is known to be in range."""
     return array.at[index].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_rows(array: Array, index: Index, rows: Array) -> Array:
+def add_rows(array: Array, index: Numbers, rows: Array) -> Array:
     """`array.at[index].add(rows)` for an index in range.
 
     A GPU would add the rows of a repeated index in no fixed order, so those of a NumPy index are summed first.
     """
 
-    def scattered(array: Array, rows: Array, index: Index = index, unique: bool = False) -> Array:
+    def scattered(array: Array, rows: Array, index: Numbers = index, unique: bool = False) -> Array:
         return array.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=unique)
 
     def gathered(array: Array, rows: Array) -> Array:
@@ -75,7 +77,7 @@ def add_rows(array: Array, index: Index, rows: Array) -> Array:
     return by_platform(array, rows, cpu=scattered, gpu=gathered)
 
 
-def lookup(table: Array, *index: Array) -> Array:
+def lookup(table: Numbers, *index: Numbers) -> Array:
     """`table[index]` for broadcasting indices in range, as one flat gather."""
     flat = index[0]
     for size, place in zip(table.shape[1:], index[1:], strict=True):
@@ -83,7 +85,7 @@ def lookup(table: Array, *index: Array) -> Array:
     return take_rows(table.ravel(), flat)
 
 
-def clip(value: Array, low: Array, high: Array) -> Array:
+def clip(value: Numbers, low: ArrayLike, high: ArrayLike) -> Array:
     """`jnp.clip` as two selections, a third of the instructions on a CPU. A NaN value stays NaN."""
     value = jnp.where(value < low, low, value)
     return jnp.where(value > high, high, value)
@@ -123,7 +125,7 @@ def _word(values: Array, count: int) -> tuple[Array, int]:
     return words, (1 << (count - 1).bit_length()) - 1
 
 
-def with_tag(values: Array, tags: Array, count: int) -> Array:
+def with_tag(values: Array, tags: ArrayLike, count: int) -> Array:
     """Normal floats whose low bits are given over to `tags`, each below `count`.
 
     A plain minimum then also says where it came from, which `argmin` does unvectorised on a CPU.
@@ -144,3 +146,13 @@ def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
     single = jnp.where(values < jnp.inf, jnp.where(jnp.abs(single) < 1e-37, 1e-37, single), 3e38)
     lowest = with_tag(single, lax.broadcasted_iota(jnp.int32, values.shape, axis), count).min(axis)
     return tag_of(lowest, count), lowest < 2e38
+
+
+def by_name(tree: object) -> dict[str, Numbers]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def with_figures(tree: Tree, figures: Mapping[str, object]) -> Tree:
+    """With these leaves in place of those of the same name."""
+    return jax.tree.unflatten(jax.tree.structure(tree), [figures.get(*item) for item in by_name(tree).items()])

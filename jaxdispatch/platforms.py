@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdispatch.array_types import Numbers
+
 Answer = TypeVar("Answer")
-_UNROLLED = 24
+_UNROLLED = 24  # steps in a GPU's round: more spare launches, and compile slower
 _DROPS_BARRIERS = jax.__version_info__ < (0, 12)
 
 
@@ -43,10 +45,10 @@ class Target(NamedTuple):
             _target.reset(token)
 
     @property
-    def compiler_options(self) -> dict[str, Any]:
+    def compiler_options(self) -> dict[str, int | str]:
         if self.platform != "cpu":
             return {}
-        options: dict[str, Any] = {
+        options: dict[str, int | str] = {
             "xla_backend_optimization_level": int(self.tuning),
             "xla_cpu_prefer_vector_width": 512,
             "xla_cpu_parallel_codegen_split_count": 2,  # several programs compile at once, and each part costs time
@@ -57,7 +59,7 @@ class Target(NamedTuple):
             options["xla_cpu_use_fusion_emitters"] = self.tuning == Tuning.FULL
         return options
 
-    def compiled(self, compile_with: Callable[[dict[str, Any]], Answer]) -> Answer:
+    def compiled(self, compile_with: Callable[[dict], Answer]) -> Answer:
         """XLA makes one kernel of a tiny loop, and that cannot hold a barrier. Such a program then goes without any."""
         options = self.compiler_options
         try:
@@ -78,7 +80,7 @@ def is_hot() -> bool:
     return target is None or target.tuning == Tuning.FULL
 
 
-def by_platform(*arguments: Any, cpu: Callable[..., Answer], gpu: Callable[..., Answer]) -> Answer:
+def by_platform(*arguments: object, cpu: Callable[..., Answer], gpu: Callable[..., Answer]) -> Answer:
     """`cpu(*arguments)` in a program that is compiled for a CPU, and `gpu(*arguments)` in any other."""
     target = _target.get()
     platform = target.platform if target else _branch.get()
@@ -90,7 +92,7 @@ def by_platform(*arguments: Any, cpu: Callable[..., Answer], gpu: Callable[..., 
 def _within(platform: str, form: Callable[..., Answer]) -> Callable[..., Answer]:
     """A form whose parts trace that platform's forms alone."""
 
-    def traced(*arguments: Any) -> Answer:
+    def traced(*arguments: object) -> Answer:
         token = _branch.set(platform)
         try:
             return form(*arguments)
@@ -100,7 +102,7 @@ def _within(platform: str, form: Callable[..., Answer]) -> Callable[..., Answer]
     return traced
 
 
-def scan(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
+def scan(step: Callable, start: Answer, inputs: object, reverse: bool = False) -> tuple[Answer, Any]:
     """`lax.scan`. A GPU launches kernels to count and to store in each round, so its rounds hold many steps."""
     return by_platform(
         start,
@@ -119,7 +121,7 @@ def most_in_batch(counts: Array) -> Array:
 most_in_batch.def_vmap(lambda size, varies, counts: (most_in_batch(counts), False))
 
 
-def materialise(tree: Any) -> Any:
+def materialise(tree: Answer) -> Answer:
     """The same values, computed before whatever reads them.
 
     On a CPU, XLA fuses arithmetic into a transpose, a gather or a reduction and then runs it unvectorised,
@@ -131,7 +133,7 @@ def materialise(tree: Any) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def _fence(tree: Any) -> Any:
+def _fence(tree: Answer) -> Answer:
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)
 
@@ -141,7 +143,7 @@ _differentiable_fence: Any = jax.custom_jvp(lambda tree: _fence(tree))
 _differentiable_fence.defjvp(lambda primals, tangents: (_differentiable_fence(*primals), tangents[0]))
 
 
-def kernel_boundary(tree: Any) -> Any:
+def kernel_boundary(tree: Answer) -> Answer:
     """The same values. A GPU's compiler does not fuse across them, where fusing would repeat work or add kernels."""
     return lax.optimization_barrier(tree)
 
@@ -160,7 +162,13 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
     return lax.reduce(list(terms), neutral, combine, [terms[0].ndim - 1])
 
 
-def filled_to_warps(values: Array) -> Array:
+def filled_to_warps(values: Numbers) -> Array:
     """With zeros that bring the last axis to 16, or to at least 32: a GPU then sums it in fewer kernels."""
     size = values.shape[-1]
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, max(16 if size <= 16 else 32, size) - size)])
+
+
+def run_compiled(function: Callable[..., Answer], *arguments: object, tuning: Tuning = Tuning.FULL) -> Answer:
+    """`function`, compiled for JAX's default device in that platform's forms alone."""
+    with (target := Target(jax.default_backend(), tuning)).tracing():
+        return target.compiled(lambda options: jax.jit(function, compiler_options=options)(*arguments))

@@ -58,12 +58,12 @@ class Code:
     def thing(self) -> Any:
         return _loaded(self.held) if isinstance(self.held, _Source) else self.held
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         with blamed(self.name):
             return self.thing(*arguments)
 
 
-def _identity(thing: Any) -> int:
+def _identity(thing: object) -> int:
     try:
         return hash(thing)
     except TypeError:
@@ -112,9 +112,9 @@ def blamed(what: str, expected: str = "") -> Iterator[None]:
         raise InputError(f"{what} failed{place} ({cause}). {expected}".strip()) from error
 
 
-def _fingerprint(thing: Any) -> str:
+def _fingerprint(thing: object) -> str:
     """Of its bytecode, and of what that reads in its closure, its module and its attributes. Comments do not count."""
-    seen = dict[int, tuple[Any, str]]()  # it holds each value, so that no id is used again
+    seen = dict[int, tuple[object, str]]()  # it holds each value, so that no id is used again
     home = _module_of(thing).partition(".")[0]
 
     def is_installed(module: str) -> bool:
@@ -123,7 +123,7 @@ def _fingerprint(thing: Any) -> str:
             return False
         return file.startswith(_INSTALLED) if file else module in sys.builtin_module_names
 
-    def digest(value: Any) -> str:
+    def digest(value: object) -> str:
         if isinstance(value, str | bytes | int | float | complex | None):
             return repr(value)
         if id(value) not in seen:
@@ -135,7 +135,7 @@ def _fingerprint(thing: Any) -> str:
     return hashlib.sha256(digest(thing).encode()).hexdigest()[:16]
 
 
-def _module_of(thing: Any) -> str:
+def _module_of(thing: object) -> str:
     module = getattr(thing, "__module__", None)
     return module if isinstance(module, str) else type(thing).__module__
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from jaxdispatch import check, kernels, platforms
-from jaxdispatch.models.commitment import history
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import overwrite
 from jaxdispatch.platforms import Target
-from jaxdispatch.problems.base import Episodes
+from jaxdispatch.problems.local_search import Episodes
+from jaxdispatch.problems.repair.classic_commitment import history
 from tests import plain
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -129,7 +129,7 @@ def test_local_moves(case):
     def before_and_after(problem):
         before = problem.evaluate(KEY, problem.sample(KEY, 16))
         episodes = Episodes(draws.split(KEY)[0], jnp.arange(16), jnp.ones((16, 2)), jnp.zeros((16, 2)), 9)
-        return before, problem.evaluate(KEY, problem.move(episodes, before.genes))
+        return before, problem.evaluate(KEY, problem.local_search.move(problem, episodes, before.genes))
 
     (before, after), (_, same) = both_forms(before_and_after, problem)
     improved = ~before.feasible | (after.objectives.sum(1) < before.objectives.sum(1) - 1)

@@ -13,7 +13,6 @@ import jaxdispatch
 from jaxdispatch import kernels
 from jaxdispatch.algorithms.presets import PRESETS
 from jaxdispatch.algorithms.settings import SETTINGS
-from jaxdispatch.kinds import KINDS
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = {
@@ -70,23 +69,26 @@ def imports():
     return graph
 
 
+ROOMS = ["schema", "models", "operators", "problems", "solvers", "proofs", "audit", "formats", "algorithms", "results"]
+ROOMS += ["runs", "reports", "api", "cli"]
+STRANGERS = {"operators": {"schema", "models"}, "algorithms": {"schema", "models"}, "audit": {"problems", "proofs"}}
+
+
 def test_no_imports_go_round_and_a_folder_takes_only_from_those_above_it():
-    order = ["schema", "models", "operators", "problems", "solvers", "kinds", "formats", "algorithms", "results"]
-    order += ["runs", "reports", "api", "cli"]
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()
+    assert {file.parent.name for file in ROOT.glob("jaxdispatch/*/__init__.py")} == set(ROOMS)
     for module, imported in graph.items():
         folder, used = [*module.split("."), ""][1], {[*other.split("."), ""][1] for other in imported}
-        if folder in order:
-            assert not used & set(order[order.index(folder) + 1 :]), module
-        assert folder != "algorithms" or "kinds" not in used, module
+        if folder in ROOMS:
+            assert not used & {*ROOMS[ROOMS.index(folder) + 1 :], *STRANGERS.get(folder, ())}, module
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_kind_is_named_only_in_its_own_folder_and_in_the_files_that_hold_it(kind):
-    for module, imported in imports().items():
-        if not module.startswith((f"jaxdispatch.kinds.{kind}", "jaxdispatch.formats", "jaxdispatch.kernels")):
-            assert not any(other.startswith(f"jaxdispatch.kinds.{kind}") for other in imported), module
-    for folder in ("runs", "reports"):
-        for file in (ROOT / "jaxdispatch" / folder).glob("*.py"):
-            assert not [name for name in (kind, *PRESETS) if f'"{name}"' in file.read_text("utf-8")], file
+def test_runs_and_reports_know_no_algorithm_by_name():
+    for file in [*ROOT.glob("jaxdispatch/runs/*.py"), *ROOT.glob("jaxdispatch/reports/*.py")]:
+        assert not [name for name in PRESETS if f'"{name}"' in file.read_text("utf-8")], file
+
+
+def test_the_architecture_names_files_that_exist():
+    named = re.findall(r"`([a-z_/]+(?:\.py|/))`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    assert [name for name in named if not any(ROOT.glob(name)) and not any(ROOT.glob(f"jaxdispatch/**/{name}"))] == []

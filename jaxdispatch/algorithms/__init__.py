@@ -1,1 +1,1 @@
-"""Algorithms, assembled from operators for any kind of problem."""
+"""Algorithms, assembled from operators. They know nothing of power systems."""

@@ -1,9 +1,8 @@
 """From a name and settings to an algorithm and its params."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from jaxdispatch.algorithms.base import Algorithm
+from jaxdispatch.algorithms.base import Algorithm, Params
 from jaxdispatch.algorithms.generational import Nsga2, Smode
 from jaxdispatch.algorithms.memetic import Memetic
 from jaxdispatch.algorithms.moead import Islands, Moead
@@ -12,9 +11,9 @@ from jaxdispatch.algorithms.settings import SETTINGS, Value, context_of, params_
 from jaxdispatch.arrays import cast
 from jaxdispatch.errors import InputError
 from jaxdispatch.problems.base import Problem
-from jaxdispatch.problems.habits import Habits
+from jaxdispatch.problems.defaults import SearchDefaults
 
-_FAMILIES: dict[str, Any] = {"moead": Moead, "nsga2": Nsga2, "smode": Smode, "memetic": Memetic}
+_FAMILIES: dict[str, type] = {"moead": Moead, "nsga2": Nsga2, "smode": Smode, "memetic": Memetic}
 
 
 def assemble(family: str, settings: Mapping[str, Value]) -> Algorithm:
@@ -23,15 +22,15 @@ def assemble(family: str, settings: Mapping[str, Value]) -> Algorithm:
     return Islands(algorithm) if sizes.get("weights") == "islands" else algorithm
 
 
-def make_algorithm(name: str, problem: Problem, **settings: Value) -> tuple[Algorithm, dict[str, Any]]:
+def make_algorithm(name: str, problem: Problem, **settings: Value) -> tuple[Algorithm, Params]:
     """A named algorithm for a problem, and its params: a dict of scalars that `vmap` can batch.
 
     Use them as `state = algorithm.init(key, problem, params)` and `algorithm.step(key, problem, params, state)`.
     """
     low = problem.bounds[0]
-    habits = getattr(problem, "habits", None) or Habits(low.size, problem.n_objectives)
-    chosen = preset(name, habits)
-    resolved = resolve(context_of(habits) | {"family": chosen.family}, chosen.defaults, settings)
+    defaults = getattr(problem, "search_defaults", None) or SearchDefaults(low.size, problem.n_objectives)
+    chosen = preset(name, defaults)
+    resolved = resolve(context_of(defaults) | {"family": chosen.family}, chosen.defaults, settings)
     for key in settings:
         if SETTINGS[key].of_problem:
             raise InputError(f"'{key}' is a setting of the problem: give it to make_problem")

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxdispatch.algorithms.base import Footprint, Params
 from jaxdispatch.errors import InputError, InputWarning
@@ -32,11 +33,11 @@ class _Held:
     """A state as arrays that a checkpoint can store."""
 
     arrays: list[Array]
-    structure: Any = field(metadata=STATIC)
+    structure: jax.tree_util.PyTreeDef = field(metadata=STATIC)
     dtypes: tuple = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, leaves: list[Array], structure: Any) -> "_Held":
+    def of(cls, leaves: list[Array], structure: jax.tree_util.PyTreeDef) -> "_Held":
         def stored(leaf: Array) -> Array:
             if _is_key(leaf.dtype):
                 return jax.random.key_data(leaf)
@@ -44,8 +45,8 @@ class _Held:
 
         return cls([stored(leaf) for leaf in leaves], structure, tuple(leaf.dtype for leaf in leaves))
 
-    def state(self) -> Any:
-        def restored(array: Array, dtype: Any) -> Array:
+    def state(self) -> object:
+        def restored(array: Array, dtype: DTypeLike) -> Array:
             if _is_key(dtype):
                 return jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros((), dtype)))
             return array.astype(dtype)
@@ -53,7 +54,7 @@ class _Held:
         return jax.tree.unflatten(self.structure, map(restored, self.arrays, self.dtypes))
 
 
-def _is_key(dtype: Any) -> bool:
+def _is_key(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
@@ -126,14 +127,16 @@ class Foreign:
             if read.isdisjoint(jax.tree.leaves(values)):
                 warnings.warn(f"{self.code.name} never reads the setting {name!r}", InputWarning, stacklevel=2)
 
-    def _stepped(self, key: Array, problem: Problem, params: Params, leaves: list, structure: Any) -> list[Array]:
+    def _stepped(
+        self, key: Array, problem: Problem, params: Params, leaves: list, structure: jax.tree_util.PyTreeDef
+    ) -> list[Array]:
         state = self._call("step", _typed(key), problem, params, jax.tree.unflatten(structure, leaves))
         after, new_structure = self._arrays("step", state)
         if new_structure != structure:
             raise self._broken("step", f"returned {str(new_structure)[:200]}, but init gave {str(structure)[:200]}")
         return after
 
-    def _arrays(self, method: str, state: Any) -> tuple[list[Array], Any]:
+    def _arrays(self, method: str, state: object) -> tuple[list[Array], jax.tree_util.PyTreeDef]:
         for path, leaf in jax.tree.leaves_with_path(state):
             if not isinstance(leaf, Array | np.ndarray | np.generic | int | float):
                 raise self._broken(method, f"returned a {type(leaf).__name__} as state{jax.tree_util.keystr(path)}")

@@ -23,37 +23,24 @@ from jaxdispatch.operators.archive import archive_of, pick_gaps
 from jaxdispatch.operators.population import Genes, Population, choose, join, spread, take
 from jaxdispatch.operators.real import differential_evolution
 from jaxdispatch.platforms import materialise
-from jaxdispatch.problems.base import Episodes, Problem
+from jaxdispatch.problems.base import Problem
 from jaxdispatch.problems.goal import Goal
+from jaxdispatch.problems.local_search import Episodes, LocalSearch
 
 _TIE_BREAK, _SCATTER = 1e-7, 0.5
 
 
 class LocalProblem(Problem, Protocol):
-    """A problem with local moves. `weights` are [members, objectives], in the objectives' own units."""
-
-    goal: Goal | None
+    """A problem with local moves."""
 
     @property
-    def move_evaluations(self) -> tuple[int, int]:
-        """The evaluations that one guess, and one move, are counted as."""
+    def local_search(self) -> LocalSearch: ...
 
-    def guesses(self, count: int) -> Genes:
-        """Good starting points, spread along the front."""
-
-    def move(self, episodes: Episodes, genes: Genes) -> Genes:
-        """Make the episodes' moves, each worker from its own genes."""
-
-    def combine(self, parents: list[Genes], weights: Array) -> Genes:
-        """The best that can be pieced together from the parents; the first, where a problem has no way to."""
-
-    def move_floats(self, workers: int, guesses: int) -> int: ...
+    @property
+    def goal(self) -> Goal | None: ...
 
     def first_prices(self, genes: Genes) -> Array | None:
         """Those of a user's extra constraints, [members, n]; None where there are no extra terms."""
-
-    def guided_move(self, episodes: Episodes, genes: Genes, prices: Array) -> tuple[Genes, Array]:
-        """`move` under a user's extra terms, and the new prices."""
 
 
 class MemeticState(NamedTuple):
@@ -84,13 +71,15 @@ class Memetic:
     effort: int = 1000
 
     def evaluations(self, problem: LocalProblem) -> tuple[int, int]:
-        guess, move = problem.move_evaluations
+        guess, move = problem.local_search.evaluations(problem)
         children = 1 + (problem.n_objectives > 1)
         return self.guesses * guess + self.population, self.population * (self._moves(problem) * move + 4 + children)
 
     def footprint(self, problem: LocalProblem, params: Params) -> Footprint:
         """So many children that each run has a core to itself."""
-        return Footprint(self.archive, 8 * self.population, problem.move_floats(self.population, self.guesses))
+        return Footprint(
+            self.archive, 8 * self.population, problem.local_search.floats(problem, self.population, self.guesses)
+        )
 
     def result(self, state: MemeticState) -> Population:
         return state.members
@@ -98,10 +87,10 @@ class Memetic:
     def init(self, key: Array, problem: LocalProblem, params: Params) -> MemeticState:
         sample_key, repair_key = draws.split(key)
         workers = problem.sample(sample_key, self.population)
-        first = problem.evaluate(repair_key, join(problem.guesses(self.guesses), workers))
+        first = problem.evaluate(repair_key, join(problem.local_search.guesses(problem, self.guesses), workers))
         size = self.archive if problem.n_objectives > 1 else 1
         weights = jnp.zeros((self.population, problem.n_objectives), first.objectives.dtype)
-        members, count = _archive(problem, first, size)
+        members, count = archived(problem, first, size)
         return MemeticState(
             members, count, workers, weights, weights[:, 0], jnp.int32(0), problem.first_prices(workers)
         )
@@ -128,8 +117,8 @@ class Memetic:
         before, heat = take(materialise((before, heat.T)), members)
         episodes = Episodes(move_key, members, before.weights, heat, self._moves(problem))
         if before.prices is None:
-            return before._replace(genes=problem.move(episodes, before.genes))
-        genes, prices = problem.guided_move(episodes, before.genes, before.prices)
+            return before._replace(genes=problem.local_search.move(problem, episodes, before.genes))
+        genes, prices = problem.local_search.guided_move(problem, episodes, before.genes, before.prices)
         return before._replace(genes=genes, prices=prices)
 
     def collect(
@@ -140,16 +129,18 @@ class Memetic:
         archive, (workers, weights, peak, best, prices) = state.members, work
         near = jnp.clip(best + draws.below(mate_key, best.shape, 9) - 4, 0, state.size - 1)
         mates = take(archive.genes, best), take(archive.genes, near), take(workers, jnp.roll(jnp.arange(len(best)), 1))
-        children = problem.combine([workers, *mates], weights) if prices is None else workers  # it knows no extras
+        children = (
+            problem.local_search.combine(problem, [workers, *mates], weights) if prices is None else workers
+        )  # it knows no extras
         if problem.n_objectives > 1:
             children = join(children, self._blends(blend_key, problem, params, state))
-        members, count = _archive(
+        members, count = archived(
             problem, join(archive, problem.evaluate(repair_key, children)), len(archive.objectives)
         )
         return MemeticState(members, count, workers, weights, peak, state.clock + 1, prices)
 
     def _moves(self, problem: LocalProblem) -> int:
-        return max(1, self.effort // problem.move_evaluations[1])
+        return max(1, self.effort // problem.local_search.evaluations(problem)[1])
 
     def _roles(self, problem: LocalProblem) -> tuple[np.ndarray, np.ndarray]:
         """For each worker: its episodes in one cycle, and the objective whose end it holds, or -1."""
@@ -214,5 +205,5 @@ def _span(front: Array) -> Array:
     return jnp.maximum(spread(front.min(0), front.max(0)), 1e-3 * jnp.abs(front[0]))
 
 
-def _archive(problem: LocalProblem, members: Population, size: int) -> tuple[Population, Array]:
+def archived(problem: LocalProblem, members: Population, size: int) -> tuple[Population, Array]:
     return archive_of(members, size, None if problem.goal is None else problem.goal.best_row(members))

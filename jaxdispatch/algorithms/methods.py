@@ -12,6 +12,7 @@ import numpy as np
 from jaxdispatch.algorithms.presets import PRESETS, preset
 from jaxdispatch.algorithms.settings import SETTINGS, Context, params_of, resolve
 from jaxdispatch.errors import InputError, unknown
+from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.user_code import Code, is_reference
 
 if TYPE_CHECKING:
@@ -29,24 +30,24 @@ class Named:
         """As on the command line."""
         return self.name
 
-    def resolved(self, context: Context, given: Mapping[str, object]) -> tuple[dict[str, Any], int]:
+    def resolved(self, context: Context, given: Mapping[str, object]) -> tuple[Settings, int]:
         """The settings that have an effect, and the default budget."""
-        chosen = preset(self.name, context["habits"])
+        chosen = preset(self.name, context["problem"])
         context = {**context, "family": chosen.family}
         settings = resolve(context, chosen.defaults, given)
         return settings, chosen.evaluations(context | settings)
 
-    def built(self, context: Context, settings: Mapping[str, Any]) -> "Algorithm":
+    def built(self, context: Context, settings: Settings) -> "Algorithm":
         from jaxdispatch.algorithms.assembly import assemble
 
-        family = preset(self.name, context["habits"]).family
+        family = preset(self.name, context["problem"]).family
         algorithm = assemble(family, settings)
         return algorithm if family == "memetic" else _focused(algorithm, context)  # it aims its own workers
 
-    def params(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def params(self, settings: Settings) -> dict[str, np.ndarray]:
         return params_of(settings)
 
-    def program(self, settings: Mapping[str, Any]) -> tuple:
+    def program(self, settings: Settings) -> tuple:
         """Settings with the same program share one compiled batch."""
         return tuple((name, value) for name, value in settings.items() if SETTINGS[name].static)
 
@@ -58,21 +59,21 @@ class Own:
     argument: str
     problem_settings: frozenset[str]  # all others are its params
 
-    def resolved(self, context: Context, given: Mapping[str, object]) -> tuple[dict[str, Any], int]:
+    def resolved(self, context: Context, given: Mapping[str, object]) -> tuple[Settings, int]:
         for_problem = {name: value for name, value in given.items() if name in self.problem_settings}
         settings = resolve({**context, "family": ""}, {}, for_problem)
         params = {name: plain_param(name, value) for name, value in given.items() if name not in for_problem}
         return {name: value for name, value in settings.items() if name in self.problem_settings} | params, _OWN_BUDGET
 
-    def built(self, context: Context, settings: Mapping[str, Any]) -> "Algorithm":
+    def built(self, context: Context, settings: Settings) -> "Algorithm":
         from jaxdispatch.algorithms.foreign import Foreign
 
         return _focused(Foreign(self.code), context)
 
-    def params(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def params(self, settings: Settings) -> dict[str, np.ndarray]:
         return {name: _as_param(value) for name, value in settings.items() if name not in self.problem_settings}
 
-    def program(self, settings: Mapping[str, Any]) -> tuple:
+    def program(self, settings: Settings) -> tuple:
         of_problem = {name: value for name, value in settings.items() if name in self.problem_settings}
         shapes = tuple((name, value.shape, value.dtype) for name, value in self.params(settings).items())
         return Named("").program(of_problem), shapes

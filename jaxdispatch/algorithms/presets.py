@@ -1,19 +1,20 @@
 """The named algorithms. Each is a family and its paper's settings. No JAX here."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxdispatch.algorithms.settings import Context
 from jaxdispatch.errors import InputError, unknown
-from jaxdispatch.problems.habits import Habits
+from jaxdispatch.problems.defaults import SearchDefaults
+from jaxdispatch.solvers.defaults import GUESS_EVALUATIONS
 
-# The most evaluations of a memetic guess, and of a worker's step beside its moves. A test holds them to the counts.
-_GUESS, _OFFERS = 41, 6
+# The most evaluations of a memetic worker's step beside its moves. A test holds it to the counts.
+_OFFERS = 6
 
 
 class Preset(NamedTuple):
     family: str
-    defaults: dict[str, Any]
+    defaults: dict[str, object]
     evaluations: Callable[[Context], int]  # the default budget, from the resolved settings
 
 
@@ -21,25 +22,25 @@ def _share(fraction: float, least: int) -> Callable[[Context], int]:
     return lambda s: max(least, round(fraction * s["population"]))
 
 
-def _ko(**defaults: Any) -> Preset:
+def _ko(**defaults: object) -> Preset:
     return Preset("moead", defaults, lambda s: 100_000)
 
 
-def _nsga2(habits: Habits) -> Preset:
-    if habits.paper == "akbarabadi":  # Lotfi Akbarabadi and Sirjani, Table 5
+def _nsga2(problem: SearchDefaults) -> Preset:
+    if problem.paper == "akbarabadi":  # Lotfi Akbarabadi and Sirjani, Table 5
         defaults = {"population": 200, "variation": "sbx", "mutation": "bounded", "mutation_eta": 100.0}
         return Preset("nsga2", defaults | {"violation_scale": "population"}, lambda s: 650 * s["population"])
-    if habits.paper == "trivedi":  # no paper's settings: those of MOEA/D-DE, for a like comparison
-        return _trivedi(habits.units)._replace(family="nsga2")
+    if problem.paper == "trivedi":  # no paper's settings: those of MOEA/D-DE, for a like comparison
+        return _trivedi(problem.units)._replace(family="nsga2")
     return Preset("nsga2", {}, lambda s: 100_000)
 
 
-def _biswas(family: str, evaluations: Callable[[Context], int], **defaults: Any) -> Preset:
+def _biswas(family: str, evaluations: Callable[[Context], int], **defaults: object) -> Preset:
     shared = {"population": 200, "crossover_rate": 0.9, "violation_scale": "running"}  # Table 5
     return Preset(family, shared | defaults, evaluations)
 
 
-def _trivedi(units: int, **defaults: Any) -> Preset:
+def _trivedi(units: int, **defaults: object) -> Preset:
     """Tables III to V. The paper has settings for 10 and for 100 units; a fleet takes the nearer in ratio."""
     population, neighbours, replacements, generations = (400, 130, 26, 50_000) if units > 31 else (200, 70, 14, 10_000)
     shared = {
@@ -64,41 +65,43 @@ def _trivedi(units: int, **defaults: Any) -> Preset:
     )
 
 
-def _memetic(habits: Habits) -> Preset:
+def _memetic(problem: SearchDefaults) -> Preset:
     """The budget goes by the problem's size alone, and is spread over one cycle."""
-    if (moves := habits.moves) is None:
+    if (usual := problem.memetic) is None:
         raise InputError("memetic needs a problem with local moves, as a case has: use nsga2 or a moead")
 
     def fitted(s: Context) -> int:
         if not s.get("budget"):
-            return moves.effort
+            return usual.effort
         # With too few moves in a step, each would end before it has settled; fewer steps are then better.
-        within = (s["budget"] - _GUESS * s["guesses"] - s["population"]) // (s["cycle"] * s["population"]) - _OFFERS
-        return min(max(within, min(moves.effort, 64, s["budget"] // (2 * s["population"])), 1), 4 * moves.effort)
+        within = (s["budget"] - GUESS_EVALUATIONS * s["guesses"] - s["population"]) // (
+            s["cycle"] * s["population"]
+        ) - _OFFERS
+        return min(max(within, min(usual.effort, 64, s["budget"] // (2 * s["population"])), 1), 4 * usual.effort)
 
     def budget(s: Context) -> int:
-        if not moves.searches:
+        if not usual.searches:
             return s["guesses"] + s["population"]
-        return _GUESS * s["guesses"] + s["population"] * (1 + s["cycle"] * (s["effort"] + _OFFERS))
+        return GUESS_EVALUATIONS * s["guesses"] + s["population"] * (1 + s["cycle"] * (s["effort"] + _OFFERS))
 
     defaults = {
-        "population": moves.population,
-        "cycle": moves.cycle,
-        "heat": moves.heat,
+        "population": usual.population,
+        "cycle": usual.cycle,
+        "heat": usual.heat,
         "crossover_rate": 1.0,
-        "guesses": lambda s: moves.guesses(s.get("budget") or 10**9, s["population"]),
+        "guesses": lambda s: usual.guesses(s.get("budget") or 10**9, s["population"]),
         "effort": fitted,
     }
     return Preset("memetic", defaults, budget)
 
 
-PRESETS: dict[str, Callable[[Habits], Preset]] = {
+PRESETS: dict[str, Callable[[SearchDefaults], Preset]] = {
     "memetic": _memetic,
-    "moead": lambda habits: _ko(),
-    "moead-dra": lambda habits: _ko(allocation="utility"),
-    "moead-dram": lambda habits: _ko(allocation="utility", strategy="adaptive"),
+    "moead": lambda problem: _ko(),
+    "moead-dra": lambda problem: _ko(allocation="utility"),
+    "moead-dram": lambda problem: _ko(allocation="utility", strategy="adaptive"),
     "nsga2": _nsga2,
-    "moead-sf": lambda habits: _biswas(
+    "moead-sf": lambda problem: _biswas(
         "moead",
         lambda s: 100_000,
         allocation="utility",
@@ -108,19 +111,19 @@ PRESETS: dict[str, Callable[[Habits], Preset]] = {
         replacements=_share(0.01, 1),
         replace_in="pool",
     ),
-    "smode-sf": lambda habits: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),
-    "moead-de": lambda habits: _trivedi(habits.units),
-    "moead-sbx": lambda habits: _trivedi(habits.units, variation="sbx"),
-    "moead-nuwd": lambda habits: _trivedi(habits.units, weights="cosine"),
-    "enh-moead": lambda habits: _trivedi(habits.units, weights="islands"),
+    "smode-sf": lambda problem: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),
+    "moead-de": lambda problem: _trivedi(problem.units),
+    "moead-sbx": lambda problem: _trivedi(problem.units, variation="sbx"),
+    "moead-nuwd": lambda problem: _trivedi(problem.units, weights="cosine"),
+    "enh-moead": lambda problem: _trivedi(problem.units, weights="islands"),
 }
 
 
-def default_algorithm(habits: Habits) -> str:
-    return "memetic" if habits.moves else "nsga2" if habits.objectives <= 2 else "moead"
+def default_algorithm(problem: SearchDefaults) -> str:
+    return "memetic" if problem.memetic else "nsga2" if problem.objectives <= 2 else "moead"
 
 
-def preset(name: str, habits: Habits) -> Preset:
+def preset(name: str, problem: SearchDefaults) -> Preset:
     if not isinstance(name, str) or name not in PRESETS:
         raise unknown("algorithm", name, PRESETS)
-    return PRESETS[name](habits)
+    return PRESETS[name](problem)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdispatch.errors import InputError, unknown
-from jaxdispatch.problems.habits import Habits
+from jaxdispatch.problems.defaults import SearchDefaults
 
 Value = int | float | str
 Context = Mapping[str, Any]  # the settings so far, with facts of the job: see `context_of`
@@ -69,7 +69,7 @@ _MUTATION = _when("mutation=polynomial or bounded", mutation=("polynomial", "bou
 _WINDOWS = _when("a commitment case and one of the papers' algorithms", has_bits=True, variation=("de", "sbx"))
 _LISTS = (
     "a commitment case with emission data, and another algorithm than memetic",
-    lambda s: s["habits"].has_lists and s["family"] != "memetic",
+    lambda s: s["problem"].has_lists and s["family"] != "memetic",
 )
 _DISPATCH = _when("a dispatch case", has_repairs=True)
 _HISTOGRAM = _when("expectation=histogram", expectation="histogram")
@@ -133,10 +133,10 @@ SETTINGS: dict[str, Setting] = {
 }
 
 
-def context_of(habits: Habits) -> dict[str, Any]:
+def context_of(problem: SearchDefaults) -> dict[str, Any]:
     """What the defaults and the conditions know of a problem."""
-    traits = {"has_bits": habits.has_bits, "has_repairs": habits.has_repairs, "has_demand": habits.units > 0}
-    return {"habits": habits, "genes": habits.genes} | traits
+    traits = {"has_bits": problem.has_bits, "has_repairs": problem.has_repairs, "has_demand": problem.units > 0}
+    return {"problem": problem, "genes": problem.genes} | traits
 
 
 def resolve(context: Context, defaults: Mapping[str, Any], given: Mapping[str, object]) -> dict[str, Value]:

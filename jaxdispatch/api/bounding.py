@@ -1,17 +1,16 @@
 """`bound`: what no schedule can beat."""
 
 import math
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.loading import CaseLike, load_case
-from jaxdispatch.kinds import Kind
-from jaxdispatch.problems.deadline import Deadline
+from jaxdispatch.problems.defaults import Settings
+from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.schema.case import Case
 
 
@@ -40,14 +39,16 @@ def bound(case: CaseLike, seconds: float | None = None) -> Bounds:
     return bounds_under(load_case(case), {"demand_scale": 1.0}, deadline)
 
 
-def bounds_under(case: Case, settings: Mapping[str, Any], deadline: Deadline | None = None) -> Bounds:
+def bounds_under(case: Case, settings: Settings, deadline: Deadline | None = None) -> Bounds:
     """For the case as a search's settings change it."""
-    module = Kind(case.kind).bound
-    weights, values = module.lower_bounds(case, settings)
+    from jaxdispatch.proofs.choice import prover_of
+
+    prover = prover_of(case)
+    weights, values = prover.lower_bounds(case, settings)
     ends = [0, -1][: 1 + case.has_emission]
     if deadline and deadline.left:
         with ThreadPoolExecutor() as pool:
-            branched = pool.map(lambda end: module.branched_bound(case, settings, weights[end], deadline), ends)
+            branched = pool.map(lambda end: prover.branched_bound(case, settings, weights[end], deadline), ends)
             try:
                 values[ends] = np.fmax(values[ends], list(branched))
             finally:
@@ -60,7 +61,9 @@ def bounds_under(case: Case, settings: Mapping[str, Any], deadline: Deadline | N
     return bounds
 
 
-def line_at(case: Case, settings: Mapping[str, Any], price: float) -> list[list[float]]:
+def line_at(case: Case, settings: Settings, price: float) -> list[list[float]]:
     """The row of a `front` for cost + price * emission, if it can be proven."""
-    value = Kind(case.kind).bound.lower_bounds(case, settings, np.array([[1.0, price]])).values.item()
+    from jaxdispatch.proofs.choice import prover_of
+
+    value = prover_of(case).lower_bounds(case, settings, np.array([[1.0, price]])).values.item()
     return [[1.0, price, value]] * math.isfinite(value)

@@ -63,7 +63,7 @@ def _over_cases(groups: list[list[Result]], reference: Any) -> Comparison:
     return rows
 
 
-def _label(given: Any, result: Result) -> str:
+def _label(given: Result | str | os.PathLike[str], result: Result) -> str:
     return result.summary["algorithm"] if isinstance(given, Result) else Path(given).resolve().name
 
 

@@ -5,32 +5,36 @@ import importlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdispatch.api.answers import Result, load_result
 from jaxdispatch.api.bounding import bounds_under, line_at
-from jaxdispatch.api.ordering import job_in
-from jaxdispatch.api.shared import Answering, Out, Outcomes, Placement, execute
+from jaxdispatch.api.pipeline import Answering, Out, Outcomes, Placement, execute
 from jaxdispatch.formats.files import user_path
+from jaxdispatch.formats.loading import CaseLike
 from jaxdispatch.results.folder import write_result
 from jaxdispatch.results.gaps import price_at_cap
-from jaxdispatch.runs.job import Job, Order
-from jaxdispatch.runs.subjects import subject_of, with_goal
+from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.request import Request, make_job
+from jaxdispatch.runs.specification import ExtraTerms, spec_of, with_goal
 from jaxdispatch.schema.violations import Violation
+
+if TYPE_CHECKING:
+    from jaxdispatch.problems.function import FunctionProblem
 
 
 def solve(
-    case: Any,
-    algorithm: Any = None,
+    case: "CaseLike | FunctionProblem",
+    algorithm: object = None,
     *,
     runs: int = 1,
     evaluations: int | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
-    extra_objectives: Any = None,
-    extra_constraints: Any = None,
+    extra_objectives: ExtraTerms = None,
+    extra_constraints: ExtraTerms = None,
     emission_cap: float | None = None,
     carbon_price: float | None = None,
     out: Out = None,
@@ -51,18 +55,18 @@ def solve(
     the fraction done.
     Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
     """
-    subject = with_goal(subject_of(case, extra_objectives, extra_constraints), emission_cap, carbon_price)
-    order = Order(subject, algorithm, settings or {}, {}, {}, runs, evaluations, seed, precision, device)
+    spec = with_goal(spec_of(case, extra_objectives, extra_constraints), emission_cap, carbon_price)
+    request = Request(spec, algorithm, settings or {}, {}, {}, runs, evaluations, seed, precision, device)
     folder = None if out is None else user_path(out)
-    return solve_job(job_in(order, folder), Placement(folder, memory_mb, None, progress), bounds)
+    return solve_job(make_job(request), Placement(folder, memory_mb, None, progress), bounds)
 
 
 def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
-    from jaxdispatch.runs.devices import usable_cores
+    from jaxdispatch.cgroups import usable_cores
 
-    def sidework() -> dict[str, Any]:
-        case = job.subject.case
-        proven: dict[str, Any] = {"bounds": {}}
+    def sidework() -> dict[str, object]:
+        case = job.spec.case
+        proven: dict[str, object] = {"bounds": {}}
         if bounds and case:
             found = bounds_under(case, job.variants[0].settings)
             proven = {"bounds": found._asdict(), "front_bounds": found.front}
@@ -77,7 +81,7 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
             if job.runs < usable_cores():  # tracing leaves a core idle; more runs have more use for the memory
                 started()
 
-        def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
+        def gather(job: Job, outcomes: Outcomes, summary: dict[str, object]) -> Result:
             proven = started().result() if summary["complete"] else {"bounds": {}}
             result = _result(job, list(outcomes()), summary | proven)
             if "front_bounds" in proven and "goal" in result.summary and result.case and result.meets_cap:
@@ -94,26 +98,32 @@ def _write(result: Result, folder: Path) -> None:
     write_result(result, folder, write_page)
 
 
-def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, Any]) -> Result:
+def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, object]) -> Result:
     def joined(prefix: str, *others: str) -> dict[str, np.ndarray]:
         """A chunk that an earlier version saved may lack an array."""
         names = [name for name in outcomes[0] if name.startswith(prefix) and all(name in other for other in outcomes)]
         return {n.removeprefix(prefix): np.concatenate([one[n] for one in outcomes]) for n in names if n not in others}
 
     rows, run = joined("row_"), np.concatenate([outcome["run"] for outcome in outcomes])
-    objectives, violation, marks = rows.pop("objectives"), rows.pop("violation"), outcomes[0]["history_evaluations"]
+    objectives, violation = rows.pop("objectives"), rows.pop("violation")
+    marks = np.unique(
+        np.concatenate([outcome["history_evaluations"] for outcome in outcomes])
+    )  # an earlier release's may differ
     followed = outcomes[0]["history_lowest"].shape[2]
     history = {"evaluations": marks, "lowest": np.full((job.runs, len(marks), followed), np.nan)}
     status = np.full(job.runs, "not started", object)
     for outcome in outcomes:
         runs, lowest = np.unique(outcome["run"]), outcome["history_lowest"]
-        history["lowest"][runs, : lowest.shape[1]] = np.where(lowest < np.inf, lowest, np.nan)
+        own = outcome["history_evaluations"]
+        latest = np.searchsorted(own, marks, "right") - 1
+        is_known = (latest >= 0) & ((marks <= own[-1]) | outcome["complete"])
+        history["lowest"][runs] = np.where(is_known[:, None] & (lowest[:, latest] < np.inf), lowest[:, latest], np.nan)
         found = np.isin(runs, outcome["run"][outcome["row_violation"] <= 0])
         status[runs] = np.where(found, "feasible", "infeasible").tolist() if outcome["complete"] else "interrupted"
     history |= joined("history_", "history_evaluations", "history_lowest")
     summary |= {"settings": job.variants[0].settings, "status": status.tolist(), "rows": len(run)}
-    summary |= {"goal": dict(goal)} if (goal := getattr(job.subject, "goal", None)) else {}
-    result = Result(job.subject.case, summary, run, objectives, violation, rows, history)
+    summary |= {"goal": dict(goal)} if (goal := getattr(job.spec, "goal", None)) else {}
+    result = Result(job.spec.case, summary, run, objectives, violation, rows, history)
     if not result.feasible:
         summary["missed"] = [one._asdict() for one in _missed(result)]
     return result

@@ -4,27 +4,31 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdispatch.api.answers import Sweep, load_sweep
-from jaxdispatch.api.ordering import job_in
-from jaxdispatch.api.shared import Answering, Out, Outcomes, Placement, execute
+from jaxdispatch.api.pipeline import Answering, Out, Outcomes, Placement, execute
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.files import user_path
+from jaxdispatch.formats.loading import CaseLike
 from jaxdispatch.formats.scenarios import load_scenarios
 from jaxdispatch.results.fronts import common_scale
 from jaxdispatch.results.result import as_columns, column_names
 from jaxdispatch.results.scores import REFERENCE_POINT, scaled_hypervolume
 from jaxdispatch.results.sweep import RunFront, write_sweep
-from jaxdispatch.runs.job import Job, Order, case_error
-from jaxdispatch.runs.subjects import CaseSubject, subject_of
+from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.request import Request, case_error, make_job
+from jaxdispatch.runs.specification import CaseSpec, ExtraTerms, spec_of
+
+if TYPE_CHECKING:
+    from jaxdispatch.problems.function import FunctionProblem
 
 
 def sweep(
-    case: Any,
-    algorithm: Any = None,
+    case: "CaseLike | FunctionProblem",
+    algorithm: object = None,
     *,
     grid: Mapping[str, Iterable[object]] | None = None,
     scenarios: Any = None,
@@ -34,13 +38,13 @@ def sweep(
     evaluations: int | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
-    extra_objectives: Any = None,
-    extra_constraints: Any = None,
+    extra_objectives: ExtraTerms = None,
+    extra_constraints: ExtraTerms = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
     memory_mb: float | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     progress: Callable[[float], None] | None = None,
 ) -> Sweep:
     """Run every combination of the grid's values and the scenarios, `runs` times each. The rest is as for `solve`.
@@ -50,17 +54,17 @@ def sweep(
     each bus's price on a network, as `Sweep.prices`. `scheduler` is the address of a Dask scheduler, or a
     `distributed.Client`.
     """
-    subject = subject_of(case, extra_objectives, extra_constraints)
+    spec = spec_of(case, extra_objectives, extra_constraints)
     axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}
-    demands = {} if scenarios is None else load_scenarios(scenarios, subject.case)
-    order = Order(
-        subject, algorithm, settings or {}, axes, demands, runs, evaluations, seed, precision, device, keep_schedules
+    demands = {} if scenarios is None else load_scenarios(scenarios, spec.case)
+    request = Request(
+        spec, algorithm, settings or {}, axes, demands, runs, evaluations, seed, precision, device, keep_schedules
     )
-    order = replace(order, keep_prices=keep_prices)
+    request = replace(request, keep_prices=keep_prices)
     if isinstance(scenarios, str | os.PathLike):
-        order = replace(order, scenario_file=os.fspath(scenarios))
+        request = replace(request, scenario_file=os.fspath(scenarios))
     folder = None if out is None else user_path(out)
-    return sweep_job(job_in(order, folder), Placement(folder, memory_mb, scheduler, progress))
+    return sweep_job(make_job(request), Placement(folder, memory_mb, scheduler, progress))
 
 
 def sweep_job(job: Job, placement: Placement) -> Sweep:
@@ -75,7 +79,7 @@ def _write(swept: Sweep, folder: Path) -> None:
     write_sweep(swept, folder, lambda data, path: save_figure(sweep_figure(data), path))
 
 
-def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
+def _gather(job: Job, outcomes: Outcomes, summary: dict[str, object]) -> Sweep:
     """Reads the chunks twice, once for the common scale and once to measure, and never holds them all."""
 
     def by_run() -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
@@ -93,7 +97,7 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
             rows = {name.removeprefix("row_"): outcome[name] for name in outcome if name.startswith("row_")}
             yield {name: array for name, array in rows.items() if name not in ("objectives", "violation")}
 
-    names, low_and_span = job.subject.objective_names, common_scale(o[v <= 0] for _, _, o, v in by_run())
+    names, low_and_span = job.spec.objective_names, common_scale(o[v <= 0] for _, _, o, v in by_run())
     nothing = [np.nan] * len(names)
     rows = [
         (n, run, 0.0, *nothing) for n, variant in enumerate(job.variants) if variant.error for run in range(job.runs)
@@ -109,7 +113,7 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
             yield {"row": np.searchsorted(numbers * job.runs + run_numbers, lanes), "price": outcome["price"]}
 
     grid = {key: [variant.label[key] for variant in job.variants] for key in job.variants[0].label}
-    minima = as_columns(names, column_names(job.subject.case, names), np.transpose(lowest))
+    minima = as_columns(names, column_names(job.spec.case, names), np.transpose(lowest))
     table = {key: np.array(values)[numbers] for key, values in grid.items()} | {"run": run_numbers}
     table |= {f"min_{name}": column for name, column in minima.items()} | {"hypervolume": volumes}
     status = np.where(np.isfinite(lowest[0]), "feasible", "infeasible")
@@ -130,12 +134,12 @@ def _gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Sweep:
         "rows": len(rows),
     }
     kept = schedules if job.keeps_schedules else None, prices if job.keeps_prices else None
-    return Sweep(job.subject.case, summary, table, runs, *kept)
+    return Sweep(job.spec.case, summary, table, runs, *kept)
 
 
 def _errors(job: Job, numbers: np.ndarray, served: set[int]) -> np.ndarray:
     """Why each row's case is impossible, if it provably is. A feasible schedule spares the proof."""
-    assert isinstance(job.subject, CaseSubject)
+    assert isinstance(job.spec, CaseSpec)
     unserved = {number: job.variants[number] for number in set(numbers.tolist()) - served}
-    errors = {number: variant.error or case_error(job.subject, variant) for number, variant in unserved.items()}
+    errors = {number: variant.error or case_error(job.spec, variant) for number, variant in unserved.items()}
     return np.array([errors.get(number) or "" for number in numbers.tolist()])

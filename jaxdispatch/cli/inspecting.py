@@ -5,7 +5,7 @@ import math
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -23,7 +23,7 @@ class Format(StrEnum):
     latex = "latex"
 
 
-def _say_json(data: dict[str, Any]) -> None:
+def _say_json(data: dict[str, object]) -> None:
     print(json.dumps({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in data.items()}))
 
 

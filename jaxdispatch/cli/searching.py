@@ -13,7 +13,8 @@ from jaxdispatch.errors import InputError
 
 if TYPE_CHECKING:
     from jaxdispatch.api.answers import Result
-    from jaxdispatch.runs.job import Job, Order
+    from jaxdispatch.runs.job import Job
+    from jaxdispatch.runs.request import Request
 
 CaseName = Annotated[
     str, typer.Argument(metavar="CASE", help="A bundled name, a .json, .m, .mat or .xlsx file, or a CSV folder.")
@@ -61,18 +62,16 @@ def solve(
     ] = None,
 ) -> None:
     """Find the front of cost against emission, and write a result folder. Repeat a stopped command to go on."""
-    from jaxdispatch.api.shared import Interrupted, Placement
+    from jaxdispatch.api.pipeline import Interrupted, Placement
     from jaxdispatch.api.solving import solve_job
-    from jaxdispatch.runs.job import Order
-    from jaxdispatch.runs.subjects import subject_of, with_goal
+    from jaxdispatch.runs.request import Request
+    from jaxdispatch.runs.specification import spec_of, with_goal
 
     _configure_for_files(algorithm, objective, constraint)
-    subject, settings = (
-        with_goal(subject_of(case, objective, constraint), emission_cap, carbon_price),
-        _pairs("--set", set_),
-    )
-    order = Order(subject, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device)
-    job, out = _begin(order, out)
+    spec = with_goal(spec_of(case, objective, constraint), emission_cap, carbon_price)
+    settings = _pairs("--set", set_)
+    request = Request(spec, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device)
+    job, out = _begin(request, out)
     try:
         with progress_bar() as progress:
             result = solve_job(job, Placement(out, memory, None, progress), bounds)
@@ -106,20 +105,20 @@ def sweep(
     constraint: Constraints = None,
 ) -> None:
     """Run every combination of settings with the same seeds, and rank them. Repeat a stopped command to go on."""
-    from jaxdispatch.api.shared import Interrupted, Placement
+    from jaxdispatch.api.pipeline import Interrupted, Placement
     from jaxdispatch.api.sweeping import sweep_job
     from jaxdispatch.formats.scenarios import load_scenarios
     from jaxdispatch.reports.wording import ranking_table, sweep_lines
-    from jaxdispatch.runs.job import Order
-    from jaxdispatch.runs.subjects import subject_of
+    from jaxdispatch.runs.request import Request
+    from jaxdispatch.runs.specification import spec_of
 
     _configure_for_files(algorithm, objective, constraint, grid)
-    subject, settings = subject_of(case, objective, constraint), _pairs("--set", set_)
+    spec, settings = spec_of(case, objective, constraint), _pairs("--set", set_)
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
-    demands = {} if scenarios is None else load_scenarios(scenarios, subject.case)
-    order = Order(subject, algorithm, settings, axes, demands, runs, evaluations, seed, precision, device)
-    order = replace(order, keep_schedules=keep_schedules, keep_prices=keep_prices, scenario_file=str(scenarios))
-    job, out = _begin(order, out)
+    demands = {} if scenarios is None else load_scenarios(scenarios, spec.case)
+    request = Request(spec, algorithm, settings, axes, demands, runs, evaluations, seed, precision, device)
+    request = replace(request, keep_schedules=keep_schedules, keep_prices=keep_prices, scenario_file=str(scenarios))
+    job, out = _begin(request, out)
     try:
         with progress_bar() as progress:
             swept = sweep_job(job, Placement(out, memory, scheduler, progress))
@@ -146,11 +145,13 @@ def _configure_for_files(*arguments: object) -> None:
         jaxdispatch.configure()
 
 
-def _begin(order: "Order", out: Path | None) -> tuple["Job", Path]:
-    from jaxdispatch.api.ordering import job_and_folder, job_in
+def _begin(request: "Request", out: Path | None) -> tuple["Job", Path]:
     from jaxdispatch.formats.files import user_path
+    from jaxdispatch.runs.folders import default_folder
+    from jaxdispatch.runs.request import make_job
 
-    job, out = (job_in(order, user_path(out)), user_path(out)) if out else job_and_folder(order)
+    job = make_job(request)
+    out = user_path(out) if out else default_folder(job)
     jaxdispatch.configure()
     return job, out
 

@@ -4,15 +4,18 @@ from typing import Any
 
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.formats.columns import COLUMNS, LABEL, nested
-from jaxdispatch.kinds.validation import infer_kind, validate
+from jaxdispatch.formats.validation import validate
 from jaxdispatch.schema.case import FORMAT_VERSION, Case
+from jaxdispatch.schema.fields import infer_kind
 from jaxdispatch.schema.parsing import plain
 
 _CASE_FIELDS = ("emission_unit", "period_hours", "reserve_fraction", "reserve_mw")
 _LOSS_FIELDS = ("B", "B0", "B00")
 
 
-def make_case(*, demand_mw: Any, p_min: Any, p_max: Any, name: str = "case", names: Any = None, **figures: Any) -> Case:
+def make_case(
+    *, demand_mw: object, p_min: object, p_max: object, name: str = "case", names: Any = None, **figures: object
+) -> Case:
     """A dispatch or commitment case from arrays with one entry for each unit; a single number serves all units.
 
     `figures` are the columns of a units table (a, b, c, alpha, ramp_up, min_up and so on), the losses B, B0 and B00,

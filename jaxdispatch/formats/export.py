@@ -4,16 +4,15 @@ import csv
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.cells import as_text_cell
 from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, flattened
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.loading import CaseLike, load_case
-from jaxdispatch.kinds.network import live as network
-from jaxdispatch.kinds.network.gencost import cost_titles
+from jaxdispatch.schema import network
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.gencost import cost_titles
 
 
 def save_case(case: CaseLike, path: str | os.PathLike[str]) -> None:
@@ -34,7 +33,7 @@ def save_case(case: CaseLike, path: str | os.PathLike[str]) -> None:
 
 
 def _write_json(case: Case, path: Path) -> None:
-    def text(value: Any, indent: str) -> str:
+    def text(value: object, indent: str) -> str:
         """One line for each unit and for each row of a table."""
         if isinstance(value, dict) and len(indent) < 2:
             lines = (f"{indent} {json.dumps(key)}: {text(item, indent + ' ')}" for key, item in value.items())
@@ -50,18 +49,22 @@ def _write_json(case: Case, path: Path) -> None:
     path.write_text(text(case.to_dict(), "") + "\n", encoding="utf-8")
 
 
-def _by_period(series: dict[str, list]) -> list[list[Any]]:
+def _by_period(series: dict[str, list]) -> list[list]:
     return [["period", *series], *([t, *row] for t, row in enumerate(zip(*series.values(), strict=True), 1))]
 
 
-def _tables(case: Case) -> dict[str, list[list[Any]]]:
+def _tables(case: Case) -> dict[str, list[list]]:
     data = case.to_dict()
     units, names = [flattened(unit) for unit in data.pop("units")], case.unit_names
     demand, loss, grid, notes = (data.pop(name, None) for name in ("demand_mw", "loss", "network", "notes"))
     series = {"demand_mw": demand}
     if isinstance(data.get("reserve_mw"), list):
         series["reserve_mw"] = data.pop("reserve_mw")
-    facts: list[list[Any]] = [["field", "value"], *map(list, data.items()), *(["note", note] for note in notes or ())]
+    facts: list[list] = [
+        ["field", "value"],
+        *map(list, data.items()),
+        *(["note", note] for note in notes or ()),
+    ]
     profiles: dict[str, list] = {}
     for unit in units:
         if zones := unit.get("prohibited_zones"):
@@ -73,7 +76,7 @@ def _tables(case: Case) -> dict[str, list[list[Any]]]:
         profiles |= {f"{unit['name']}:{name}": unit.pop(name) for name in list(unit) if isinstance(unit[name], list)}
     header = [name for name in COLUMNS if any(name in unit for unit in units)]
     header += dict.fromkeys(name for unit in units for name in unit if name not in COLUMNS)
-    tables: dict[str, list[list[Any]]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}
+    tables: dict[str, list[list]] = {"units": [header, *([unit.get(name) for name in header] for unit in units)]}
     if demand:
         tables["demand"] = _by_period(series)
     if loss:

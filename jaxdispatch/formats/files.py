@@ -72,8 +72,8 @@ def read_json(path: Path) -> Any:
         raise InputError(str(error)[:200]) from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    fields: dict[str, object] = {}
     for name, value in pairs:
         if name in fields:
             owner = f" in {fields['name']!r}" if isinstance(fields.get("name"), str) else ""

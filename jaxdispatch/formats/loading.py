@@ -13,7 +13,7 @@ from jaxdispatch.formats.mfile import parse_matpower
 from jaxdispatch.formats.pglib_uc import is_pglib_uc, read_pglib_uc
 from jaxdispatch.formats.sheets import read_tables
 from jaxdispatch.formats.structs import is_struct, read_mat, read_struct
-from jaxdispatch.kinds.validation import validate
+from jaxdispatch.formats.validation import validate
 from jaxdispatch.schema.case import Case
 
 CaseLike = Case | Mapping[str, Any] | str | os.PathLike[str]

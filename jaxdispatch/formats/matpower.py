@@ -3,12 +3,12 @@
 import math
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxdispatch.errors import InputError, InputWarning, located
-from jaxdispatch.kinds.network.gencost import cost_of
-from jaxdispatch.kinds.network.live import COLUMNS, ISOLATED_BUS, Bus, Gen
 from jaxdispatch.schema.case import FORMAT_VERSION, MAX_MAGNITUDE
+from jaxdispatch.schema.gencost import cost_of
+from jaxdispatch.schema.network import COLUMNS, ISOLATED_BUS, Bus, Gen
 
 TABLES = (*COLUMNS, "gencost", "dclinecost")
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
@@ -28,20 +28,20 @@ class MatpowerCase(NamedTuple):
     base_mva: float
     tables: dict[str, list[Row]]
 
-    def case(self, name: str) -> dict[str, Any]:
+    def case(self, name: str) -> dict[str, object]:
         """A cost-only case, to be validated."""
         head = {"format_version": FORMAT_VERSION, "name": name, "kind": "network", "network": self.network()}
         return head | {"units": self._units()}
 
-    def network(self) -> dict[str, Any]:
+    def network(self) -> dict[str, object]:
         """The `network` field of a case. An infinite limit becomes the largest number that a case holds."""
-        network: dict[str, Any] = {"base_mva": self.base_mva}
+        network: dict[str, object] = {"base_mva": self.base_mva}
         for name, columns in COLUMNS.items():
             network[name] = [_cut(name, row, columns) for row in self.tables.get(name, ())]
         network["dclinecost"] = [row.values for row in self.tables.get("dclinecost", ())]
         return network
 
-    def _units(self) -> list[dict[str, Any]]:
+    def _units(self) -> list[dict[str, object]]:
         """The generators in service as thermal units, named by their row: G1, G2 and so on."""
         isolated = {row.values[Bus.bus_i] for row in self.tables["bus"] if row.values[Bus.type] == ISOLATED_BUS}
         units = []

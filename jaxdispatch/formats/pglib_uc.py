@@ -21,11 +21,11 @@ _HISTORY = ("unit_on_t0", "power_output_t0", "time_up_t0", "time_down_t0")
 _ROUNDING_MW = 1e-6
 
 
-def is_pglib_uc(data: Mapping[str, Any]) -> bool:
+def is_pglib_uc(data: Mapping) -> bool:
     return "thermal_generators" in data
 
 
-def read_pglib_uc(data: Mapping[str, Any], name: str) -> dict[str, Any]:
+def read_pglib_uc(data: Mapping[str, Any], name: str) -> dict[str, object]:
     _check_fields(data, _CASE[:2], _CASE[2:])
     if not isinstance(data["demand"], list | tuple) or len(data["demand"]) != data["time_periods"]:
         raise InputError(f"demand must be a list of time_periods ({data['time_periods']!r}) values")
@@ -40,7 +40,7 @@ def read_pglib_uc(data: Mapping[str, Any], name: str) -> dict[str, Any]:
     return case | {"demand_mw": data["demand"], "reserve_mw": data.get("reserves", 0)}
 
 
-def _check_fields(record: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+def _check_fields(record: object, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
     if not isinstance(record, Mapping):
         raise InputError(f"an object with {', '.join(required[:3])} is expected, not {repr(record)[:40]}")
     for field in record:
@@ -51,7 +51,7 @@ def _check_fields(record: Any, required: tuple[str, ...], optional: tuple[str, .
             raise InputError(f"'{field}' is missing")
 
 
-def _pairs(generator: Mapping[str, Any], field: str, names: tuple[str, str]) -> list[list[Any]]:
+def _pairs(generator: Mapping[str, Any], field: str, names: tuple[str, str]) -> list[list[object]]:
     with located(field):
         if not isinstance(generator[field], list | tuple) or not generator[field]:
             raise InputError("a list of one entry or more is expected")
@@ -60,7 +60,7 @@ def _pairs(generator: Mapping[str, Any], field: str, names: tuple[str, str]) -> 
     return [[entry[name] for name in names] for entry in generator[field]]
 
 
-def _thermal(generator: Any) -> dict[str, Any]:
+def _thermal(generator: Any) -> dict[str, object]:
     _check_fields(generator, (*_THERMAL, *_HISTORY, "startup", "piecewise_production"), ("name",))
     unit = {ours: generator[theirs] for theirs, ours in _THERMAL.items()}
     if generator["unit_on_t0"] not in (0, 1):
@@ -81,6 +81,6 @@ def _thermal(generator: Any) -> dict[str, Any]:
     }
 
 
-def _renewable(generator: Any) -> dict[str, Any]:
+def _renewable(generator: Any) -> dict[str, object]:
     _check_fields(generator, tuple(_LIMITS), ("name",))
     return {ours: generator[theirs] for theirs, ours in _LIMITS.items()}

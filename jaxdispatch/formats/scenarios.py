@@ -13,7 +13,7 @@ from jaxdispatch.formats.measures import scaled, to_mw
 from jaxdispatch.formats.periods import DATE, in_order, require_hours, time_role
 from jaxdispatch.formats.tables import Table, is_number, read_csv, read_workbook, tell_conversions
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.scenarios import Scenario
+from jaxdispatch.schema.demand import Scenario
 
 
 def load_scenarios(given: Any, case: Case | None) -> dict[str, Scenario]:

@@ -13,9 +13,8 @@ from jaxdispatch.formats.layout import laid_out_columns
 from jaxdispatch.formats.measures import to_mw
 from jaxdispatch.formats.periods import PERIOD, in_order, require_hours, time_role
 from jaxdispatch.formats.tables import name_matcher, read_csv, read_workbook, tell_conversions
-from jaxdispatch.kinds import Kind
-from jaxdispatch.kinds.interface import Companion
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.companions import Companion, companions_of
 
 
 def companion_file(path: Path, name: str) -> Path:
@@ -44,7 +43,7 @@ def read_schedule(path: Path, case: Case, in_mw: bool = True) -> tuple[np.ndarra
     if table.rows and table.rows[0].cells[0] == "period":  # that column is the period, even if a unit has its name
         table.rows[0].cells[0] = "(period)"
 
-    companions = {one: companion_columns(case, one) for one in Kind(case.kind).rules.COMPANIONS if in_mw}
+    companions = {one: companion_columns(case, one) for one in companions_of(case) if in_mw}
     further = {title for titles in companions.values() for title in titles} - set(case.unit_names)
 
     def known(title: str) -> str | None:

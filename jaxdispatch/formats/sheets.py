@@ -15,17 +15,16 @@ from jaxdispatch.formats.measures import to_mw
 from jaxdispatch.formats.periods import Periods, require_hours, require_same_start
 from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher, read_csv, read_workbook, tell_conversions
 from jaxdispatch.formats.units_table import add_profiles, profile_columns, read_units, unit_columns, unit_names
-from jaxdispatch.kinds.network import live as network
-from jaxdispatch.kinds.network.gencost import cost_titles
-from jaxdispatch.kinds.validation import infer_kind, validate
+from jaxdispatch.formats.validation import validate
+from jaxdispatch.schema import network
 from jaxdispatch.schema.case import FORMAT_VERSION, Case
+from jaxdispatch.schema.fields import infer_kind
+from jaxdispatch.schema.gencost import cost_titles
 
 TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS, "dclinecost")
 _OTHER_NAMES = {"unit": "units", "generators": "units", "load": "demand", "loss": "losses", "b": "losses"}
-_TEXT_FACTS, _NUMBER_FACTS = (
-    ("name", "kind", "source", "note", "emission_unit"),
-    ("format_version", "period_hours", "reserve_fraction", "reserve_mw", "demand_mw", "base_mva"),
-)
+_TEXT_FACTS = ("name", "kind", "source", "note", "emission_unit")
+_NUMBER_FACTS = ("format_version", "period_hours", "reserve_fraction", "reserve_mw", "demand_mw", "base_mva")
 
 
 def read_tables(path: Path) -> Case:
@@ -112,7 +111,7 @@ def _at_its_row(error: InputError, tables: dict[str, Table], names: list[str]) -
     return error
 
 
-def _facts(table: Table | None) -> dict[str, Any]:
+def _facts(table: Table | None) -> dict[str, object]:
     facts: dict[str, Any] = {}
     if table is None:
         return facts
@@ -140,7 +139,7 @@ def _facts(table: Table | None) -> dict[str, Any]:
     return facts
 
 
-def _losses(table: Table, names: list[str]) -> dict[str, Any]:
+def _losses(table: Table, names: list[str]) -> dict[str, object]:
     """B with the units' names along both sides and the rows B0 and B00 below; or bare, in the order of the units."""
     unit_of, bare = name_matcher(names), [row for row in table.rows if any(map(is_number, row.cells))]
     if 0 < len(bare) <= len(names) and all(is_number(cell) or cell == "" for row in bare for cell in row.cells):
@@ -170,7 +169,7 @@ def _losses(table: Table, names: list[str]) -> dict[str, Any]:
     values = {
         name: [table.number(row, columns[other]) for other in names] for name, row in rows.items() if name != " B00"
     }
-    loss: dict[str, Any] = {"B": [values[name] for name in names], "B0": values.get(" B0")}
+    loss: dict[str, object] = {"B": [values[name] for name in names], "B0": values.get(" B0")}
     if " B00" in rows:
         given = [value for c in columns.values() if (value := table.optional_number(rows[" B00"], c)) is not None]
         if len(given) != 1:

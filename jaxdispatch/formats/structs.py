@@ -20,7 +20,7 @@ _RESULTS = (
 _VERSION_1_COLUMNS = {"gen": 10, "branch": 11}  # results follow them, where version 2 has limits
 
 
-def is_struct(data: Mapping[Any, Any]) -> bool:
+def is_struct(data: Mapping) -> bool:
     return "units" not in data and ("baseMVA" in data or "bus" in data)
 
 
@@ -49,7 +49,7 @@ def read_mat(path: Path) -> MatpowerCase:
     return read_struct({name: struct[name] for name in struct.dtype.names})
 
 
-def read_struct(fields: Mapping[Any, Any]) -> MatpowerCase:
+def read_struct(fields: Mapping) -> MatpowerCase:
     for name in REQUIRED:
         if name not in fields:
             raise InputError(f"there is no {name}: this is not a MATPOWER case")
@@ -74,7 +74,7 @@ def read_struct(fields: Mapping[Any, Any]) -> MatpowerCase:
     return MatpowerCase(base.item(), rows)
 
 
-def _is_empty(value: Any) -> bool:
+def _is_empty(value: object) -> bool:
     return value is None or (isinstance(value, list | tuple | dict) and not value) or 0 in getattr(value, "shape", ())
 
 
@@ -90,7 +90,7 @@ def _matrix(name: str, value: Any) -> np.ndarray:
     return matrix.astype(float)
 
 
-def _version(fields: Mapping[Any, Any], tables: dict[str, np.ndarray]) -> str:
+def _version(fields: Mapping, tables: dict[str, np.ndarray]) -> str:
     """MATPOWER takes a case that states none for version 1 if `gen` is narrow; no version 1 branch has 13 columns."""
     if "version" not in fields:
         return "1" if tables["gen"].shape[1] < 21 and tables["branch"].shape[1] != 13 else "2"

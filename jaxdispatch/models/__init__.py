@@ -1,1 +1,1 @@
-"""The physics, as pure kernels that know nothing of search."""
+"""The physics, each equation once. It knows nothing of search."""

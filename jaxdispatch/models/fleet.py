@@ -1,4 +1,4 @@
-"""A unit's cost and emission: the one model behind all three kinds of problem."""
+"""A unit's cost and emission: the one model behind every problem."""
 
 import math
 from functools import partial, reduce
@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdispatch.array_types import Index, Numbers
 from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
 from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.figures import outages, stated_limits
+from jaxdispatch.schema.output_limits import outages, stated_limits
 from jaxdispatch.schema.points import curves_of_points, is_convex, lower_hull, slopes_of, within
 
-_FEW_KNOTS = 8
+_FEW_KNOTS = 8  # unrolling more runs faster, and compiles slower
 
 
 class Curves(NamedTuple):
     """Coefficients for one period, each [units]. A term that no unit has is None, and costs nothing to evaluate."""
 
-    p_min: Any
-    p_max: Any
-    a: Any
-    b: Any  # a renewable's direct price stands here
-    c: Any
+    p_min: Numbers
+    p_max: Numbers
+    a: Numbers
+    b: Numbers  # a renewable's direct price stands here
+    c: Numbers
     d: Any = None
     e: Any = None
     alpha: Any = None
@@ -37,24 +38,24 @@ class Curves(NamedTuple):
     kinks: Any = None  # [units, knots]: by how much the cost's slope rises there
     emission_kinks: Any = None
 
-    def take(self, units: Any) -> "Curves":
+    def take(self, units: Index) -> "Curves":
         return jax.tree.map(lambda column: jnp.asarray(column)[units], self)
 
-    def smooth_cost(self, power: Array) -> Array:
-        return self.a + power * (self.b + power * self.c)
+    def smooth_cost(self, power: Numbers) -> Array:
+        return power * (power * self.c + self.b) + self.a
 
-    def valve_cost(self, power: Array) -> Array:
+    def valve_cost(self, power: Numbers) -> Array:
         if self.d is None:
             return jnp.zeros_like(power)
         return jnp.abs(self.d) * abs_sine(self.e * (power - self.p_min))
 
-    def beyond_knots(self, kinks: Array, power: Array) -> Array:
+    def beyond_knots(self, kinks: Array, power: Numbers) -> Array:
         """What the later pieces add to the first. A few are added one by one, since a short sum would not vectorise."""
         if (count := kinks.shape[-1]) > _FEW_KNOTS:
             return (kinks * jnp.maximum(power[..., None] - self.knots, 0)).sum(-1)
         return reduce(jnp.add, (kinks[..., k] * jnp.maximum(power - self.knots[..., k], 0) for k in range(count)))
 
-    def emission(self, power: Array) -> Array:
+    def emission(self, power: Numbers) -> Array:
         emission = self.alpha + power * (self.beta + power * self.gamma)
         if self.emission_kinks is not None:
             emission += self.beyond_knots(self.emission_kinks, power)
@@ -71,11 +72,11 @@ class Curves(NamedTuple):
 class Calendar(NamedTuple):
     """What limits that change over time do to the curves. Each table is [periods, columns], or None if not needed."""
 
-    column: Any  # [units]
-    in_service: Any  # 0 in an outage, and else 1
-    p_min: Any  # from which the valve points count
+    column: Numbers  # [units]
+    in_service: Numbers | None  # 0 in an outage, and else 1
+    p_min: Numbers | None  # from which the valve points count
 
-    def at(self, table: Array, units: Any, period: Array) -> Array:
+    def at(self, table: Numbers, units: Index, period: Array) -> Array:
         return jnp.asarray(table)[period, jnp.asarray(self.column)[units]]
 
 
@@ -93,7 +94,16 @@ class Fleet(NamedTuple):
     def convex(self) -> "Fleet":
         return self if self.hull is None else self._replace(curves=self.hull, hull=None)
 
-    def curves_at(self, units: Any, period: Array) -> Curves:
+    def in_period(self, period: Array) -> "Fleet":
+        """With the plants' figures of one period alone."""
+
+        def of_period(figure: Array) -> Array:
+            return figure[period % len(figure)][None] if figure.ndim > 1 else figure
+
+        plants, table = jax.tree.map(of_period, (self.plants, self.table))
+        return self._replace(plants=plants, table=table)
+
+    def curves_at(self, units: Index, period: Array) -> Curves:
         curves, calendar = self.curves.take(units), self.calendar
         if calendar is None or calendar.p_min is None:
             return curves
@@ -103,7 +113,7 @@ class Fleet(NamedTuple):
     def n_objectives(self) -> int:
         return 1 if self.curves.alpha is None else 2
 
-    def unit_objectives(self, units: Any, period: Array, power: Array, valves: bool = True) -> list[Array]:
+    def unit_objectives(self, units: Index, period: Array, power: Numbers, valves: bool = True) -> list[Array]:
         """Cost, and emission if there is any, for each entry of `power`, in whatever layout suits the caller.
 
         `units` indexes the fleet's columns, and with `period` broadcasts against `power`. Without the table,
@@ -122,13 +132,13 @@ class Fleet(NamedTuple):
             return terms
         return [term * self.calendar.at(self.calendar.in_service, units, period) for term in terms]
 
-    def weighted(self, weights: Array, units: Any, period: Array, power: Array, valves: bool = True) -> Array:
+    def weighted(self, weights: Array, units: Index, period: Array, power: Numbers, valves: bool = True) -> Array:
         """The weighted sum of `unit_objectives`; `weights` is [objectives, ...]."""
         cost, *emission = self.unit_objectives(units, period, power, valves)
         return weights[0] * cost + weights[1] * emission[0] if emission else weights[0] * cost
 
     def derivatives(
-        self, weights: Array, units: Any, period: Array, power: Array, valves: bool = True
+        self, weights: Array, units: Index, period: Array, power: Numbers, valves: bool = True
     ) -> tuple[Array, Array]:
         """The slope and the curvature of `weighted` at each entry of `power`."""
         value, ones = partial(self.weighted, weights, units, period, valves=valves), jnp.ones_like(power)
@@ -180,8 +190,10 @@ def _with_points(curves: Curves, case: Case, convex: bool) -> Curves:
     for row, own in zip(knots, bends, strict=True):
         row[: len(own)] = own
 
-    def as_terms(all_points: list[np.ndarray], constant: Any, slope: Any) -> tuple[Any, Any, np.ndarray | None]:
-        constant, slope, kinks = constant.copy(), slope.copy(), np.zeros_like(knots)
+    def as_terms(
+        all_points: list[np.ndarray], constant: Numbers, slope: Numbers
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        constant, slope, kinks = np.array(constant), np.array(slope), np.zeros_like(knots)
         for i, points in enumerate(all_points):
             if len(points):
                 slopes = slopes_of(points)
@@ -233,11 +245,11 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
     return totals.reshape(*power_mw.shape[:-2], fleet.n_objectives)
 
 
-def exact_objectives(case: Case, power_mw: np.ndarray) -> np.ndarray:
-    """Of one schedule in which every unit runs, in float64 and on the host."""
+def exact_objectives(case: Case, power_mw: np.ndarray, on: Numbers | None = None) -> np.ndarray:
+    """Of one schedule, without its starts, in float64 and on the host."""
     fleet = fleet_of(case)
     with jax.enable_x64(True):
-        values = np.array(_compiled_objectives(fleet.without_plants(), power_mw))
+        values = np.array(_compiled_objectives(fleet.without_plants(), power_mw, on))
     values[0] += plant_costs(np, fleet.plants, power_mw[None])[0]
     return values
 

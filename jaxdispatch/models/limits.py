@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import matmul
+from jaxdispatch.models.ramps import Ramps, freed_from_ramps, reachable_limits, stated_ramps
+from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.figures import allowed_ranges, freed_from_ramps, loss_terms, output_limits, reachable_limits
-from jaxdispatch.schema.stores import Stores, stores_of
+from jaxdispatch.schema.figures import loss_terms
+from jaxdispatch.schema.output_limits import allowed_ranges, output_limits
 
 
 class Loss(NamedTuple):
-    quadratic: Any  # [units, units], symmetric
-    linear: Any  # [units]
-    constant: Any
+    quadratic: Numbers  # [units, units], symmetric
+    linear: Numbers  # [units]
+    constant: Numbers
 
     def total(self, power: Array) -> Array:
         """MW lost by outputs [..., units] (Ko et al., equation 5)."""
@@ -29,10 +33,10 @@ class Loss(NamedTuple):
 class Ranges(NamedTuple):
     """The closed ranges between each unit's prohibited zones, [ranges, units], padded by repeating the last."""
 
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
 
-    def nearest(self, power: Array, low: Any, high: Any) -> tuple[Array, Array]:
+    def nearest(self, power: Array, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
         """The part of [low, high] in the range nearest to `power`, all [units, batch]; crossed if there is none."""
         floor, ceiling = next(self._parts(low, high))
         least = jnp.full_like(power, jnp.inf)
@@ -52,28 +56,27 @@ class Ranges(NamedTuple):
             far = jnp.where(taken, jnp.where(rising, ceiling, floor), far)
         return near, far
 
-    def _parts(self, low: Any, high: Any) -> Iterator[tuple[Array, Array]]:
+    def _parts(self, low: ArrayLike, high: ArrayLike) -> Iterator[tuple[Array, Array]]:
         """Each range's part of [low, high], from the lowest up."""
         for floor, ceiling in zip(self.low, self.high, strict=True):
             yield jnp.maximum(floor[:, None], low), jnp.minimum(ceiling[:, None], high)
 
 
 class Limits(NamedTuple):
-    low: Any  # [periods, units], narrowed by what the ramps reach from the initial outputs
-    high: Any
-    ramp_up: Any  # [units], finite
-    ramp_down: Any
-    share: Any  # [units]: PDAD's share of a deficit (Ko et al., equation 8)
+    low: Numbers  # [periods, units], narrowed by what the ramps reach from the initial outputs
+    high: Numbers
+    ramp_up: Numbers  # [units], finite
+    ramp_down: Numbers
+    share: Numbers  # [units]: PDAD's share of a deficit (Ko et al., equation 8)
     ranges: Ranges | None = None
     loss: Loss | None = None
     leeway: Any = None  # [periods, units]: MW beyond its ramps by which a unit may move into and out of an outage
     stores: Stores | None = None
 
-    def ramps(self) -> tuple[Array, Array]:
-        """Up and down, on the way into each period. They broadcast against `low`."""
-        if self.leeway is None:
-            return self.ramp_up, self.ramp_down
-        return self.ramp_up + self.leeway, self.ramp_down + self.leeway
+    @property
+    def ramps(self) -> Ramps:
+        """[periods, units]"""
+        return Ramps(self.ramp_up, self.ramp_down).widened(0 * self.low if self.leeway is None else self.leeway)
 
 
 def ranges_of(case: Case) -> Ranges | None:
@@ -89,9 +92,7 @@ def limits_of(case: Case) -> Limits:
     """The limits of a dispatch case, as float64 NumPy arrays."""
     (low, high), p_min, p_max = reachable_limits(case), case.column("p_min"), case.column("p_max")
     unlimited, span = 2 * np.maximum(p_max, -p_min) + 1, np.maximum(p_max - p_min, 1e-9)
-    up, down = (np.minimum(case.column(name, np.inf), unlimited) for name in ("ramp_up", "ramp_down"))
-    leeway = freed_from_ramps(case) * (np.minimum(up, down) < unlimited) * unlimited
+    ramps = Ramps(*np.minimum(stated_ramps(case), unlimited))
+    leeway = freed_from_ramps(case) * ramps.can_bind(unlimited) * unlimited
     loss, leeway = Loss(*loss_terms(case)) if case.loss else None, leeway if leeway.any() else None
-    return Limits(
-        low, np.maximum(low, high), up, down, span / span.sum(), ranges_of(case), loss, leeway, stores_of(case)
-    )
+    return Limits(low, np.maximum(low, high), *ramps, span / span.sum(), ranges_of(case), loss, leeway, stores_of(case))

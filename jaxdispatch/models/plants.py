@@ -1,6 +1,6 @@
 """The reserve and penalty costs of a fleet's renewable plants: exact, from a histogram, or from a table for speed."""
 
-from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdispatch.array_types import Alike, Index, Numbers
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, hydro_mean, sample_power, shortfall
+from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.figures import by_period, rating_mw
+from jaxdispatch.schema.figures import by_period
+from jaxdispatch.schema.output_limits import rating_mw
 
-_TABLE_CELLS, _TABLE_ENTRIES = 1024, 2**20
+_TABLE_CELLS, _TABLE_ENTRIES = 1024, 2**20  # more are closer to the exact cost, and slower to fill
 
 
 class Sampling(NamedTuple):
@@ -23,7 +26,7 @@ class Sampling(NamedTuple):
     seed: int = 0
 
 
-def sampling_of(settings: Mapping[str, Any]) -> Sampling | None:
+def sampling_of(settings: Settings) -> Sampling | None:
     if settings.get("expectation") != "histogram":
         return None
     return Sampling(*(settings[f"histogram_{name}"] for name in Sampling._fields))
@@ -32,36 +35,36 @@ def sampling_of(settings: Mapping[str, Any]) -> Sampling | None:
 class Group(NamedTuple):
     """Plants of one kind. Each figure is [periods, plants], with one period where nothing changes over time."""
 
-    units: Any  # [plants]: their places in the fleet
-    rating: Any
-    reserve: Any
-    penalty: Any
-    hydro_premium: Any  # direct_hydro - direct, paid on min(s, hydro_mean)
-    hydro_mean: Any
+    units: Numbers  # [plants]: their places in the fleet
+    rating: Numbers
+    reserve: Numbers
+    penalty: Numbers
+    hydro_premium: Numbers  # direct_hydro - direct, paid on min(s, hydro_mean)
+    hydro_mean: Numbers
     wind: Wind | None = None
     solar: Solar | None = None
     hydro: Hydro | None = None
     histogram: tuple[Any, Any] | None = None  # centres and frequencies, [periods, plants, bins]
 
-    def shortfall(self, xp: Any, scheduled: Any) -> Any:
+    def shortfall(self, xp: ModuleType, scheduled: Alike) -> Alike:
         if self.histogram:
             centres, frequencies = self.histogram
             return (xp.maximum(scheduled[..., None] - centres, 0) * frequencies).sum(-1)
         return shortfall(xp, scheduled, self.wind, self.solar, self.hydro)
 
-    def uncertainty_cost(self, xp: Any, scheduled: Any) -> Any:
+    def uncertainty_cost(self, xp: ModuleType, scheduled: Alike) -> Alike:
         """reserve E[(s-A)+] + penalty E[(A-s)+], convex in s: $ a period [rows, periods, plants]."""
         rows = xp.concatenate([scheduled, xp.broadcast_to(self.rating, scheduled.shape[1:])[None]])
         pieces = min(len(rows), 1 + rows.size // 2000) if xp is np else 1  # the quadrature is 200 times as large
         both = xp.concatenate([self.shortfall(xp, piece) for piece in xp.array_split(rows, pieces)])
         return self.reserve * both[:-1] + self.penalty * (both[:-1] - scheduled + self.rating - both[-1])
 
-    def extra_cost(self, xp: Any, scheduled: Any) -> Any:
+    def extra_cost(self, xp: ModuleType, scheduled: Alike) -> Alike:
         """All that is paid beyond the direct price."""
         return self.uncertainty_cost(xp, scheduled) + self.hydro_premium * xp.minimum(scheduled, self.hydro_mean)
 
 
-def plant_costs(xp: Any, groups: tuple[Group, ...], power: Any) -> Any:
+def plant_costs(xp: ModuleType, groups: tuple[Group, ...], power: Alike) -> Alike:
     """What the plants cost beyond their direct price, exactly, for schedules [rows, periods, units]: [rows]."""
     total = xp.zeros(len(power), power.dtype)
     for group in groups:
@@ -72,11 +75,11 @@ def plant_costs(xp: Any, groups: tuple[Group, ...], power: Any) -> Any:
 class CostTable(NamedTuple):
     """Cubic Hermite pieces of each plant's uncertainty cost. Row 0 is all zeros, for thermal units."""
 
-    row: Any  # [units]
-    cubic: Any  # [periods, rows, cells, 4]
-    figures: Any  # [periods, rows, 3]: cells per MW, hydro premium, hydro mean
+    row: Numbers  # [units]
+    cubic: Numbers  # [periods, rows, cells, 4]
+    figures: Numbers  # [periods, rows, 3]: cells per MW, hydro premium, hydro mean
 
-    def cost(self, units: Any, period: Array, scheduled: Array) -> Array:
+    def cost(self, units: Index, period: Array, scheduled: Numbers) -> Array:
         """Uncertainty and hydro cost; `units` indexes the fleet, and broadcasts with `period` against `scheduled`."""
         row, period, cells = jnp.asarray(self.row)[units], period % len(self.cubic), self.cubic.shape[2]
         density, premium, mean = jnp.moveaxis(jnp.asarray(self.figures)[period, row], -1, 0)
@@ -122,7 +125,7 @@ def _group(case: Case, places: list[int], periods: int) -> Group:
     premium, mean = np.zeros(len(units)), np.zeros_like(rating)
     if "hydro" in resources:
         premium = case.hours * (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
-        mean = hydro_mean(np, resources["hydro"])
+        mean = np.asarray(hydro_mean(np, resources["hydro"]))
     reserve, penalty = (case.hours * case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
     return Group(np.array(places, np.int32), rating, reserve, penalty, premium, mean, **resources)
 

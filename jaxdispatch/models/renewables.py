@@ -4,15 +4,17 @@ Every figure broadcasts against the scheduled power, in MW. The surplus follows 
 E[(A - s)+] = E[(s - A)+] - s + E[A], and E[A] is the rating less the shortfall at the rating.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads `special` when a plant first needs it
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxdispatch.array_types import Alike, Numbers
 from jaxdispatch.arrays import floating
 
 _TINY = 1e-12
@@ -86,18 +88,18 @@ def renewable_cost(
     return cost.astype(scheduled.dtype)
 
 
-def hydro_mean(xp: Any, hydro: Hydro, dtype: Any = float) -> Any:
+def hydro_mean(xp: ModuleType, hydro: Hydro, dtype: DTypeLike = float) -> Numbers:
     rated = xp.asarray(hydro.rated_mw, dtype)
     return rated - shortfall(xp, rated, solar=Solar(0.0, 0.0, 1.0, 1.0, 1.0), hydro=hydro)
 
 
 def shortfall(
-    xp: Any, scheduled: Any, wind: Wind | None = None, solar: Solar | None = None, hydro: Hydro | None = None
-) -> Any:
+    xp: ModuleType, scheduled: Alike, wind: Wind | None = None, solar: Solar | None = None, hydro: Hydro | None = None
+) -> Alike:
     """`xp` is jax.numpy, or numpy where a value is needed once and a compilation would cost more."""
 
-    def figures(resource: Any) -> list:
-        return [xp.asarray(figure, scheduled.dtype) for figure in resource]
+    def figures(resource: tuple | None) -> list:
+        return [xp.asarray(figure, scheduled.dtype) for figure in resource or ()]
 
     special = scipy.special if xp is np else jax.scipy.special
     if wind:
@@ -107,11 +109,11 @@ def shortfall(
     return _solar(xp, special, scheduled, figures(solar))
 
 
-def _wind(xp: Any, special: Any, scheduled: Any, *wind: Any) -> Any:
+def _wind(xp: ModuleType, special: ModuleType, scheduled: Alike, *wind: Alike) -> Alike:
     rated, scale, shape, v_in, v_rated, v_out = wind
     inside, per_speed = xp.clip(scheduled, 0, rated), rated / (v_rated - v_in)
 
-    def survival_integral(speed: Any) -> Any:
+    def survival_integral(speed: Alike) -> Alike:
         reduced = (xp.maximum(speed, _TINY) / scale) ** shape
         integral = (
             scale * xp.exp(special.gammaln(1 + 1 / shape)) * special.gammainc(1 / shape, xp.maximum(reduced, _TINY))
@@ -123,14 +125,14 @@ def _wind(xp: Any, special: Any, scheduled: Any, *wind: Any) -> Any:
     return xp.maximum(scheduled, 0) - per_speed * (survival_integral(speed) - survival_integral(v_in)) + storm * inside
 
 
-def _standard_score(xp: Any, power: Any, solar: list) -> Any:
+def _standard_score(xp: ModuleType, power: Alike, solar: list) -> Alike:
     """The normal score of the irradiance at which the plant gives `power`, for power up to the rating."""
     rated, mu, sigma, g_std, r_c = solar
     linear = xp.log(xp.clip(power / xp.maximum(rated, _TINY), _TINY, 1) * g_std)
     return (xp.maximum(linear, (linear + xp.log(r_c)) / 2) - mu) / sigma
 
 
-def _solar(xp: Any, special: Any, scheduled: Any, solar: list) -> Any:
+def _solar(xp: ModuleType, special: ModuleType, scheduled: Alike, solar: list) -> Alike:
     (rated, mu, sigma, g_std, r_c), ndtr = solar, special.ndtr
     inside = xp.clip(scheduled, 0, rated)
     score = _standard_score(xp, inside, solar)
@@ -140,7 +142,7 @@ def _solar(xp: Any, special: Any, scheduled: Any, solar: list) -> Any:
     return xp.maximum(scheduled, 0) - inside * ndtr(-score) - rated / g_std * (quadratic + linear)
 
 
-def _hybrid(xp: Any, special: Any, scheduled: Any, solar: list, hydro: list) -> Any:
+def _hybrid(xp: ModuleType, special: ModuleType, scheduled: Alike, solar: list, hydro: list) -> Alike:
     """By parts: S_solar(s - R) + the integral from 0 to the hydro rating R of F_solar(s - h) F_hydro(h) dh.
 
     Gauss-Legendre takes it piece by piece, between the kinks and quantiles of the two distributions.

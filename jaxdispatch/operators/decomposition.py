@@ -1,21 +1,22 @@
 """Subproblems: their weights and neighbours, the Tchebycheff function, and batched replacement."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import near_argmin, places_among
 from jaxdispatch.operators import draws
 from jaxdispatch.platforms import materialise
 
 
 class Decomposition(NamedTuple):
-    weights: Any  # [subproblems, objectives]
-    nearest: Any  # [subproblems, subproblems]: row s lists all subproblems by their distance from s
-    closeness: Any  # [subproblems, subproblems]: the place of each subproblem in that row
+    weights: Numbers  # [subproblems, objectives]
+    nearest: Numbers  # [subproblems, subproblems]: row s lists all subproblems by their distance from s
+    closeness: Numbers  # [subproblems, subproblems]: the place of each subproblem in that row
 
 
 def decompose(count: int, n_objectives: int, cosine: bool = False) -> Decomposition:

@@ -6,12 +6,14 @@ They are for search, not for statistics or secrets.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxdispatch.array_types import Numbers
 
 
 def _mix(x: Array) -> Array:
@@ -42,12 +44,12 @@ def split(key: Array, count: int = 2) -> list[Array]:
     return [words * (factor | 1) + offset for factor, offset in zip(factors, offsets, strict=True)]
 
 
-def fold(key: Array, number: Array) -> Array:
+def fold(key: Array, number: Numbers) -> Array:
     """A raw key for each value of `number`, with the key's words on a last axis."""
     return _mix(_words(key) + number[..., None].astype(jnp.uint32) * jnp.uint32(0x9E3779B9))
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform on (0, 1), with 23 random bits."""
     return ((bits(key, shape) >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 

@@ -43,7 +43,7 @@ def join(*trees: Tree) -> Tree:
 
 def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Member by member."""
-    return jax.tree.map(lambda a, b: jnp.where(mask[:, None], a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise)
 
 
 def _overwrite_all(members: Tree, replaced: Array, source: Tree, index: Array) -> Tree:

@@ -8,6 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
 
@@ -39,7 +40,7 @@ def differential_evolution(
 
 
 def simulated_binary_crossover(
-    key: Array, first: Array, second: Array, low: Array, high: Array, eta: Number, rate: Number
+    key: Array, first: Array, second: Array, low: Numbers, high: Numbers, eta: Number, rate: Number
 ) -> Array:
     """Bounded SBX (Lotfi Akbarabadi and Sirjani, equations 46 to 49): one child for each pair of parents.
 
@@ -57,7 +58,7 @@ def simulated_binary_crossover(
 
 
 def polynomial_mutation(
-    key: Array, genes: Array, low: Array, high: Array, eta: Number, rate: Number, bounded: bool = False
+    key: Array, genes: Array, low: Numbers, high: Numbers, eta: Number, rate: Number, bounded: bool = False
 ) -> Array:
     """Mutate each gene with the chance `rate`, then clip (Ko et al., equations 13 and 14).
 

@@ -1,1 +1,1 @@
-"""The `Problem` interface, a user's own function as one, and all that the kinds of problem share."""
+"""Genes, their repair and their score. A problem does not know how it is searched."""

@@ -1,16 +1,17 @@
 """What an algorithm may ask of a problem."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population
 
 STATIC = {"static": True}  # marks a dataclass field as part of the pytree's structure
+CACHED_GENES = 250_000  # wider steps spare calls, and fall out of a core's cache
 
 
 class Problem(Protocol):
@@ -20,7 +21,7 @@ class Problem(Protocol):
     def n_objectives(self) -> int: ...
 
     @property
-    def bounds(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Numbers, Numbers]:
         """The lowest and highest value of each real gene."""
 
     def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
@@ -31,42 +32,23 @@ class Problem(Protocol):
 
 
 class Searched(Problem, Protocol):
-    """What the engine asks beyond that. A kind has it from `FleetProblem`, and a function from `SearchedFunction`."""
+    """What the engine asks beyond that. A case has it from `FleetProblem`, and a function from `SearchedFunction`."""
+
+    @property
+    def cached_genes(self) -> int:
+        """Those of a step's children that a CPU's cache holds."""
+
+    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
+        """A generous estimate of the memory that scoring needs, beyond copies of the genes."""
 
     def for_final_scoring(self) -> "Searched": ...
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
         """What `evaluate` gives, and the arrays of solutions.npz with the members first."""
 
-
-class Pull(NamedTuple):
-    """Moving an output by d MW adds d * (slope + stiffness * d / 2) to a worker's weighted sum."""
-
-    slope: Array  # [workers, periods, units]
-    stiffness: Array  # [workers, units]
+    def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The arrays of one run's report, with what the host adds."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Episodes:
-    """What a batch of workers is to do by local moves. A worker's draws do not depend on who else is in the batch."""
-
-    key: Array  # the same for all
-    worker: Array  # [workers]: their numbers
-    weights: Array  # [workers, objectives], in the objectives' own units
-    heat: Array  # [workers, 2]: the noise before the first move and after the last; 1 is a usual barrier
-    moves: int = field(metadata=STATIC)
-    pull: Pull | None = None
-
-    def keys_at(self, move: Array) -> Array:
-        """Each worker's key for a move, or for each of an array of moves: [..., workers, 2]."""
-        return draws.fold(draws.fold(self.key, self.worker), move[..., None])
-
-    def heat_at(self, move: Array) -> Array:
-        """[..., workers]; never below zero."""
-        first, last = self.heat.T
-        return jnp.maximum(first + (last - first) * (move[..., None] / self.moves).astype(first.dtype), 0)
-
-
-def uniform_genes(key: Array, count: int, low: Array, high: Array) -> Array:
-    return low + (high - low) * draws.uniform(key, (count, len(low)), jnp.result_type(low))
+def uniform_genes(key: Array, count: int, low: Numbers, high: Numbers) -> Array:
+    return draws.uniform(key, (count, len(low)), jnp.result_type(low)) * (high - low) + low

@@ -1,4 +1,4 @@
-"""What the kinds of problem share: a fleet, a demand, a user's extra terms, and scoring all runs as one batch."""
+"""What the problems of cases share: a fleet, a demand, a user's extra terms, and scoring all runs as one batch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.models.fleet import Fleet
-from jaxdispatch.models.plants import plant_costs
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.models.fleet import Fleet, fleet_of
+from jaxdispatch.models.plants import plant_costs, sampling_of
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, scored
-from jaxdispatch.platforms import Tuning
-from jaxdispatch.problems.base import STATIC, Episodes, uniform_genes
+from jaxdispatch.problems.base import CACHED_GENES, STATIC, uniform_genes
+from jaxdispatch.problems.defaults import SearchDefaults, Settings
 from jaxdispatch.problems.extras import Extras
 from jaxdispatch.problems.goal import Goal
-from jaxdispatch.problems.guided import guided_move
-from jaxdispatch.problems.habits import Habits
-from jaxdispatch.problems.starts import Demands, DeviceStarts, HostStarts
+from jaxdispatch.problems.local_search import LocalSearch
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.demand import demand_of
 from jaxdispatch.schema.violations import EXCESS
 
 
@@ -36,55 +36,42 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class FleetProblem(ABC):
-    """A kind is a registered dataclass that adds its own figures and the abstract methods."""
+    """A subclass is a registered dataclass that adds its own figures and the abstract methods."""
 
     fleet: Fleet
     demand_mw: Any  # one axis; while several runs are scored together, it may have one row for each member
     demand_scale: Any  # []
+    hours: Numbers  # []: of a period
+    local_search: LocalSearch
     starts: Any = None  # [guesses, genes] from a solver, for this demand
     goal: Goal | None = None  # the one schedule that is wanted, if not the whole front
     extras: Extras | None = field(default=None, metadata=STATIC)
     kind: ClassVar[str]
-    starts_on_devices: ClassVar[bool] = False
-    move_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the local moves repay
-    cached_genes: ClassVar[int] = 250_000  # those of a step's children that a CPU's cache holds
 
     @property
     @abstractmethod
-    def bounds(self) -> tuple[Array, Array]: ...
-
-    @property
-    @abstractmethod
-    def habits(self) -> Habits:
-        """For an algorithm in a user's own loop."""
+    def bounds(self) -> tuple[Numbers, Numbers]: ...
 
     @abstractmethod
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
         """Each member has a demand scale and a random word."""
 
     @property
-    @abstractmethod
-    def move_evaluations(self) -> tuple[int, int]:
-        """The evaluations that one guess, and one move, are counted as."""
-
-    @abstractmethod
-    def guesses(self, count: int) -> Genes: ...
-
-    @abstractmethod
-    def move(self, episodes: Episodes, genes: Genes) -> Genes: ...
-
-    @abstractmethod
-    def move_floats(self, workers: int, guesses: int) -> int:
-        """A generous estimate of the memory that guesses and moves need."""
-
-    @property
-    def moves_at_once(self) -> int:
-        """Under one pull."""
-        return 1
-
-    @property
     def n_objectives(self) -> int:
         return self.fleet.n_objectives + (len(self.extras.objectives) if self.extras else 0)
+
+    @property
+    def search_defaults(self) -> SearchDefaults:
+        return self.local_search.defaults(self)
+
+    @property
+    def cached_genes(self) -> int:
+        """A repair that takes one period at a time can have twice as many."""
+        return CACHED_GENES
+
+    @property
+    def scaled_demand(self) -> Array:
+        return self.demand_mw * self.demand_scale
 
     def demand_by_member(self, demand_scale: Array) -> Array:
         """With the members last."""
@@ -118,24 +105,6 @@ class FleetProblem(ABC):
         limits = jax.eval_shape(lambda: extras.values(self._scores(jnp.zeros(2, jnp.uint32), genes).schedules()).limits)
         return jnp.zeros(limits.shape, limits.dtype)
 
-    def guided_move(self, episodes: Episodes, genes: Genes, prices: Array) -> tuple[Genes, Array]:
-        return guided_move(self, episodes, genes, prices)
-
-    def combine(self, parents: list[Genes], weights: Array) -> Genes:
-        return parents[0]
-
-    def host_starts(self, case: Case, count: int) -> HostStarts | None:
-        return None
-
-    def device_starts(self, count: int, demands: Demands) -> DeviceStarts:
-        """For a kind that has `starts_on_devices`."""
-        raise NotImplementedError
-
-    @property
-    def starts_suffice(self) -> bool:
-        """Whether a run without steps may report its starts as they are, with no population."""
-        return False
-
     def for_final_scoring(self) -> Self:
         """Without the plants' table, since `completed` adds their exact costs."""
         return replace(self, fleet=self.fleet.without_plants())
@@ -145,19 +114,24 @@ class FleetProblem(ABC):
         return scored(genes._replace(real=scores.real), scores.objectives, scores.violations), scores.schedules()
 
     def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The arrays of one run's report, with what the host adds."""
         objectives = final["objectives"].copy()
         objectives[:, 0] += plant_costs(np, self.fleet.plants, final["power_mw"])
         return final | {"objectives": objectives}
 
     def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        """A generous estimate of the memory that scoring needs, beyond copies of the genes."""
         hybrids = sum(len(group.units) for group in self.fleet.plants if group.hydro)
         return 80 * members * hybrids * max(self.bounds[0].size // len(self.fleet.curves.a), 1)
 
     def _scores(self, key: Array, genes: Genes) -> Scores:
         count = len(genes.real)
         return self.score(genes, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,)))
+
+
+def shared_figures(case: Case, settings: Settings) -> dict[str, Any]:
+    """The fields of every `FleetProblem`, with float64 NumPy leaves."""
+    fleet = fleet_of(case, sampling_of(settings), table=True)
+    scale, hours = np.array(settings["demand_scale"]), np.array(case.hours)
+    return {"fleet": fleet, "demand_mw": demand_of(case), "demand_scale": scale, "hours": hours}
 
 
 def _score_rows(problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Array, Array, Array]:
@@ -169,7 +143,7 @@ _score_all_runs = jax.custom_batching.custom_vmap(_score_rows)
 
 
 @_score_all_runs.def_vmap
-def _as_one_batch(runs: int, varies: Any, problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Any, Any]:
+def _as_one_batch(runs: int, varies: list, problem: FleetProblem, demand: Array, rows: tuple) -> tuple[tuple, tuple]:
     """Under `vmap`, score the rows of all runs together.
 
     The kernels put their batch on the last axis. `vmap` alone would leave that axis one run's few children long, which

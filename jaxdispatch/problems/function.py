@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators.population import Genes, Population, scored
-from jaxdispatch.problems.base import STATIC, uniform_genes
+from jaxdispatch.problems.base import CACHED_GENES, STATIC, uniform_genes
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +52,7 @@ class FunctionProblem:
 class SearchedFunction(FunctionProblem):
     """As the engine runs it. Like a case, it repairs what it is given: a vector is clipped to the bounds."""
 
-    cached_genes: ClassVar[int] = 250_000
+    cached_genes: ClassVar[int] = CACHED_GENES
 
     def evaluate(self, key: Array, genes: Genes) -> Population:
         return super().evaluate(key, genes._replace(real=clip(genes.real, *self.bounds)))
@@ -63,7 +64,7 @@ class SearchedFunction(FunctionProblem):
         members = self.evaluate(key, genes)
         return members, {"x": members.genes.real}
 
-    def completed(self, final: dict[str, Any]) -> dict[str, Any]:
+    def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return final
 
     def working_floats(self, members: int, children: int, on_cpu: bool) -> int:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.operators.population import Genes, Population, scored
 
 
 class Goal(NamedTuple):
-    price: Any  # []
-    cap: Any = None
+    price: Numbers  # []
+    cap: Numbers | None = None
 
     def total(self, objectives: Array) -> Array:
         return objectives[:, 0] + self.price * objectives[:, 1]

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxdispatch.formats.cells import as_text_cell
 from jaxdispatch.formats.schedules import companion_columns
-from jaxdispatch.kinds import Kind
 from jaxdispatch.reports.wording import objective_labels
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.tables import tag
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.companions import companions_of
+from jaxdispatch.schema.demand import total_demand
 
 _MOST_BYTES, _MOST_UNPACKED = 2_800_000, 100_000_000  # of the schedules; base64 adds a third
 
@@ -37,7 +38,7 @@ _MARKUP = """
 def _table(case: Case, arrays: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray, bool]:
     """A schedule with all its companions as further columns, and whether `check` needs those."""
     titles, parts, is_needed = list(case.unit_names), [arrays["power_mw"]], False
-    for companion in Kind(case.kind).rules.COMPANIONS:
+    for companion in companions_of(case):
         if (values := companion.of(arrays)) is not None:
             titles += companion_columns(case, companion)
             parts.append(values.reshape(case.periods, -1))
@@ -71,7 +72,7 @@ def explorer(result: ResultData) -> str:
         "labels": list(case.labels.items()),
         "header": ["period", *map(as_text_cell, columns)],
         "widths": [len(columns) if need else len(case.units) for need in needs],
-        "demand": (result.summary["settings"]["demand_scale"] * Kind(case.kind).rules.total_demand(case)).tolist(),
+        "demand": (result.summary["settings"]["demand_scale"] * total_demand(case)).tolist(),
         "schedules": base64.b64encode(packed).decode(),
     }
     thinned = f"This page holds {len(places):,} of the {len(front):,} solutions, to stay small."

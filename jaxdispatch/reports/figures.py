@@ -1,4 +1,4 @@
-"""The figures that results of every kind have."""
+"""The figures that all results have."""
 
 import itertools
 import warnings
@@ -15,12 +15,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure, side_legend
-from jaxdispatch.kinds import Kind
+from jaxdispatch.reports.equipment import equipment_figures
 from jaxdispatch.reports.wording import highlight_label, objective_labels
 from jaxdispatch.results.gaps import least_costs
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.storage import writing
 from jaxdispatch.results.sweep import SweepData
+from jaxdispatch.schema.demand import total_demand
 
 _MOST_NAMED, _MOST_POINTS, _MOST_RUNS, _MOST_PANELS = 20, 2000, 50, 4
 _MOST_LABELS = 2
@@ -162,8 +163,8 @@ def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]
     }
     if case is None:
         return figures
-    kind, (name, shown) = Kind(case.kind), list(result.highlights().items())[-1]
-    demand = result.summary["settings"]["demand_scale"] * kind.rules.total_demand(case)
+    name, shown = list(result.highlights().items())[-1]
+    demand = result.summary["settings"]["demand_scale"] * total_demand(case)
     losses = "; losses lie above the demand" * bool((shown.power_mw.sum(1) > demand + 1e-3).any())
     taken = "; what units take lies below zero" * bool(shown.power_mw.min() < -1e-3)
     caption = f"{'Outputs' if name == 'chosen' else 'Schedule'} of the {highlight_label(name)}{losses}{taken}"
@@ -174,7 +175,7 @@ def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]
             f"The same, by {label}",
             partial(schedule_figure, texts, shown.power_mw, demand),
         )
-    for file, (what, make) in kind.picture.pictures(case, shown.arrays).items():
+    for file, (what, make) in equipment_figures(case, shown.arrays).items():
         figures[file] = f"{what} of the {highlight_label(name)}", make
     return figures
 

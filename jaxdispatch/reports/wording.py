@@ -5,10 +5,11 @@ from collections import Counter
 from itertools import zip_longest
 from typing import Any
 
-from jaxdispatch.kinds import Kind
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.sweep import SweepData
 from jaxdispatch.results.tables import number
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.violations import DIVERGED
 
 _MOST_MISSES, _SHOWN_RANKS = 10, 20
@@ -86,12 +87,20 @@ def _goal_lines(result: ResultData) -> list[str]:
 
 
 def detail_lines(result: ResultData) -> list[str]:
-    """What was chosen, and what the kind has to say of each highlight."""
+    """What was chosen, and a network's state at each highlight."""
     lines = _goal_lines(result) if "goal" in result.summary and result.meets_cap else []
     for name, solution in result.highlights().items():
-        if solution.case and (text := Kind(solution.case.kind).rules.describe(solution.case, solution.arrays)):
-            lines.append(f"At the {highlight_label(name)}: {text}")
+        if solution.case and solution.case.network:
+            lines.append(f"At the {highlight_label(name)}: {_network_state(solution.case, solution.arrays)}")
     return lines
+
+
+def _network_state(case: Case, arrays: Arrays) -> str:
+    reactive = ", ".join(f"{unit} {q:.2f}" for unit, q in zip(case.unit_names[:12], arrays["q_mvar"], strict=False))
+    return (
+        f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu, "
+        f"reactive power (MVAr) {reactive}{', ...' * (len(case.units) > 12)}"
+    )
 
 
 def ranking_table(sweep: SweepData) -> tuple[list[str], list[list[str]]]:

@@ -1,7 +1,7 @@
 """The folder of a result. Reading one runs nobody's code."""
 
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -32,7 +32,7 @@ def write_result(result: ResultData, folder: Path, write_page: Callable[[ResultD
     write_summary(folder, result.case, result.summary)
 
 
-def write_summary(folder: Path, case: Case | None, summary: dict[str, Any]) -> None:
+def write_summary(folder: Path, case: Case | None, summary: Mapping[str, object]) -> None:
     write_json(folder / "summary.json", {**summary, "case": case and case.to_dict()})
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.schedules import companion_file
-from jaxdispatch.kinds import Kind, all_kinds
+from jaxdispatch.models.stores import levels_mwh
 from jaxdispatch.results.tables import html_table, number, pandas, write_csv
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.stores import levels_mwh
+from jaxdispatch.schema.companions import COMPANIONS, companions_of
 
 _SHOWN_PERIODS, _SHOWN_UNITS = 48, 20
 
@@ -51,9 +51,9 @@ class Solution:
         write_csv(file, *self._table(self.x if self.case is None else self.power_mw))
         if self.case is None:
             return
-        for companion in (companion for kind in all_kinds() for companion in kind.rules.COMPANIONS):
+        for companion in COMPANIONS:
             companion_file(file, companion.name).unlink(missing_ok=True)
-        for companion in Kind(self.case.kind).rules.COMPANIONS:
+        for companion in companions_of(self.case):
             if (values := companion.of(self.arrays)) is None or not companion.needs_file(self.case, self.arrays):
                 continue
             header, rows = self._table(values)

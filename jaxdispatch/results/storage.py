@@ -23,7 +23,7 @@ _OUR_NAMES = (
 
 
 @contextmanager
-def writing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
+def writing(path: Path, binary: bool = False) -> Iterator[IO]:
     """Write beside `path` and rename, so that a kill or a full disk leaves what was there before."""
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -42,13 +42,13 @@ def writing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
             partial.unlink()
 
 
-def write_json(path: Path, data: Mapping[str, Any]) -> None:
+def write_json(path: Path, data: Mapping[str, object]) -> None:
     with writing(path) as file:
         json.dump({"format_version": FORMAT_VERSION, **data}, file, indent=1, allow_nan=False)
         file.write("\n")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, object]) -> None:
     """As `np.savez`, which cannot be told to refuse pickles before NumPy 2.2."""
     with writing(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
@@ -132,18 +132,13 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def claimed(folder: Path, identity: Mapping[str, Any]) -> Iterator[None]:
-    """Hold a folder for one job. It must be free, writable, and either new to us or this job's own."""
-    manifest, wanted = folder / "work.json", {"format_version": FORMAT_VERSION, **identity}
+def claimed(folder: Path) -> Iterator[dict[str, Any] | None]:
+    """Hold a folder, which must be free, writable, and either new or ours. Gives its work.json, if it has one."""
     make_folder(folder)
     with locked(folder):
-        if manifest.exists():
-            held = read_json(manifest, "Choose another --out.")
-            if differences := [name for name in {**identity, **held} if held.get(name) != wanted.get(name)]:
-                raise InputError(
-                    f"{folder} holds other work (it differs in: {', '.join(differences)}). Choose another --out"
-                )
+        if (folder / "work.json").exists():
+            yield read_json(folder / "work.json", "Choose another --out.")
         elif found := [name for name in _OUR_NAMES if (folder / name).exists()]:
             raise InputError(f"{folder} already holds {found[0]}, which is not from this work. Choose another --out")
-        write_json(manifest, identity)
-        yield
+        else:
+            yield None

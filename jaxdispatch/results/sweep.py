@@ -84,10 +84,8 @@ class SweepData:
         groups: dict[tuple, list[int]] = {}
         for row, values in enumerate(zip(*(self.table[key].tolist() for key in self.keys), strict=True)):
             groups.setdefault(values, []).append(row)
-        ranked, minima = (
-            list[dict[str, Any]](),
-            [f"min_{name}" for name in column_names(self.case, self.objective_names)],
-        )
+        ranked = list[dict[str, Any]]()
+        minima = [f"min_{name}" for name in column_names(self.case, self.objective_names)]
         for values, rows in groups.items():
             volume, found = self.table["hypervolume"][rows], np.isfinite(self.table[minima[0]][rows])
             ranked.append(

@@ -4,7 +4,8 @@ import csv
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
 import numpy as np
 from rich.cells import cell_len
@@ -18,7 +19,7 @@ def number(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 10_000 else f"{value:,.7g}"
 
 
-def pandas() -> Any:
+def pandas() -> ModuleType:
     try:
         import pandas
     except ImportError:

@@ -2,8 +2,8 @@
 
 import shutil
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -51,11 +51,11 @@ class Checkpoints:
     def has(self, name: str) -> bool:
         return (self.folder / f"{name}.npz").exists() if self.folder else name in self._memory
 
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+    def save(self, name: str, arrays: Mapping[str, object]) -> None:
         if self.folder:
             write_arrays(self.folder / f"{name}.npz", {"format_version": FORMAT_VERSION, **arrays})
         else:
-            self._memory[name] = dict(arrays)
+            self._memory[name] = {key: np.asarray(value) for key, value in arrays.items()}
 
     def load(self, name: str) -> dict[str, np.ndarray]:
         if self.folder is None:
@@ -65,7 +65,7 @@ class Checkpoints:
             check_version(self.folder / f"{name}.npz", arrays.pop("format_version"))
         return arrays
 
-    def reading(self, name: str) -> Any:
+    def reading(self, name: str) -> AbstractContextManager:
         return reading(Path(self.folder or "") / f"{name}.npz", _REDO)
 
     def discard(self, name: str | None = None) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.runs.checkpoints import Checkpoints
-from jaxdispatch.runs.execution import Outcome, Progress, chunk_name, run_chunk
+from jaxdispatch.runs.execution import Progress, run_chunk
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.plan import Chunk
 
@@ -21,7 +21,7 @@ _CONNECT_SECONDS, _PATIENCE_SECONDS = 15, 30
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: object) -> Iterator[Any]:
     """A client for an address, closed afterwards; or the caller's own client, left open."""
     try:
         from distributed import Client
@@ -49,8 +49,9 @@ def run_on_cluster(
     stop: threading.Event,
 ) -> None:
     """Save each chunk as it arrives. Only a few are out at a time, so that no process's memory grows."""
-    waiting = [chunk for chunk in reversed(chunks) if not checkpoints.has(chunk_name(chunk))]
+    waiting = [chunk for chunk in reversed(chunks) if not checkpoints.has(chunk.name)]
     running, tag, warn_at = dict[Any, Chunk](), uuid.uuid4().hex, time.monotonic() + _PATIENCE_SECONDS
+    light = replace(job, variants=job.variants[:1])  # a chunk has its own, so a large grid is not sent with every task
     try:
         while (waiting or running) and not stop.is_set():
             workers = len(client.nthreads())
@@ -59,13 +60,13 @@ def run_on_cluster(
                 warn_at = np.inf
             while waiting and len(running) < 2 * workers + 2:
                 chunk = waiting.pop()
-                running[client.submit(_work, *_alone(job, chunk), key=f"jaxdispatch-{tag}-{chunk.number}")] = chunk
+                running[client.submit(run_chunk, light, chunk, key=f"jaxdispatch-{tag}-{chunk.number}")] = chunk
             if not (done := [future for future in running if future.done()]):
                 stop.wait(0.05)
                 continue
             for future in done:
                 outcome = future.result()
-                checkpoints.save(chunk_name(running.pop(future)), outcome)
+                checkpoints.save(running.pop(future).name, outcome)
             if progress:
                 progress(1 - (len(waiting) + len(running)) / len(chunks))
     except InputError:
@@ -78,18 +79,3 @@ def run_on_cluster(
     finally:
         for future in running:
             future.release()
-
-
-def _alone(job: Job, chunk: Chunk) -> tuple[Job, Chunk, list[int]]:
-    """The job cut down to one chunk's variants, so that a large grid is not sent with every task."""
-    numbers = sorted({variant for variant, _ in chunk.lanes})
-    lanes = [(numbers.index(variant), run) for variant, run in chunk.lanes]
-    variants = tuple(job.variants[number] for number in numbers)
-    return replace(job, variants=variants), chunk._replace(lanes=lanes), numbers
-
-
-def _work(job: Job, chunk: Chunk, numbers: list[int]) -> Outcome:
-    outcome = run_chunk(job, chunk)
-    return outcome | {
-        name: np.array(numbers)[outcome[name]] for name in ("variant", "price_variant") if name in outcome
-    }

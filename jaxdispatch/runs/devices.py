@@ -1,24 +1,17 @@
 """The devices to run on, their memory, and the process-wide options that a program may choose."""
 
 import ctypes
-import math
 import os
 import platform
 from pathlib import Path
-from typing import Any
 
 import jax
 import psutil
 
+from jaxdispatch import cgroups
+from jaxdispatch.cgroups import usable_cores
 from jaxdispatch.errors import InputError
-from jaxdispatch.runs import cgroups
 from jaxdispatch.runs.cache import own_folder, prune
-
-
-def usable_cores() -> int:
-    """Those that the process may run on, and no more than its quota of CPU time pays for."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(cores, cgroups.cpu_quota()))
 
 
 def configure(cores: int | None = None, cache: bool = True) -> None:
@@ -49,7 +42,7 @@ def configure(cores: int | None = None, cache: bool = True) -> None:
         prune(Path(jax.config.values["jax_compilation_cache_dir"]))
 
 
-def find_devices(device: str | None) -> list[Any]:
+def find_devices(device: str | None) -> list[jax.Device]:
     try:
         return jax.local_devices(backend=device)
     except RuntimeError:
@@ -67,7 +60,7 @@ def release_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def free_bytes(device: Any = None) -> int:
+def free_bytes(device: "jax.Device | None" = None) -> int:
     """Memory still free on a GPU, or on the host."""
     stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
     if stats and "bytes_limit" in stats:

@@ -18,6 +18,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from jaxdispatch.algorithms.base import Algorithm, Divisible
+from jaxdispatch.arrays import Tree
 from jaxdispatch.problems.base import Searched
 from jaxdispatch.runs.programs import (
     AXES,
@@ -32,10 +33,11 @@ from jaxdispatch.runs.programs import (
     programs_for,
 )
 
+Turns = list[dict]  # for each turn
 _LEAST_SHARE = 2  # of members for a device of a team
 
 
-def _teams(algorithm: Algorithm, devices: Sequence[Any], shards: int) -> Mesh:
+def _teams(algorithm: Algorithm, devices: Sequence[jax.Device], shards: int) -> Mesh:
     at_once, team = max(n for n in range(1, len(devices) + 1) if shards % n == 0), 1
     if isinstance(algorithm, Divisible) and devices[0].platform == "cpu":
         team = min(len(devices) // at_once, algorithm.population // _LEAST_SHARE)
@@ -43,13 +45,13 @@ def _teams(algorithm: Algorithm, devices: Sequence[Any], shards: int) -> Mesh:
 
 
 class Engine:
-    """One chunk's runs on their devices. A state is a list, with a dict of arrays for each turn.
+    """One chunk's runs on their devices.
 
     The JAX settings that it needs are scoped to each call.
     """
 
     def __init__(
-        self, algorithm: Algorithm, problem: Searched, lanes: Lanes, devices: Sequence[Any], options: Options
+        self, algorithm: Algorithm, problem: Searched, lanes: Lanes, devices: Sequence[jax.Device], options: Options
     ) -> None:
         shards = len(lanes.run)
         self.teams, self._double = _teams(algorithm, devices, shards), options.precision == "float64"
@@ -70,29 +72,29 @@ class Engine:
         self._lanes = self.spread(in_precision(lanes, self._precision))
         self._exact_lanes = self.spread(in_precision(lanes._replace(params={}), "float64"))
 
-    def spread(self, tree: Any) -> list:
+    def spread(self, tree: Tree) -> list[Tree]:
         """Host arrays [shards, width, ...] on the devices, turn by turn. `gathered` undoes it."""
         at_once = self.teams.shape["shards"]
         firsts = range(0, len(jax.tree.leaves(tree)[0]), at_once)
         return _put([jax.tree.map(itemgetter(slice(first, first + at_once)), tree) for first in firsts], self._split)
 
-    def start(self) -> tuple[list, np.ndarray]:
+    def start(self) -> tuple[Turns, np.ndarray]:
         """The first state, and each run's lowest feasible objectives [runs, objectives]."""
         start = self._wait_for(self._programs.start)
         with jax.enable_x64(self._double), self._one_blas_thread():
             return _state_and_lowest([start(self._problem, lanes) for lanes in self._lanes])
 
-    def advance(self, state: list, first: int, last: int) -> tuple[list, np.ndarray]:
+    def advance(self, state: Turns, first: int, last: int) -> tuple[Turns, np.ndarray]:
         """As `start`, after step `last`, which lies beyond `first`. The given state is used up."""
         with jax.enable_x64(self._double), self._one_blas_thread():
             return _state_and_lowest(list(map(partial(self._advance_turn, first, last), self._lanes, state)))
 
-    def finish(self, state: list) -> dict[str, np.ndarray]:
+    def finish(self, state: Turns) -> dict[str, np.ndarray]:
         finish = self._wait_for(self._programs.finish)
         with jax.enable_x64(True):
             return by_run(list(map(partial(finish, self._exact), self._exact_lanes, state)))
 
-    def _advance_turn(self, first: int, last: int, lanes: Lanes, state: Any) -> tuple[Any, Array]:
+    def _advance_turn(self, first: int, last: int, lanes: Lanes, state: dict) -> tuple[dict, Array]:
         assert self._programs.advance
         advance = self._wait_for(self._programs.advance)
         if self._programs.work is None:
@@ -102,7 +104,7 @@ class Engine:
             state, lowest = advance(segment, lanes, state, self._work(segment, lanes, state))
         return state, lowest
 
-    def _work(self, segment: Segment, lanes: Lanes, state: Any) -> Any:
+    def _work(self, segment: Segment, lanes: Lanes, state: dict) -> dict:
         """The work of one step, on the leaders of the teams."""
         assert self._programs.work
         work = self._wait_for(self._programs.work)
@@ -131,11 +133,11 @@ class Engine:
         return lambda shared, lanes, *made: compiled(jax.tree.leaves(shared), jax.tree.leaves(lanes), *made)
 
 
-def _state_and_lowest(turns: list[tuple[Any, Array]]) -> tuple[list, np.ndarray]:
+def _state_and_lowest(turns: list[tuple[dict, Array]]) -> tuple[Turns, np.ndarray]:
     return [state for state, _ in turns], by_run([lowest for _, lowest in turns]).astype(float)
 
 
-def _put(tree: Any, sharding: NamedSharding) -> Any:
+def _put(tree: Tree, sharding: NamedSharding) -> Tree:
     with jax.enable_x64(True):
         return jax.device_put(tree, sharding)
 

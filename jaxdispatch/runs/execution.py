@@ -1,32 +1,46 @@
-"""Drives chunks of runs in segments. Progress, checkpoints and Ctrl-C happen between segments, on the host."""
+"""The fourth step: chunks are run, in segments. Progress, checkpoints and Ctrl-C happen between those, on the host."""
 
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdispatch.problems.starts import DeviceStarts
-from jaxdispatch.results.fronts import front_rows
 from jaxdispatch.runs.checkpoints import Checkpoints
-from jaxdispatch.runs.devices import find_devices
-from jaxdispatch.runs.engine import Engine, by_run, gathered
-from jaxdispatch.runs.figures import figures_of, problem_of, with_figures
+from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
+from jaxdispatch.runs.engine import Engine, Turns, by_run, gathered
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.plan import Chunk, ends_with_starts, schedule
-from jaxdispatch.runs.programs import Lanes, Options
-from jaxdispatch.runs.starting import Figures, device_starts, has_starts, started
+from jaxdispatch.runs.plan import Chunk
 
 Progress = Callable[[float], None]
-Outcome = dict[str, np.ndarray]
-_SEGMENT_SECONDS, _CHECKPOINT_SECONDS, _HISTORY_POINTS = 1.0, 3.0, (10, 50)
-_SHORT_SEARCH = 50_000  # evaluations. Saving a trace slows a first command, and only a short search feels the gain
+_SEGMENT_SECONDS = 1.0  # shorter ones answer Ctrl-C sooner, and call from the host more often
+_CHECKPOINT_SECONDS = 3.0  # the most work that a crash loses, unless saving is slow
+
+
+class Saved(NamedTuple):
+    """Where a chunk's runs stand."""
+
+    state: Turns
+    step: int
+    history: list[np.ndarray]  # each run's lowest objectives at the marks so far
+    seconds: np.ndarray  # of compiling, and of searching
+
+    def arrays(self) -> dict[str, object]:
+        leaves = {f"state.{field}": leaf for field, leaf in gathered(self.state).items()}
+        return {"step": self.step, "history": np.array(self.history), "seconds": self.seconds, **leaves}
+
+
+def history_marks(job: Job, evaluations: int, steps: int) -> np.ndarray:
+    """The steps at which the history has a point. Each ends a segment, so short runs get fewer.
+
+    A checkpoint holds the history without these marks, so changing them changes its format.
+    """
+    points = 2 if job.is_sweep else np.clip(evaluations // 5000, 10, 50)
+    return np.unique(np.linspace(0, steps, points).round().astype(int))
 
 
 def run_chunk(
@@ -37,61 +51,68 @@ def run_chunk(
     stop: threading.Event | None = None,
 ) -> Outcome:
     """Run a chunk to its end, or until `stop` is set, going on from its saved state if there is one."""
-    began, variant = time.perf_counter(), job.variants[chunk.lanes[0][0]]
-    algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
-    first, each, steps = schedule(job, variant)
-    figures = {number: figures_of(job, job.variants[number], chunk.varied) for number in dict(chunk.lanes)}
-    devices = find_devices(job.device)
-    if ends_with_starts(algorithm, problem, steps):
-        outcome = _starts_alone(job, chunk, figures, devices, first)
-        if progress:
-            progress(1.0)
-        return outcome
-    engine, starts = _engine(job, chunk, figures, devices, steps)
-    # A segment ends at each point of the history, and costs a call from the host, so short runs get fewer.
-    # A checkpoint holds the history without these marks, so changing them changes its format.
-    points = 2 if job.is_sweep else np.clip(variant.evaluations // 5000, *_HISTORY_POINTS)
-    marks = np.unique(np.linspace(0, steps, points).round().astype(int))
-    name = f"state-{chunk.number}"
+    began, batch, runs = time.perf_counter(), chunk.batch, ChunkRuns(job, chunk)
     checkpoints = checkpoints if checkpoints and checkpoints.folder else None
-    if checkpoints and checkpoints.has(name):
-        state, step, history, earlier = _restore(checkpoints, name, engine)
+    has_state = checkpoints is not None and checkpoints.has(chunk.state_name)
+    if batch.ends_with_starts and not has_state:
+        return _starts_alone(job, chunk, runs, began)
+    engine, marks = runs.engine(), history_marks(job, runs.evaluations, batch.steps)
+    if checkpoints and has_state:
+        state, step, history, earlier = _restored(checkpoints, chunk.state_name, engine)
     else:
         state, lowest = engine.start()
         step, history, earlier = 0, [lowest], np.zeros(2)
 
-    def seconds() -> np.ndarray:
-        return earlier + np.array([engine.compile_seconds, time.perf_counter() - began - engine.compile_seconds])
+    def so_far() -> Saved:
+        return Saved(state, step, history, earlier + _seconds(began, engine.compile_seconds))
 
     stride, save_at = 1, time.perf_counter() + _CHECKPOINT_SECONDS
-    while step < steps and not (stop and stop.is_set()):
+    while step < batch.steps and not (stop and stop.is_set()):
         now, last = time.perf_counter(), min(step + stride, marks[len(history)])
         state, lowest = engine.advance(state, step, last)
         stride = max(1, int((last - step) * _SEGMENT_SECONDS / (time.perf_counter() - now)))
         step = int(last)
         if step == marks[len(history)]:
             history.append(lowest)
-        if checkpoints and step < steps and time.perf_counter() > save_at:
+        if checkpoints and step < batch.steps and time.perf_counter() > save_at:
             now = time.perf_counter()
-            _save(checkpoints, name, state, step, history, seconds())
+            checkpoints.save(chunk.state_name, so_far().arrays())
             save_at = time.perf_counter() + max(_CHECKPOINT_SECONDS, 30 * (time.perf_counter() - now))
         if progress:
-            progress(step / steps)
-    if checkpoints and step < steps:
-        _save(checkpoints, name, state, step, history, seconds())
+            progress(step / batch.steps)
+    if checkpoints and step < batch.steps:
+        checkpoints.save(chunk.state_name, so_far().arrays())
 
-    final = engine.finish(state)
-    problems = _problems(problem, figures, chunk)
-    runs = [problems[n].completed({name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
-    outcome = _fronts(runs, chunk, job.keeps_schedules) | _of_starts(job, chunk, starts)
+    final, count = engine.finish(state), len(chunk.lanes)
+    reports = [runs.completed(n, {name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
+    recorded = {"lowest": np.stack(history, 1)[:count], "evaluations": batch.evaluations_by(marks[: len(history)])}
+    recorded |= {
+        name: by_run([turn[name] for turn in state])[:count] for name in getattr(batch.algorithm, "recorded", ())
+    }
+    return runs.outcome(reports, recorded, step, so_far().seconds, engine.teams.size)
+
+
+def _starts_alone(job: Job, chunk: Chunk, runs: ChunkRuns, began: float) -> Outcome:
+    finals = {n: runs.completed(n, report) for n, report in zip(chunk.variants, runs.starts.reports(), strict=True)}
+    reports, recorded = [finals[number] for number, _ in chunk.lanes], {}
     if not job.is_sweep:
-        outcome["history_lowest"] = np.stack(history, 1)[: len(chunk.lanes)]
-        outcome["history_evaluations"] = first + each * marks[: len(history)]
-        for name in getattr(algorithm, "recorded", ()):
-            outcome[f"history_{name}"] = by_run([turn[name] for turn in state])[: len(chunk.lanes)]
-    facts = {"evaluations": first + each * step, "complete": step == steps, "seconds": seconds()}
-    facts["device"] = f"{engine.teams.size} x {devices[0].device_kind}"
-    return outcome | {name: np.array(value) for name, value in facts.items()}
+        lowest = [run["objectives"][run["violation"] <= 0].min(0, keepdims=True, initial=np.inf) for run in reports]
+        recorded = {"lowest": np.array(lowest), "evaluations": np.array([chunk.batch.first_evaluations])}
+    return runs.outcome(reports, recorded, 0, _seconds(began, runs.rows.compile_seconds), runs.rows.devices)
+
+
+def _seconds(began: float, compiling: float) -> np.ndarray:
+    return np.array([compiling, time.perf_counter() - began - compiling])
+
+
+def _restored(checkpoints: Checkpoints, name: str, engine: Engine) -> Saved:
+    saved = checkpoints.load(name)
+    with checkpoints.reading(name):
+        state = {field: saved[f"state.{field}"] for field in engine.state_shapes}
+        for field, shape in engine.state_shapes.items():
+            if (state[field].shape, state[field].dtype) != (shape.shape, shape.dtype):
+                raise ValueError(f"state.{field} is not of this job's shape")
+        return Saved(engine.spread(state), int(saved["step"]), list(saved["history"]), saved["seconds"])
 
 
 def run_here(
@@ -106,17 +127,15 @@ def run_here(
     for chunk in chunks:
         if stop.is_set():
             break
-        if not checkpoints.has(chunk_name(chunk)):
+        if not checkpoints.has(chunk.name):
             outcome = run_chunk(job, chunk, checkpoints, partial(report, chunk.number), stop)
             if not outcome["complete"]:
                 return outcome
-            checkpoints.save(chunk_name(chunk), outcome)
-            checkpoints.discard(f"state-{chunk.number}")
+            checkpoints.save(chunk.name, outcome)
+            checkpoints.discard(chunk.state_name)
+            if not chunk.batch.steps:
+                report(chunk.number, 1.0)
     return None
-
-
-def chunk_name(chunk: Chunk) -> str:
-    return f"chunk-{chunk.number}"
 
 
 @contextmanager
@@ -137,91 +156,3 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
         yield stop
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-def _starts_alone(job: Job, chunk: Chunk, figures: Figures, devices: list, evaluations: int) -> Outcome:
-    began, variant = time.perf_counter(), job.variants[chunk.lanes[0][0]]
-    starts, batches = device_starts(job, chunk, figures, devices, variant.settings["guesses"])
-    problems = _problems(problem_of(job, variant), figures, chunk)
-    finals = {n: problems[n].completed(report) for n, report in zip(figures, starts.reports(), strict=True)}
-    runs = [finals[number] for number, _ in chunk.lanes]
-    outcome = _fronts(runs, chunk, job.keeps_schedules) | _of_starts(job, chunk, starts)
-    if not job.is_sweep:
-        lowest = [run["objectives"][run["violation"] <= 0].min(0, keepdims=True, initial=np.inf) for run in runs]
-        outcome |= {"history_lowest": np.array(lowest), "history_evaluations": np.array([evaluations])}
-    seconds = [batches.compile_seconds, time.perf_counter() - began - batches.compile_seconds]
-    facts = {"evaluations": evaluations, "complete": True, "seconds": seconds}
-    facts["device"] = f"{batches.devices} x {devices[0].device_kind}"
-    return outcome | {name: np.array(value) for name, value in facts.items()}
-
-
-def _problems(problem: Any, figures: Figures, chunk: Chunk) -> dict[int, Any]:
-    """For completing each variant's report, which does not depend on the demand."""
-    return {number: with_figures(problem, leaves) if chunk.varied else problem for number, leaves in figures.items()}
-
-
-def _of_starts(job: Job, chunk: Chunk, starts: DeviceStarts | None) -> Outcome:
-    if starts is None:
-        return {}
-    outcome = {"fallbacks": np.array(starts.fallbacks)}
-    if job.keeps_prices:
-        places = {number: place for place, number in enumerate(dict(chunk.lanes))}
-        outcome["price"] = np.array([starts.prices(places[number]) for number, _ in chunk.lanes])
-        outcome["price_variant"], outcome["price_run"] = np.transpose(chunk.lanes)
-    return outcome
-
-
-def _engine(job: Job, chunk: Chunk, figures: Figures, devices: list, steps: int) -> tuple[Engine, DeviceStarts | None]:
-    """Where a solver supplies starts, it finds them while the programs are traced."""
-    variant = job.variants[chunk.lanes[0][0]]
-    # A user's code can change in ways that nothing sees, so its traces stay off the disk.
-    options = Options(job.precision, steps > 0, variant.evaluations < _SHORT_SEARCH and not job.has_user_code)
-    algorithm, problem = variant.method.built(job.subject.context, variant.settings), problem_of(job, variant)
-    guesses = getattr(algorithm, "guesses", 0)
-    if not has_starts(job, chunk, guesses):
-        return Engine(algorithm, problem, _lanes(job, chunk, figures), devices, options), None
-    blank = np.zeros((guesses, problem.bounds[0].size))
-    lanes = _lanes(job, chunk, {number: leaves | {"starts": blank} for number, leaves in figures.items()})
-    with ThreadPoolExecutor(1) as pool:
-        engine = pool.submit(Engine, algorithm, replace(problem, starts=blank), lanes, devices, options)
-        found = started(job, chunk, figures, devices, guesses)
-    engine.result().load(replace(found.problem, starts=blank), _lanes(job, chunk, found.figures))
-    return engine.result(), found.on_devices
-
-
-def _lanes(job: Job, chunk: Chunk, figures: Figures) -> Lanes:
-    """The chunk's runs as arrays. Its last run is repeated to fill the shape."""
-    places = np.minimum(np.arange(chunk.shards * chunk.width), len(chunk.lanes) - 1).reshape(chunk.shards, -1)
-    params = {number: job.variants[number].method.params(job.variants[number].settings) for number in figures}
-
-    def stacked(by_variant: dict[int, dict[str, Any]]) -> dict[str, np.ndarray]:
-        rows = [by_variant[number] for number, _ in chunk.lanes]
-        return {name: np.array([row[name] for row in rows])[places] for name in rows[0]}
-
-    run = np.array([run for _, run in chunk.lanes], np.uint32)[places]
-    return Lanes(np.full(places.shape, job.seed, np.uint32), run, stacked(figures), stacked(params))
-
-
-def _fronts(runs: list[dict[str, np.ndarray]], chunk: Chunk, keep_schedules: bool) -> Outcome:
-    """The rows of each run's front, with the variant and the run that each belongs to."""
-    fronts = [front_rows(final["objectives"], final["violation"]) for final in runs]
-    variant, run = np.repeat(chunk.lanes, [len(rows) for rows in fronts], 0).T
-    return {"variant": variant, "run": run} | {
-        f"row_{name}": np.concatenate([final[name][rows] for final, rows in zip(runs, fronts, strict=True)])
-        for name in (runs[0] if keep_schedules else ("objectives", "violation"))
-    }
-
-
-def _save(checkpoints: Checkpoints, name: str, state: list, step: int, history: list, seconds: np.ndarray) -> None:
-    leaves = {f"state.{field}": leaf for field, leaf in gathered(state).items()}
-    checkpoints.save(name, {"step": step, "history": np.array(history), "seconds": seconds, **leaves})
-
-
-def _restore(checkpoints: Checkpoints, name: str, engine: Engine) -> tuple[list, int, list, np.ndarray]:
-    saved = checkpoints.load(name)
-    with checkpoints.reading(name):
-        state = {field: saved[f"state.{field}"] for field in engine.state_shapes}
-        for field, shape in engine.state_shapes.items():
-            if (state[field].shape, state[field].dtype) != (shape.shape, shape.dtype):
-                raise ValueError(f"state.{field} is not of this job's shape")
-        return engine.spread(state), int(saved["step"]), list(saved["history"]), saved["seconds"]

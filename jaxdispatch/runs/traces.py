@@ -7,21 +7,22 @@ import hashlib
 import os
 import tempfile
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from jaxdispatch.imported import AT
+from jaxdispatch.import_time import IMPORTED_AT
 
 
 @cache
 def _source_digest() -> str | None:
     """None if the source on disk may not be what this process has imported."""
     files = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    if not files or max(file.stat().st_mtime for file in files) > AT:
+    if not files or max(file.stat().st_mtime for file in files) > IMPORTED_AT:
         return None
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
 
@@ -52,3 +53,10 @@ def save_traces(file: Path, traces: dict[str, bytes]) -> None:
             for name, trace in traces.items():
                 archive.writestr(name, trace)
         Path(folder, file.name).replace(file)
+
+
+def kept_trace(traces: dict[str, bytes], name: str, program: Callable, arguments: tuple) -> Callable:
+    """The program from its trace in `traces`, to which it is added if it is not there."""
+    if name not in traces:
+        traces[name] = bytes(jax.export.export(jax.jit(program))(*arguments).serialize())
+    return partial(jax.export.deserialize(bytearray(traces[name])).call)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxdispatch.errors import InputError, suggest
 from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, column_of, flattened, nested
-from jaxdispatch.kinds.validation import consistent
+from jaxdispatch.formats.validation import consistent
 from jaxdispatch.schema.case import Case
 
 _NOT_FIGURES = ("name", "kind", "prohibited_zones", "must_run", *POINT_COLUMNS)

@@ -1,1 +1,1 @@
-"""What a case holds, and the checks that all kinds share. No files and no JAX."""
+"""What a case holds, and the checks of its fields. No files and no JAX."""

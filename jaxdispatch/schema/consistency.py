@@ -1,78 +1,36 @@
-"""Checks that the fields of a case belong to its kind and agree with each other."""
+"""Checks that the fields of a case agree with each other."""
 
 import math
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxdispatch.errors import InputError, located
-from jaxdispatch.schema.case import Case, Record, Unit
-from jaxdispatch.schema.figures import allowed_ranges, by_period, in_periods
-
-_ANY_CASE = ("format_version", "name", "kind", "source", "notes", "emission_unit", "period_hours", "units")
-_ANY_UNIT = ("name", "kind", "p_min", "p_max", "cost", "labels")
-_PRICES = ("direct", "reserve", "penalty")
-RENEWABLES = ("wind", "solar", "solar_hydro")
-
-# Each entry is (required fields, optional fields).
-_UNIT_FIELDS_BY_UNIT = {
-    "thermal": ((), ("emission",)),
-    "wind": (("wind",), ()),
-    "solar": (("solar",), ()),
-    "solar_hydro": (("solar", "hydro"), ()),
-    "storage": (("energy_mwh", "initial_mwh"), ("final_mwh", "charge_efficiency", "discharge_efficiency", "emission")),
-}
-_COST_FIELDS = {
-    "thermal": (("b",), ("a", "c", "d", "e")),
-    "wind": (_PRICES, ()),
-    "solar": (_PRICES, ()),
-    "solar_hydro": ((*_PRICES, "direct_hydro"), ()),
-    "storage": ((), ("a", "b", "c")),
-}
+from jaxdispatch.schema.case import Case, Unit
+from jaxdispatch.schema.fields import OF_COMMITTED_UNITS, TWO_START_COSTS, check_case_fields, check_unit_fields, commits
+from jaxdispatch.schema.figures import by_period, in_periods
+from jaxdispatch.schema.output_limits import allowed_ranges
 
 
-class Fields(NamedTuple):
-    """What a kind of case takes, beyond what all do."""
-
-    case: tuple[tuple[str, ...], tuple[str, ...]]  # required, and optional
-    unit: tuple[tuple[str, ...], tuple[str, ...]]
-    marks: tuple[str, ...] = ()  # fields that give the kind away, where tables do not state it
-    unit_kinds: tuple[str, ...] = ("thermal",)
-    takes_profiles: bool = False  # limits for each period
-    takes_loads: bool = False  # thermal units with a negative output
-    check: Callable[[Case], None] = lambda case: None  # what else its fields must agree on
-
-
-def check_consistency(case: Case, fields: Fields) -> None:
-    required, optional = fields.case
-    _check_fields(case, required, _ANY_CASE + optional, f"a {case.kind} case")
+def check_consistency(case: Case) -> None:
+    check_case_fields(case)
     _check_names(case)
     for unit in case.units:
         with located(f"unit {unit.name!r}"):
-            _check_unit_fields(case, unit, fields)
-            _check_curve_fields(unit)
-            _check_limits(case, unit, fields)
+            check_unit_fields(case, unit)
+            _check_limits(case, unit)
             _check_power_factor(unit)
             _check_points(unit)
             _check_zones(unit)
             _check_emission(case, unit)
             _check_resources(case, unit)
             _check_store(unit)
+            if commits(case):
+                _check_committed(unit)
     _check_loss_shape(case)
-    fields.check(case)
-
-
-def _check_fields(record: Record, required: Collection[str], optional: Collection[str], owner: str) -> None:
-    given = record.given()
-    for name in given:
-        if name not in required and name not in optional:
-            raise InputError(f"'{name}' is not part of {owner}, and would be ignored: remove it")
-    for name in required:
-        if name not in given:
-            raise InputError(f"'{name}' is missing: {owner} needs it")
+    if isinstance(case.reserve_mw, tuple) and len(case.reserve_mw) != case.periods:
+        raise InputError(f"reserve_mw has {len(case.reserve_mw)} values, but the case has {case.periods} periods")
 
 
 def _check_names(case: Case) -> None:
@@ -84,37 +42,9 @@ def _check_names(case: Case) -> None:
             raise InputError(f"the name {name!r} has a control character, or a space at one end")
 
 
-def _check_unit_fields(case: Case, unit: Unit, fields: Fields) -> None:
-    if unit.kind not in fields.unit_kinds:
-        raise InputError(f"a {case.kind} case takes {', '.join(fields.unit_kinds)} units only, not kind '{unit.kind}'")
-    if unit.kind in RENEWABLES and unit.has_profile and not (unit.wind or unit.solar):
-        raise InputError(
-            f"kind '{unit.kind}' is a plant whose power is random. For a forecast in p_max, leave kind out"
-        )
-    by_case, by_unit = fields.unit, _UNIT_FIELDS_BY_UNIT[unit.kind]
-    owner = f"a {unit.kind} unit of a {case.kind} case"
-    _check_fields(unit, by_case[0] + by_unit[0], _ANY_UNIT + by_case[1] + by_unit[1], owner)
-
-
-def _check_curve_fields(unit: Unit) -> None:
-    """A unit with a forecast may have no cost at all."""
-    if unit.cost.points and unit.kind not in RENEWABLES:
-        _check_fields(unit.cost, ("points",), (), "a cost of points")
-    elif unit.cost.given() or unit.kind != "thermal":
-        _check_fields(unit.cost, *_COST_FIELDS[unit.kind], f"the cost of a {unit.kind} unit")
-    elif not isinstance(unit.p_max, tuple):
-        raise InputError(
-            "cost is missing: give at least 'b', or points. Only a unit with a forecast in p_max needs none"
-        )
-    if unit.emission and unit.emission.points:
-        _check_fields(unit.emission, ("points",), (), "an emission of points")
-    elif unit.emission:
-        _check_fields(unit.emission, ("beta",), ("alpha", "gamma", "eta", "delta"), "an emission")
-
-
-def _check_limits(case: Case, unit: Unit, fields: Fields) -> None:
+def _check_limits(case: Case, unit: Unit) -> None:
     for name, limit in (("p_min", unit.p_min), ("p_max", unit.p_max)):
-        if isinstance(limit, tuple) and not fields.takes_profiles:
+        if isinstance(limit, tuple) and case.network:
             raise InputError(f"{name} is one number in a {case.kind} case, not a list")
         if isinstance(limit, tuple) and len(limit) != case.periods:
             raise InputError(f"{name} has {len(limit)} values, but the case has {case.periods} periods")
@@ -122,7 +52,7 @@ def _check_limits(case: Case, unit: Unit, fields: Fields) -> None:
     for t in np.flatnonzero(p_min > p_max):
         advice = ". For an outage, both are 0" * bool(p_max[t] == 0)
         raise InputError(f"p_min ({p_min[t]:g}) is above p_max ({p_max[t]:g}){_in_period(unit, t)}{advice}")
-    if not (unit.kind == "storage" or (fields.takes_loads and unit.kind == "thermal")):
+    if not (unit.kind == "storage" or (case.network and unit.kind == "thermal")):
         for t in np.flatnonzero(p_min < 0):
             raise InputError(f"p_min ({p_min[t]:g}) is negative{_in_period(unit, t)}")
         if unit.p_initial is not None and unit.p_initial < 0:
@@ -200,6 +130,22 @@ def _check_store(unit: Unit) -> None:
             raise InputError(f"{name} ({level:g}) is above energy_mwh ({unit.energy_mwh:g})")
     if unit.kind == "storage" and np.min(unit.p_min) > 0:
         raise InputError("a store's p_min is the most that it takes, as a negative number: this one could never charge")
+
+
+def _check_committed(unit: Unit) -> None:
+    rules = [name for name in unit.given() if name in OF_COMMITTED_UNITS]
+    if unit.has_profile and rules:
+        raise InputError(
+            f"a unit with limits for each period is a forecast, which is not committed: remove '{rules[0]}'"
+        )
+    if unit.initial_hours is None and not unit.has_profile:
+        raise InputError("'initial_hours' is missing: a commitment case needs it for all units but forecasts")
+    if unit.p_initial and (unit.initial_hours or 0) < 0:
+        raise InputError(f"p_initial is {unit.p_initial:g} MW, but initial_hours says that the unit was off")
+    for name in set(rules) & set(TWO_START_COSTS) if unit.start_costs else ():
+        raise InputError(f"start_costs takes the place of '{name}': give one of them")
+    if (np.diff([hours for hours, _ in unit.start_costs or ()]) <= 0).any():
+        raise InputError("start_costs are [hours off, $] pairs, and must rise in hours")
 
 
 def _check_resources(case: Case, unit: Unit) -> None:

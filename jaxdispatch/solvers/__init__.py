@@ -1,1 +1,1 @@
-"""Solvers that know the structure of a problem."""
+"""What knows a problem's structure: its optimum, its starts and its local moves."""

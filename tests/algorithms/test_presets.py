@@ -2,22 +2,22 @@
 
 import pytest
 
-from jaxdispatch.runs.job import Order, make_job
-from jaxdispatch.runs.plan import schedule
-from jaxdispatch.runs.subjects import subject_of
+from jaxdispatch.runs.batch import build
+from jaxdispatch.runs.request import Request, make_job
+from jaxdispatch.runs.specification import spec_of
 
 CASES = ["deed10", "uc100", "ieee30", "static40"]
 
 
 def job_of(name, evaluations=None):
-    return make_job(Order(subject_of(name), evaluations=evaluations))
+    return make_job(Request(spec_of(name), evaluations=evaluations))
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_budget_is_one_whole_cycle(name):
     job = job_of(name)
     (variant,) = job.variants
-    assert schedule(job, variant)[2] == variant.settings["cycle"]
+    assert next(iter(build(job))).steps == variant.settings["cycle"]
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -188,7 +188,7 @@ def test_profiles_schedules_and_scenarios_keep_the_cases_time(read, tmp_path):
     with pytest.warns(InputWarning, match="converted to MW"):
         assert check(case, file)[::2] == (pytest.approx(sum(LOADS) / 2), True)
     with pytest.warns(InputWarning, match="converted to MW"):
-        assert load_scenarios(file, case)["A (GW)"].values == list(LOADS)
+        assert load_scenarios(file, case)["A (GW)"].mw.tolist() == list(LOADS)
     with pytest.raises(InputError, match="by the case a period is 1 h"):
         load_scenarios(file, load_case("deed5"))
 

@@ -4,12 +4,12 @@ import pytest
 from pypower import api as pypower
 
 from jaxdispatch import load_case
-from jaxdispatch.kinds.network.grid import grid_of
-from jaxdispatch.models import powerflow
-from jaxdispatch.models.blocks import Factors
-from jaxdispatch.models.domains import cut_network
 from jaxdispatch.models.fleet import fleet_of, objectives
-from jaxdispatch.models.powerflow import power_flow
+from jaxdispatch.models.network import power_flow as powerflow
+from jaxdispatch.models.network.blocks import Factors
+from jaxdispatch.models.network.domains import cut_network
+from jaxdispatch.models.network.grid import grid_of
+from jaxdispatch.models.network.power_flow import power_flow
 from tests import networks, oracle, plain
 
 pytestmark = pytest.mark.usefixtures("x64")

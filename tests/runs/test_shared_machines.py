@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 
-from jaxdispatch import InputError
+from jaxdispatch import InputError, cgroups
 from jaxdispatch.results.storage import read_arrays, write_arrays
-from jaxdispatch.runs import cache, cgroups
+from jaxdispatch.runs import cache
 
 
 def machine(root, groups, mounts, files):

@@ -1,12 +1,22 @@
 """What a released version stored keeps opening. Never write these files again: add a folder for a new version."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 from jaxdispatch import InputError, check, load_case, load_result, load_sweep, solve, sweep
+from jaxdispatch.errors import InputWarning
+from jaxdispatch.kernels import make_problem
+from jaxdispatch.operators.population import Genes
+from jaxdispatch.results.storage import read_arrays
+from jaxdispatch.runs.folders import default_folder
+from jaxdispatch.runs.migration import _freed_genes
+from jaxdispatch.runs.request import Request, make_job
+from jaxdispatch.runs.specification import spec_of
 from tests import networks
 
 STORED = Path(__file__).parent.parent / "data" / "version1"
@@ -23,42 +33,74 @@ def test_cases_and_results_open():
     assert swept.table["min_cost"].tolist() == [swept.fronts()[0.4, run][0, 0] for run in range(2)]
 
 
-@pytest.mark.parametrize(
-    ("name", "algorithm", "options"),
-    [
-        ("interrupted", "moead-dram", {"runs": 2, "evaluations": 240, "settings": {"population": 8}}),
-        ("interrupted_memetic", "memetic", {"evaluations": 4000, "settings": {"population": 4, "archive": 6}}),
-    ],
-)
-def test_a_checkpoint_goes_on(tmp_path, name, algorithm, options):
+SMALL = {"population": 4, "archive": 6}
+# Stopped by the first release, c3ab91a; and by the second, 7102381.
+UNFINISHED = {
+    "interrupted": {"algorithm": "moead-dram", "runs": 2, "evaluations": 240, "settings": {"population": 8}},
+    "interrupted_memetic": {"evaluations": 4000, "settings": SMALL},
+    "interrupted_commitment": {"runs": 2, "settings": {"population": 4}},
+    "interrupted_network": {},  # it has a generator on a load bus, which then had no gene
+    "second_dispatch": {"runs": 2, "evaluations": 4000, "settings": SMALL},
+    "second_commitment": {"algorithm": "nsga2", "evaluations": 400, "settings": {"population": 8}},
+    "second_network": {"runs": 2, "settings": SMALL},  # its first run is finished
+}
+says_so = partial(pytest.warns, InputWarning, match="an earlier release began this search")
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+@pytest.mark.slow(keep=2)
+def test_an_unfinished_search_keeps_its_runs_and_goes_on_from_its_members(tmp_path, name):
     folder, progress = shutil.copytree(STORED / name, tmp_path / "run"), []
     before = load_result(folder)
-    after = solve(STORED / "case.json", algorithm, out=folder, progress=progress.append, bounds=False, **options)
-    assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
-    np.testing.assert_array_equal(after.history["lowest"][:, :4], before.history["lowest"][:, :4])
-
-
-def test_a_network_with_a_generator_on_a_load_bus_goes_on_as_it_began(tmp_path):
-    """That version gave such a generator no gene, and had other defaults."""
-    folder, progress = shutil.copytree(STORED / "interrupted_network", tmp_path / "run"), []
-    before = load_result(folder)
-    assert check(before.case, folder / "best_cost.csv")[::2] == (pytest.approx(before.best_cost().cost), True)
+    again = partial(solve, before.case, out=folder, bounds=False, **UNFINISHED[name])
     with pytest.raises(InputError, match="differs in: seed"):
-        solve(before.case, out=folder, seed=1)
-    after = solve(before.case, out=folder, progress=progress.append)
-    assert (progress[0] > 0.4, after.summary["complete"]) == (True, True)
-    assert after.summary["settings"] == before.summary["settings"]
-    assert after.best_cost().cost <= before.best_cost().cost + 1e-6
-    assert solve(before.case, out=folder).summary == after.summary
+        again(seed=1)
+    with pytest.raises(InputError, match="differs in: settings"):
+        again(settings=UNFINISHED[name].get("settings", {}) | {"scale": 0.1})
+    with says_so():
+        after = again(progress=progress.append)
+    assert (progress[0] > 0.4, after.summary["complete"], after.summary["earlier_release"]) == (True, True, True)
+    for status, earlier, later in zip(before.summary["status"], before.fronts, after.fronts, strict=True):
+        assert (later.min(0) <= earlier.min(0) * (1 + 1e-7)).all()
+        assert status == "interrupted" or np.array_equal(earlier, later)
+    assert np.isfinite(after.history["lowest"][:, -1]).all()
+    assert check(after.case, folder / "best_cost.csv")[::2] == (pytest.approx(after.best_cost().cost), True)
+    assert again().summary == after.summary
+
+
+def test_the_members_of_the_first_release_are_the_same_operating_points():
+    before = load_result(STORED / "interrupted_network")
+    stored = read_arrays(STORED / "interrupted_network" / "checkpoint" / "state-0.npz")["state.members.genes.real"][
+        0, 0
+    ]
+    with jax.enable_x64(True):
+        genes = Genes(_freed_genes(before.case, 1.0, stored))
+        scored = jax.jit(lambda problem: problem.evaluate(jax.random.key(0), genes))(make_problem(before.case))
+    assert genes.real.shape[1] > stored.shape[1]
+    assert float(scored.objectives[0, 0]) == pytest.approx(before.best_cost().cost, rel=1e-7)
+
+
+def test_killed_work_is_found_in_its_default_folder_and_finished_work_is_read_back(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = shutil.copytree(STORED / "interrupted_network", tmp_path / "run")
+    job = make_job(Request(spec_of(load_result(folder).case)))
+    (folder / "summary.json").unlink()
+    fresh = default_folder(job)
+    fresh.parent.mkdir()
+    earlier = folder.rename(fresh.with_name(fresh.name[:-6] + "000000"))
+    assert default_folder(job).resolve() == earlier.resolve()
+
+    folder = shutil.copytree(STORED / "finished", tmp_path / "finished")
+    assert solve(STORED / "case.json", out=folder, **UNFINISHED["interrupted"]).summary == load_result(folder).summary
+    assert (folder / "work.json").read_bytes() == (STORED / "finished" / "work.json").read_bytes()
 
 
 @pytest.mark.slow
-def test_a_sweep_that_began_with_ipopts_starts_goes_on_with_its_search(tmp_path):
-    """The second release searched beyond its starts, where today's would not."""
-    folder, progress = shutil.copytree(STORED / "interrupted_network_sweep", tmp_path / "run"), []
+def test_a_sweep_that_began_with_ipopts_starts_goes_on(tmp_path):
+    folder = shutil.copytree(STORED / "interrupted_network_sweep", tmp_path / "run")
     before, scenarios = load_sweep(folder), {"low": [600], "by bus": [0, 250.5, 170, 300, 0], "high": [800]}
-    after = sweep(networks.congested(), scenarios=scenarios, out=folder, progress=progress.append)
-    assert (progress[0] > 0.45, after.summary["complete"]) == (True, True)
-    assert after.summary["settings"] == before.summary["settings"]
+    with says_so():
+        after = sweep(networks.congested(), scenarios=scenarios, out=folder)
+    assert after.summary["complete"]
     assert after.table["min_cost"][0] == before.table["min_cost"][0]
     np.testing.assert_allclose(after.table["min_cost"], sweep(before.case, scenarios=scenarios).table["min_cost"], 1e-6)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxdispatch import solve
-from jaxdispatch.runs import execution
+from jaxdispatch.runs import chunk_runs
 from tests import plain
 
 
@@ -14,7 +14,7 @@ from tests import plain
 def test_a_team_finds_what_one_device_does(case, monkeypatch):
     options = {"evaluations": 5_000, "settings": {"population": 7}, "bounds": False}  # the shares are uneven
     shared = solve(case, **options)
-    monkeypatch.setattr(execution, "find_devices", lambda device: jax.devices()[:1])
+    monkeypatch.setattr(chunk_runs, "find_devices", lambda device: jax.devices()[:1])
     alone = solve(case, **options)
     assert (shared.summary["device"], alone.summary["device"]) == ("2 x cpu", "1 x cpu")
     np.testing.assert_allclose(shared.history["lowest"], alone.history["lowest"], rtol=1e-6)

@@ -4,6 +4,7 @@ Each constraint may be exceeded at a high price, so that it cannot leave the mod
 Newton's system takes them by Woodbury's identity, at one more substitution for each.
 """
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -12,10 +13,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdispatch.arrays import column_sums
-from jaxdispatch.models.linear import inverse
-from jaxdispatch.solvers.interior_point.method import Model, NewtonSystem
+from jaxdispatch.models.linear_algebra import inverse
+from jaxdispatch.solvers.interior_point.model import Model, NewtonSystem
 
-_PRICE_OF_EXCESS, _FIRST_EXCESS = 1e3, 1e-2
+_PRICE_OF_EXCESS, _FIRST_EXCESS = 1e3, 1e-2  # a higher price holds harder constraints, and takes more iterations
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +37,14 @@ class WithDenseTerms:
     @property
     def tolerance(self) -> Array:
         return self.sparse.tolerance
+
+    @property
+    def gap(self) -> float:
+        return self.sparse.gap
+
+    @property
+    def lane_floats(self) -> int:
+        return self.sparse.lane_floats + 4 * math.prod(self.rows.shape[:2])
 
     def at(self, x: Array) -> "_Linearised":
         return _Linearised(self, x)

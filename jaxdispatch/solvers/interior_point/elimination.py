@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdispatch.arrays import Index, Tree, add_rows, set_rows, take_rows
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import Tree, add_rows, set_rows, take_rows
 from jaxdispatch.platforms import by_platform, materialise
 from jaxdispatch.solvers.interior_point.ordering import Ordering, Step
 
@@ -78,15 +79,15 @@ class Elimination:
             _product(blocks[nodes:], take_rows(materialise(pivots * reciprocals[:nodes, :, None]), columns))
         )
 
-        def down(vector: Array, sweep: Index) -> Array:
+        def down(vector: Array, sweep: Numbers) -> Array:
             block, known = take_rows(lower, sweep[:, 0]), take_rows(vector, sweep[:, 2])
             return add_rows(vector, sweep[:, 1], materialise(-_times(block, known)))
 
-        def up(vector: Array, sweep: Index) -> Array:
+        def up(vector: Array, sweep: Numbers) -> Array:
             block, known = take_rows(lower, sweep[:, 0]), take_rows(vector, sweep[:, 1])
             return add_rows(vector, sweep[:, 2], materialise(-_times(block.swapaxes(1, 2), known)))
 
-        def substituted(step: Callable[[Array, Index], Array], vector: Array, reverse: bool) -> Array:
+        def substituted(step: Callable[[Array, Numbers], Array], vector: Array, reverse: bool) -> Array:
             levels = [self._sweep(level.entries[:, 0]) for level in self._ordering.levels()[:-1]]
             return by_platform(
                 jnp.pad(vector, ((0, 1), (0, 0), (0, 0))),

@@ -1,17 +1,15 @@
 """One iteration for min f(x) with g(x) = 0 and h(x) <= 0: Mehrotra's predictor and corrector, with no line search."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdispatch.arrays import column_sums
 from jaxdispatch.platforms import materialise
+from jaxdispatch.solvers.interior_point.model import Model
 
-USUAL_SLOPE = 3.0  # against a first barrier of 1
-_GAP, _LEAST_SIZE = 1e-7, 1e-4  # the duality gap that is asked for, as a share of the objective's size
+_LEAST_SIZE = 1e-4  # of an objective, so that one of zero has a gap to reach
 _TO_BOUNDARY = 0.9995  # the share of the way to a limit that a step may go
 _LEAST_DAMPING = 1e-8
 _NOT_CONVEX, _SETTLING = (1e-2, 1.0), (1e-5, 1e-2)  # the first and the highest damping in these two plights
@@ -28,42 +26,6 @@ class Point(NamedTuple):
     prices: Array  # the multipliers of g
     slacks: Array  # of h
     duals: Array  # the multipliers of h
-
-
-class NewtonSystem(NamedTuple):
-    solve: Callable[[Array, Array], tuple[Array, Array]]  # from a gradient and g, the step in x and in the prices
-    is_convex: Array  # [lanes]: whether it has the inertia of a minimum
-
-
-class Linearisation(Protocol):
-    """A model at one x. Its objective is scaled so that a usual slope is `USUAL_SLOPE`."""
-
-    equalities: Array  # g
-    inequalities: Array  # h
-    least_slacks: Array  # to start from, where h is not met with room to spare
-    size: Array  # [lanes]: of the part of the objective that varies
-
-    def gradient(self, prices: Array, duals: Array) -> Array:
-        """Of the Lagrangian."""
-
-    def change(self, step: Array) -> Array:
-        """Of h, to first order."""
-
-    def newton_system(self, prices: Array, duals: Array, stiffness: Array, damping: ArrayLike) -> NewtonSystem:
-        """With each inequality as a spring of this `stiffness`, and `damping` added to the Hessian's diagonal."""
-
-
-class Model(Protocol):
-    """A pytree whose leaves have the lanes last. A leaf that is the same for all has one lane."""
-
-    @property
-    def start(self) -> Array: ...
-
-    @property
-    def tolerance(self) -> Array:
-        """Of the norm of g, and of each h."""
-
-    def at(self, x: Array) -> Linearisation: ...
 
 
 class Progress(NamedTuple):
@@ -116,7 +78,7 @@ def iterate(model: Model, point: Point, progress: Progress) -> Iteration:
         lengths = _longest(slacks, slack_step), _longest(duals, dual_step)
         return _Direction(Point(x_step, price_step, slack_step, dual_step), *lengths, column_sums(gradient * x_step))
 
-    gap, wanted_gap = column_sums(slacks * duals), _GAP * (here.size + _LEAST_SIZE)
+    gap, wanted_gap = column_sums(slacks * duals), model.gap * (here.size + _LEAST_SIZE)
     step, primal, dual, _ = direction(0.0)
     foreseen = column_sums((slacks + primal * step.slacks) * (duals + dual * step.duals))
     miss = jnp.maximum(jnp.sqrt(column_sums(g * g)), h.max(0))

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.platforms import by_platform, materialise
-from jaxdispatch.solvers.interior_point.method import Model, Point, Progress, iterate
+from jaxdispatch.solvers.interior_point.method import Point, Progress, iterate
+from jaxdispatch.solvers.interior_point.model import Model
 
 _CPU_LANES = 16  # more are no faster, and leave more idle at the end
-_GPU_VARIABLES = 2**22  # of all lanes together
+_GPU_FLOATS = 2**30  # of all lanes together
 
 
 class Outcome(NamedTuple):
@@ -38,6 +39,18 @@ def _problems_of(model: Model) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(model))
 
 
+def blank_outcome(model: Model) -> Outcome:
+    count = _problems_of(model)
+
+    def constraints(model: Model) -> tuple[Array, Array]:
+        here = model.at(jnp.broadcast_to(model.start, (len(model.start), count)))
+        return here.equalities, here.inequalities
+
+    equalities, inequalities = map(len, jax.eval_shape(constraints, model))
+    point = Point(*(jnp.zeros((size, count)) for size in (len(model.start), equalities, inequalities, inequalities)))
+    return Outcome(point, jnp.zeros(count, bool), jnp.zeros(count, jnp.int32))
+
+
 def _worked_through(model: Model, lanes: int) -> Outcome:
     count = _problems_of(model)
     lanes = min(lanes, count)
@@ -58,20 +71,14 @@ def _worked_through(model: Model, lanes: int) -> Outcome:
         )
         return _Queue(problem, queue.taken + turn[-1], spent, now.moved, progress, outcomes)
 
-    def constraints(model: Model) -> tuple[Array, Array]:
-        here = model.at(jnp.broadcast_to(model.start, (len(model.start), count)))
-        return here.equalities, here.inequalities
-
-    equalities, inequalities = map(len, jax.eval_shape(constraints, model))
-    sizes, zeros = (len(model.start), equalities, inequalities, inequalities), jnp.zeros(lanes, jnp.int32)
-    blank = Point(*(jnp.zeros((count, size)) for size in sizes))
+    blank, zeros = blank_outcome(model), jnp.zeros(lanes, jnp.int32)
     start = _Queue(
         problem=jnp.arange(lanes, dtype=jnp.int32),
         taken=jnp.int32(lanes),
         spent=zeros,
-        point=Point(*(jnp.zeros((size, lanes)) for size in sizes)),
+        point=Point(*(part[:, :lanes] for part in blank.point)),
         progress=Progress(jnp.zeros(lanes, bool), zeros, zeros, jnp.zeros(lanes)),
-        outcomes=Outcome(blank, jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)),
+        outcomes=jax.tree.map(jnp.transpose, blank),
     )
     return jax.tree.map(jnp.transpose, lax.while_loop(lambda q: (q.problem < count).any(), advance, start).outcomes)
 
@@ -79,7 +86,7 @@ def _worked_through(model: Model, lanes: int) -> Outcome:
 @jax.custom_batching.custom_vmap
 def solved(model: Model) -> Outcome:
     """In float64. Under `vmap`, all the problems join one queue."""
-    gpu_lanes = max(_GPU_VARIABLES // len(model.start), 1)
+    gpu_lanes = max(_GPU_FLOATS // model.lane_floats, 1)
     return by_platform(
         model, cpu=partial(_worked_through, lanes=_CPU_LANES), gpu=partial(_worked_through, lanes=gpu_lanes)
     )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdispatch.solvers.interior_point.method import Model
-from jaxdispatch.solvers.interior_point.queue import Outcome, solved
+from jaxdispatch.solvers.interior_point.model import Model
+from jaxdispatch.solvers.interior_point.queue import Outcome
 
 _DAMPING = 1e-10  # which settles the directions in which the optimum is not unique
 
@@ -19,14 +19,16 @@ class Differentiable(Model, Protocol):
 
 
 @jax.custom_jvp
-def optimum(model: Differentiable) -> Outcome:
-    """Its `x` and `prices` have derivatives, which are zero in a lane that has not converged."""
-    return solved(model)
+def with_derivatives(model: Differentiable, outcome: Outcome) -> Outcome:
+    """The model's outcome, whose `x` and `prices` then have derivatives. They are zero where it has not converged."""
+    return outcome
 
 
-@optimum.defjvp
-def _tangent(primals: tuple[Differentiable], tangents: tuple[Differentiable]) -> tuple[Outcome, Outcome]:
-    (model,), outcome = primals, optimum(*primals)
+@with_derivatives.defjvp
+def _tangent(
+    primals: tuple[Differentiable, Outcome], tangents: tuple[Differentiable, Outcome]
+) -> tuple[Outcome, Outcome]:
+    model, outcome = primals[0], with_derivatives(*primals)
     converged, point = outcome.converged, outcome.point
     x, prices = jnp.where(converged, point.x, model.start), jnp.where(converged, point.prices, 0)
     slacks, duals = lax.stop_gradient([jnp.where(converged, part, 1) for part in (point.slacks, point.duals)])
@@ -43,7 +45,7 @@ def _tangent(primals: tuple[Differentiable], tangents: tuple[Differentiable]) ->
         return jnp.where(converged, -jnp.concatenate(system.solve(*jnp.split(right, [len(x)]))), 0)
 
     system, unknowns = model.at(x).newton_system(prices, duals, duals / slacks, _DAMPING), jnp.concatenate([x, prices])
-    drift = jax.jvp(lambda model: conditions(model, unknowns), primals, tangents)[1]
+    drift = jax.jvp(lambda model: conditions(model, unknowns), primals[:1], tangents[:1])[1]
     change = lax.custom_linear_solve(
         lambda step: jax.jvp(partial(conditions, model), (unknowns,), (step,))[1], -drift, solve, symmetric=True
     )

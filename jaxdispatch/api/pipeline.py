@@ -1,0 +1,149 @@
+"""The way of every search: from a checked job, build, plan, run and write."""
+
+import importlib.metadata
+import itertools
+import os
+import platform
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxdispatch.errors import InputError
+from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json, write_json
+from jaxdispatch.runs.checkpoints import Checkpoints
+from jaxdispatch.runs.folders import RELEASE, differences, is_earlier
+from jaxdispatch.runs.job import Job
+
+Out = str | os.PathLike[str] | None
+Outcomes = Callable[[], Iterator[dict[str, np.ndarray]]]  # reads each chunk's outcome anew
+Answer = TypeVar("Answer")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped the search. `result` holds the fronts so far, or None if there are none yet."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
+
+
+class Placement(NamedTuple):
+    """Where the work is done and kept, none of which changes the answer."""
+
+    folder: Path | None
+    memory_mb: float | None
+    scheduler: object
+    progress: Callable[[float], None] | None
+
+
+class Answering(NamedTuple, Generic[Answer]):
+    """What differs between the commands."""
+
+    gather: Callable[[Job, Outcomes, dict[str, object]], Answer]
+    write: Callable[[Answer, Path], None]
+    load: Callable[[Path], Answer]
+    begin: Callable[[], object] = lambda: None
+
+
+def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Answer:
+    """`begin`, make the runs not yet saved, `gather` their outcomes and `write` the answer; or `load` a whole one."""
+    from jaxdispatch.runs.batch import build
+    from jaxdispatch.runs.cluster import connected, run_on_cluster
+    from jaxdispatch.runs.execution import run_here, stop_on_interrupt
+    from jaxdispatch.runs.migration import migrate
+    from jaxdispatch.runs.plan import chunks_of, make_plan
+
+    (folder, memory_mb, scheduler, progress), (gather, write, load, begin) = placement, answering
+    plan = make_plan(job, build(job), memory_mb, remote=scheduler is not None)
+    with claimed(folder) if folder else nullcontext() as held:
+        if folder and held and (differing := differences(job, folder, held)):
+            raise InputError(f"{folder} holds other work (it differs in: {', '.join(differing)}). Choose another --out")
+        if folder and _is_finished(folder):
+            return load(folder)
+        if folder and not held:
+            write_json(folder / "work.json", job.identity | {"release": RELEASE})
+        checkpoints, unfinished = Checkpoints(folder), None
+        chunks, earlier = chunks_of(job, checkpoints.plan(plan)), {}
+        if folder and held and (is_earlier(held) or "earlier_release" in held):
+            earlier = {"earlier_release": True}
+            if is_earlier(held):
+                migrate(job, chunks, checkpoints, held)
+                write_json(folder / "work.json", job.identity | {"release": RELEASE} | earlier)
+        with stop_on_interrupt() as stop:
+            begin()
+            if scheduler is None:
+                with _callbacks_explained():
+                    unfinished = run_here(job, chunks, checkpoints, progress, stop)
+            else:
+                with connected(scheduler) as client:
+                    run_on_cluster(client, job, chunks, checkpoints, progress, stop)
+            saved = [chunk.name for chunk in chunks if checkpoints.has(chunk.name)]
+            if not (saved or unfinished):
+                raise Interrupted(None)
+
+            def outcomes() -> Iterator[dict[str, np.ndarray]]:
+                return itertools.chain(map(checkpoints.load, saved), [unfinished] if unfinished else [])
+
+            answer = gather(job, outcomes, _summarise(job, outcomes(), len(saved) == len(chunks)) | earlier)
+            if folder:
+                write(answer, folder)
+                answer = load(folder) if job.is_sweep else answer  # a sweep reads its fronts from where they last
+        if len(saved) == len(chunks):
+            checkpoints.discard()
+    if stop.is_set():
+        raise Interrupted(answer)
+    return answer
+
+
+@contextmanager
+def _callbacks_explained() -> Iterator[None]:
+    """A callback runs in one of XLA's threads, which does not see that a search has enabled float64 for itself."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if "Incorrect output dtype" not in str(error):
+            raise
+        raise InputError(
+            "a callback in your code returned another dtype than it declared. For float64 in a callback, "
+            'call jax.config.update("jax_enable_x64", True) first'
+        ) from error
+
+
+def _is_finished(folder: Path) -> bool:
+    path = folder / "summary.json"
+    return path.exists() and bool(read_json(path, "Delete it to repeat the work.").get("complete"))
+
+
+def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, object]:
+    facts = [(one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks")) for one in outcomes]
+    seconds, evaluations, devices, fallbacks = zip(*facts, strict=True)
+    counted = [int(count) for count in fallbacks if count is not None]
+    versions = {name: _version(name) for name in ("jaxdispatch", "jax", "jaxlib", "numpy", "scipy", "optax")}
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": job.identity["command"],
+        "repeat": job.repeat,
+        "complete": complete,
+        "algorithm": job.algorithm,
+        "problem": job.spec.name,
+        "problem_code": {name: value for name, value in job.spec.identity.items() if job.spec.user_code},
+        "objectives": job.spec.objective_names,
+        "runs": job.runs,
+        "seed": job.seed,
+        "precision": job.precision,
+        "device": ", ".join(sorted(set(devices))),
+        "versions": versions | {"python": platform.python_version()},
+        "evaluations": max(evaluations),
+        "compile_seconds": float(np.sum(seconds, 0)[0]),
+        "search_seconds": float(np.sum(seconds, 0)[1]),
+    } | ({"ipopt_fallbacks": sum(counted)} if counted else {})
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"

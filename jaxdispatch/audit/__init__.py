@@ -1,0 +1,1 @@
+"""What `check` does: every rule once more, in plain NumPy and apart from the search."""

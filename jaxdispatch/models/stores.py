@@ -1,0 +1,83 @@
+"""Storage: how an output changes a store's level, and the levels from which it can still end as it must.
+
+The functions of `Stores` take NumPy or JAX arrays, with the stores on the last axis.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdispatch.array_types import Alike, Numbers
+from jaxdispatch.schema.case import Case, unit_column
+
+
+class Stores(NamedTuple):
+    """Each [stores]."""
+
+    units: Numbers  # their places in the fleet
+    capacity: Numbers  # MWh
+    initial: Numbers
+    final: Numbers
+    charging: Numbers  # MWh that a store gains in a period for each MW that it takes
+    discharging: Numbers  # MWh that it loses for each MW that it gives
+
+    def drain(self, xp: ModuleType, power: Alike) -> Alike:
+        """The MWh by which a period at this output lowers the level."""
+        return power * xp.where(power > 0, self.discharging, self.charging)
+
+    def output(self, xp: ModuleType, drain: Alike) -> Alike:
+        """The inverse of `drain`."""
+        return drain / xp.where(drain > 0, self.discharging, self.charging)
+
+    def sides(self, xp: ModuleType, low: Alike, high: Alike) -> tuple[tuple[Alike, Alike], tuple[Alike, Alike]]:
+        """The least and the most that is given, and then that is taken, for outputs within [low, high].
+
+        For an exact solver the output is their difference, and the drain is linear in the two. A store may then take
+        turns at both within a period, as long as the shares of the most that it gives and takes add up to at most 1.
+        """
+        return (xp.maximum(low, 0), xp.maximum(high, 0)), (xp.maximum(-high, 0), xp.maximum(-low, 0))
+
+    def levels(self, xp: ModuleType, power: Alike) -> Alike:
+        """At the end of each period, for the stores' outputs [..., periods, stores]."""
+        return xp.subtract(self.initial, self.drain(xp, power).cumsum(-2))
+
+    def least_levels(self, xp: ModuleType, periods: int) -> Numbers:
+        """[periods, stores]"""
+        return (xp.arange(periods) == periods - 1)[:, None] * self.final
+
+    def viable_levels(self, xp: ModuleType, low: Alike, high: Alike) -> tuple[Alike, Alike]:
+        """The lowest and highest level after each period from which outputs within [low, high] can go on to the end.
+
+        All are [..., periods, stores].
+        """
+
+        def from_the_end(extreme: np.ufunc, limit: Numbers, power: Alike) -> Alike:
+            drained = self.drain(xp, power).cumsum(-2)
+            return xp.flip(extreme.accumulate(xp.flip(limit + drained, -2), axis=-2), -2) - drained
+
+        floor = from_the_end(xp.maximum, self.least_levels(xp, low.shape[-2]), low)
+        return floor, from_the_end(xp.minimum, self.capacity, high)
+
+
+def stores_of(case: Case) -> Stores | None:
+    if not (places := [i for i, unit in enumerate(case.units) if unit.kind == "storage"]):
+        return None
+    units = [case.units[i] for i in places]
+    initial, final = unit_column(units, "initial_mwh"), unit_column(units, "final_mwh", np.nan)
+    return Stores(
+        np.array(places, np.int32),
+        unit_column(units, "energy_mwh"),
+        initial,
+        np.where(np.isnan(final), initial, final),
+        case.hours * unit_column(units, "charge_efficiency", 1),
+        case.hours / unit_column(units, "discharge_efficiency", 1),
+    )
+
+
+def levels_mwh(case: Case, power_mw: np.ndarray) -> dict[str, np.ndarray]:
+    """Each store's level at the end of each period, by its name, for a schedule [periods, units]."""
+    if (stores := stores_of(case)) is None:
+        return {}
+    levels = stores.levels(np, power_mw[:, stores.units])
+    return {case.unit_names[unit]: level for unit, level in zip(stores.units, levels.T, strict=True)}

@@ -1,0 +1,205 @@
+"""Dispatch on an AC network, scored by a power flow (Biswas et al., section 2.4)."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import clip
+from jaxdispatch.models.fleet import Fleet, fleet_of
+from jaxdispatch.models.limits import Ranges, ranges_of
+from jaxdispatch.models.network.equations import TOLERANCE, Flow, Grid, tolerance
+from jaxdispatch.models.network.grid import anchored, grid_of
+from jaxdispatch.models.network.power_flow import flow_batch
+from jaxdispatch.models.network.wiring import Wiring
+from jaxdispatch.models.plants import sampling_of
+from jaxdispatch.operators.population import Genes, Population
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.base import STATIC
+from jaxdispatch.problems.defaults import Settings
+from jaxdispatch.problems.fleet_problem import FleetProblem, Scores, shared_figures
+from jaxdispatch.problems.local_search import LocalSearch
+from jaxdispatch.problems.network_controls import Controls, Security, controls_of, security_of
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.network import (
+    Bus,
+    NetworkInService,
+    filed_network,
+    network_in_service,
+    rows_in_service,
+    with_lines,
+)
+
+_FINAL_ACCURACY = 1e-10  # the slack unit takes up the mismatches of all buses, and must be right to 1e-7
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class NetworkProblem(FleetProblem):
+    wiring: Wiring = field(metadata=STATIC)
+    grid: Grid  # as filed
+    freed_grid: Grid | None  # as an optimal power flow reads the file, where that differs
+    fleet_with_lines: Fleet | None  # where there are DC lines
+    controls: Controls
+    security: Security
+    ranges: Ranges | None
+    shunt: Numbers  # [2, buses]: active and reactive power per unit, drawn at a voltage of 1
+    bus_of_row: Numbers  # [rows of the bus table]: its place among the buses in service, or -1
+    reference_angle: Numbers
+    margin_share: (
+        Numbers  # the share of `sensitivity` kept clear of each limit, so that any other solver also finds it met
+    )
+    kind: ClassVar[str] = "network"
+
+    @property
+    def searched_grid(self) -> Grid:
+        return self.freed_grid or self.grid
+
+    @property
+    def searched_fleet(self) -> Fleet:
+        return self.fleet_with_lines or self.fleet
+
+    @property
+    def bounds(self) -> tuple[Numbers, Numbers]:
+        return self.controls.low, self.controls.high
+
+    def anchored_at(self, polar: Numbers) -> Self:
+        """With flows that start from these voltages."""
+        return self._with_grid(anchored(self.searched_grid, polar))
+
+    def _with_grid(self, grid: Grid) -> Self:
+        return replace(self, freed_grid=grid) if self.freed_grid else replace(self, grid=grid)
+
+    def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
+        real = self.outside_zones(materialise(clip(genes.real, *self.bounds)).T)
+        return self.scores_of(self.flow(real, demand_scale), real)
+
+    def scores_of(self, flow: Flow, real: Array) -> Scores:
+        values, low, high = self.watched(flow)
+        excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
+        objectives = self.searched_fleet.totals(flow.power_mw[None])
+        return Scores(real.T, objectives, materialise(jnp.abs(excess)).T, lambda: self.schedules(flow, real))
+
+    def for_final_scoring(self) -> Self:
+        """Rounding must not tip a point that the search held to its margin."""
+        exact = super().for_final_scoring()._with_grid(self.searched_grid._replace(accuracy=np.array(_FINAL_ACCURACY)))
+        fleet = self.fleet_with_lines and self.fleet_with_lines.without_plants()
+        return replace(exact, fleet_with_lines=fleet, margin_share=np.array(0.5))
+
+    def schedules(self, flow: Flow, real: Array) -> dict[str, Array]:
+        """With the batch first."""
+        grid, units = self.searched_grid, len(self.fleet.curves.a)
+        angle = flow.bus_angle_rad - flow.bus_angle_rad[self.wiring.reference]
+        solved = {
+            "q_mvar": flow.q_mvar[:units],
+            "bus_voltage_pu": flow.bus_voltage_pu,
+            "bus_angle_rad": wrapped(angle) + self.reference_angle,
+            "branch_mva": flow.branch_mva,
+            "loss_mw": flow.loss_mw,
+            "voltage_deviation_pu": flow.voltage_deviation_pu,
+        }
+        fields = {name: jnp.where(flow.converged, values, jnp.nan).T for name, values in solved.items()}
+        voltage = jnp.where(flow.converged, flow.bus_voltage_pu[grid.feeds.bus], real[self.controls.voltage_gene])
+        fields |= {"power_mw": flow.power_mw[:units].T[:, None], "voltage_pu": voltage[:units].T}
+        if grid.lines:
+            taken, reactive = flow.power_mw[units:], jnp.where(flow.converged, flow.q_mvar[units:], jnp.nan)
+            given = grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]
+            ends = {"mw": jnp.concatenate([taken, given]), "q_mvar": reactive, "voltage_pu": voltage[units:]}
+            fields |= {f"dc_line_{name}": values.reshape(2, *taken.shape).T for name, values in ends.items()}
+        return fields
+
+    def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
+        if self.starts is not None:  # those of the two ends, which a search in float32 is too coarse to keep
+            genes = Genes(jnp.concatenate([genes.real, self.starts[:2]]))
+        members, schedules = super().report(key, genes)
+        return members, {name: values for name, values in schedules.items() if name != "branch_mva"}
+
+    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
+        jacobian = sum(block.size for block in jax.tree.leaves(self.grid.admittance))
+        flows = 10 * (members + children) * (3 * self.grid.start.shape[1] + len(self.grid.ends.near))
+        return super().working_floats(members, children, on_cpu) + flows + 10 * jacobian
+
+    def flow(self, real: Array, demand_scale: Array) -> Flow:
+        """For genes [genes, batch]."""
+        power, voltage = real[self.controls.power_gene], real[self.controls.voltage_gene]
+        return flow_batch(self.searched_grid, power, voltage, self.demand_by_member(demand_scale) / self.grid.base_mva)
+
+    def genes_of(self, power_mw: Array, bus_voltage_pu: Array) -> Array:
+        """With the batch last."""
+        return jnp.concatenate([power_mw[self.controls.units], bus_voltage_pu[self.wiring.regulated]])
+
+    def allowed_range(self, power: Array) -> tuple[Array, Array]:
+        """Each unit's limits, narrowed to the range between zones that is nearest to `power` [units, batch]."""
+        floor, ceiling = (
+            jnp.broadcast_to(end[:, None], power.shape) for end in (self.controls.floor, self.controls.ceiling)
+        )
+        return (floor, ceiling) if self.ranges is None else self.ranges.nearest(power, floor, ceiling)
+
+    def outside_zones(self, real: Array) -> Array:
+        """Genes [genes, batch] with each output in a zone moved to its nearer edge."""
+        power = real[self.controls.power_gene]
+        return jnp.concatenate(
+            [clip(power, *self.allowed_range(power))[self.controls.units], real[len(self.controls.units) :]]
+        )
+
+    def watched(self, flow: Flow) -> tuple[Array, Array, Array]:
+        """The watched values and their lower and upper limits, each [constraints, batch]."""
+        security, grid = self.security, self.searched_grid
+        base, near, far = grid.base_mva, grid.ends.near[security.branches], grid.ends.far[security.branches]
+        values = jnp.concatenate(
+            [
+                flow.power_mw[self.controls.slack] / base,
+                flow.q_mvar / base,
+                flow.bus_voltage_pu[security.buses],
+                flow.branch_mva[security.ends] / base,
+                wrapped(flow.bus_angle_rad[near] - flow.bus_angle_rad[far]),
+            ]
+        )
+        # The slack unit has zones too, and is not moved out of them: being in one is a violation.
+        floor, ceiling = (end[self.controls.slack] / base for end in self.allowed_range(flow.power_mw))
+        is_slack = jnp.arange(len(values))[:, None] == 0
+        low = jnp.where(is_slack, floor, security.low[:, None])
+        high = jnp.where(is_slack, ceiling, security.high[:, None])
+        margin = (self.margin_share * jnp.maximum(TOLERANCE, tolerance(jnp, grid)) * security.sensitivity)[:, None]
+        margin = jnp.minimum(margin, (high - low) / 4 - TOLERANCE)  # limits that coincide are met to the tolerance
+        return values, low + margin, high - margin
+
+
+def wrapped(angle: Array) -> Array:
+    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+
+
+def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -> NetworkProblem:
+    network, sampling = network_in_service(case), sampling_of(settings)
+    filed, grid, freed = filed_network(case), grid_of(case), None
+    fixed = [np.where(sources.regulates, np.inf, sources.reactive) for sources in (network.sources, filed.sources)]
+    if network.slack_unit != filed.slack_unit or not np.array_equal(fixed[0], fixed[1]):
+        freed = grid_of(case, network)
+    controls, extended = controls_of(case, network), with_lines(case, network)
+    in_service = rows_in_service(case)
+    return NetworkProblem(
+        **shared_figures(case, settings),
+        local_search=local_search,
+        wiring=_wiring_of(network),
+        grid=grid,
+        freed_grid=freed,
+        fleet_with_lines=fleet_of(extended, sampling, table=True) if network.lines.units else None,
+        controls=controls,
+        security=security_of(network, freed or grid, controls),
+        ranges=ranges_of(extended),
+        shunt=network.bus[:, [Bus.Gs, Bus.Bs]].T * [[1], [-1]] / network.base_mva,
+        bus_of_row=np.where(in_service, in_service.cumsum() - 1, -1).astype(np.int32),
+        reference_angle=np.radians(np.array(network.bus[network.reference, Bus.Va])),
+        margin_share=np.array(1.0),
+    )
+
+
+def _wiring_of(network: NetworkInService) -> Wiring:
+    lines = len(network.lines.units)
+    return Wiring(
+        len(network.bus), network.reference, network.branch_ends.T, network.sources.bus, lines, network.regulated
+    )

@@ -1,0 +1,1 @@
+"""From any genes to a schedule that keeps its limits and meets the demand."""

@@ -1,0 +1,255 @@
+"""Balance repair (Ko et al., section III-B): period by period, within limits, ramps, zones and stores' levels.
+
+Arrays here have the batch on their last axis. Every loop is bounded, and what is left unmet is returned.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import cast, clip, floating
+from jaxdispatch.models.fleet import batch_last
+from jaxdispatch.models.limits import Limits, Ranges
+from jaxdispatch.models.ramps import Ramps
+from jaxdispatch.models.stores import Stores
+from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan
+from jaxdispatch.problems.repair.balance import Period, accepted_imbalance, balance, deficit_of, next_seeds
+
+METHODS = ("fast", "pdad", "all", "single")
+_MOST_SWEEPS = 8  # more cross more zones, and hold up the whole batch
+_ROOM_FOR_LOSSES = 3  # MW of room sought for each MW of deficit, since a part of it is lost on the way
+
+
+class _Task(NamedTuple):
+    limits: Limits
+    demand: Array  # [periods, batch]
+    wanted: Array  # [periods, units, batch]
+    rounds: Numbers
+    seeds: Array  # [batch]
+
+
+class _Frame(NamedTuple):
+    """What holds the outputs of one period, or with one more axis those of each."""
+
+    number: Array
+    low: Numbers  # [units]
+    high: Numbers
+    leeway: Array | None
+
+    @classmethod
+    def each(cls, limits: Limits) -> "_Frame":
+        return cls(jnp.arange(len(limits.low)), limits.low, limits.high, limits.leeway)
+
+    def window(self, limits: Limits, before: Array) -> tuple[Array, Array]:
+        """The part of the limits that the ramps reach from the outputs `before` [units, batch]."""
+        ramps = Ramps(limits.ramp_up, limits.ramp_down)
+        ramps = ramps if self.leeway is None else ramps.widened(self.leeway)
+        ramps = Ramps(*(jnp.where(self.number == 0, jnp.inf, ramp)[:, None] for ramp in ramps))
+        lowest, highest = ramps.reach(before)
+        low, high = self.low[:, None], self.high[:, None]
+        return clip(lowest, low, high), clip(highest, low, high)
+
+
+def _viable_levels(task: _Task, stores: Stores) -> tuple[Array, Array]:
+    """[periods, batch, stores]. A store keeps the energy, and the room, for what all other units cannot do."""
+    limits, demand = task.limits, task.demand.T[..., None]
+    low, high = (jnp.broadcast_to(end[:, stores.units], (*demand.shape[:2], len(stores.units))) for end in limits[:2])
+    if limits.loss is None:
+        needed = high + demand - limits.high.sum(1, keepdims=True)
+        taken = low + demand - limits.low.sum(1, keepdims=True)
+        low, high = clip(needed, low, high), clip(taken, low, high)
+    floor, ceiling = (jnp.swapaxes(level, 0, 1) for level in stores.viable_levels(jnp, low, high))
+    return jnp.minimum(floor, stores.capacity), jnp.maximum(ceiling, 0)
+
+
+def _held_by_levels(
+    stores: Stores, window: tuple[Array, Array], level: Array, viable: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The window, narrowed to the outputs that take each store from its `level` [batch, stores] to a viable one."""
+    (low, high), (floor, ceiling) = window, viable
+    least, most = (
+        clip(stores.output(jnp, level - target).T, low[stores.units], high[stores.units]) for target in (ceiling, floor)
+    )
+    return low.at[stores.units].set(jnp.minimum(least, most)), high.at[stores.units].set(most)
+
+
+def _level_misses(stores: Stores, power: Array) -> Array:
+    """The MWh by which the stores miss their limits, [batch]; zero within the tolerance."""
+    levels = stores.levels(jnp, jnp.moveaxis(power[:, stores.units], -1, 0))
+    missed = jnp.maximum(stores.least_levels(jnp, len(power)) - levels, levels - stores.capacity)
+    return jnp.where(missed <= accepted_imbalance(len(power) ** 0.5 * stores.capacity), 0, missed).sum((1, 2))
+
+
+def _within(ranges: Ranges, period: Period, landing: Array) -> Period:
+    """The period with each unit held to the allowed range nearest to its landing, or if that is NaN to its start."""
+    guide = jnp.where(jnp.isnan(landing), period.start, landing)
+    low, high = (clip(end, period.low, period.high) for end in ranges.nearest(guide, period.low, period.high))
+    return period._replace(start=clip(period.start, low, high), low=low, high=high)
+
+
+def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
+    """Where units land if `held` to their ranges they cannot balance the period; NaN for those that stay.
+
+    The narrowest zones are crossed, until the ranges beyond them have room for the deficit.
+    """
+    at_start, at_low, at_high = (deficit_of(held.loss, held.demand, power) for power in held[:3])
+    # Where an incremental loss passes 1, the start can do better than the end of the ranges.
+    short, surplus = jnp.minimum(at_start, at_high), -jnp.maximum(at_start, at_low)
+    needed = jnp.maximum(short, surplus) - accepted_imbalance(period.demand)
+
+    def choose_zones() -> Array:
+        rising = short > surplus
+        edge = jnp.where(rising, held.high, held.low)
+        near, far = ranges.beyond(edge, rising, period.low, period.high)
+        width, room, unit = jnp.abs(near - edge), jnp.abs(far - edge), jnp.arange(len(edge))[:, None]
+        sooner = (width[:, None] < width) | ((width[:, None] == width) & (unit[:, None] < unit))
+        room_before = jnp.where(sooner, room[:, None], 0).sum(0)
+        return jnp.where(room_before < needed * (1 if held.loss is None else _ROOM_FOR_LOSSES), near, jnp.nan)
+
+    def only_if_needed() -> Array:  # the choice is quadratic in the units
+        return lax.cond(most_in_batch(needed > 0), choose_zones, lambda: jnp.full_like(held.low, jnp.nan))
+
+    return by_platform(cpu=only_if_needed, gpu=choose_zones)
+
+
+class _Repaired(NamedTuple):
+    output: Array  # of one period
+    seeds: Array
+    level: Array | None  # [batch, stores]
+
+
+def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False) -> tuple[Array, Array | None]:
+    """Repair each period in turn. Returns the schedules, and `landings` with the zones newly crossed if `cross`.
+
+    `landings` [periods, units, batch] say where units have crossed zones; a case without zones has None.
+    """
+    limits, stores = task.limits, task.limits.stores
+
+    def one_period(before: _Repaired, inputs: tuple) -> tuple[_Repaired, tuple]:
+        frame, wanted, demand, landing, viable = inputs
+        (low, high), level = frame.window(limits, before.output), before.level
+        if stores is not None and level is not None:
+            low, high = _held_by_levels(stores, (low, high), level, viable)
+        period = Period(clip(wanted, low, high), low, high, demand, jnp.asarray(limits.share), limits.loss)
+        if limits.ranges is not None:
+            if cross:
+                crossed = _crossings(limits.ranges, period, _within(limits.ranges, period, landing))
+                landing = jnp.where(jnp.isnan(crossed), landing, crossed)
+            period = _within(limits.ranges, period, landing)
+        output = balance(method, period, task.rounds, before.seeds)
+        if stores is not None and level is not None:
+            level -= stores.drain(jnp, output[stores.units].T)
+        return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15)), level), (output, landing)
+
+    inputs = _Frame.each(limits), task.wanted, task.demand, landings, stores and _viable_levels(task, stores)
+    initial = None if stores is None else jnp.tile(stores.initial, (len(task.seeds), 1))
+    return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds, initial), inputs)[1]
+
+
+def _imbalance(task: _Task, power: Array) -> Array:
+    """The MW by which each period misses its balance, [periods, batch]; zero within the tolerance."""
+    missed = jnp.abs(materialise(jax.vmap(partial(deficit_of, task.limits.loss))(task.demand, power)))
+    return jnp.where(missed <= accepted_imbalance(task.demand), 0, missed)
+
+
+def _could_cross_more(task: _Task, power: Array) -> Array:
+    """Whether a period is out of balance while a unit can reach a range that would help, [periods, batch]."""
+    limits = task.limits
+
+    def one_period(frame: _Frame, demand: Array, before: Array, output: Array) -> Array:
+        assert limits.ranges is not None
+        deficit = deficit_of(limits.loss, demand, output)
+        near, _ = limits.ranges.beyond(output, deficit > 0, *frame.window(limits, before))
+        return (jnp.abs(deficit) > accepted_imbalance(demand)) & ~jnp.isnan(near).all(0)
+
+    return jax.vmap(one_period)(_Frame.each(limits), task.demand, jnp.roll(power, 1, 0), power)
+
+
+class _Sweeps(NamedTuple):
+    power: Array
+    landings: Array
+    again: Array
+    number: Array
+
+
+def _sweep_until_settled(method: str, task: _Task) -> _Sweeps:
+    """One sweep nearly always does. Another follows while a period has crossed a zone and needs to cross more."""
+
+    def once_more(last: _Sweeps) -> _Sweeps:
+        power, landings = _sweep(method, task, last.landings, cross=True)
+        assert landings is not None
+        crossed = (~jnp.isnan(landings) & (landings != last.landings)).any(1)
+        return _Sweeps(power, landings, (crossed & _could_cross_more(task, power)).any(), last.number + 1)
+
+    start = _Sweeps(task.wanted, jnp.full_like(task.wanted, jnp.nan), jnp.array(True), jnp.int32(0))
+    return lax.while_loop(lambda last: last.again & (last.number < _MOST_SWEEPS), once_more, start)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _outside_zones(method: str, task: _Task) -> Array:
+    return _sweep_until_settled(method, task).power
+
+
+@_outside_zones.defjvp
+def _tangent_outside_zones(method: str, primals: tuple[_Task], tangents: tuple[_Task]) -> tuple[Array, Array]:
+    """The loop only picks the ranges, so the derivative is that of one sweep within them."""
+    landings = _sweep_until_settled(method, lax.stop_gradient(primals[0])).landings
+    return jax.jvp(lambda task: _sweep(method, task, landings)[0], primals, tangents)
+
+
+def _balanced_without_ramps(method: str, task: _Task) -> Array:
+    """All periods as one batch, so that a deficit is shared out before each unit is held to a range."""
+    (periods, units, batch), limits = task.wanted.shape, task.limits
+
+    def merged(outputs: Numbers) -> Array:
+        return jnp.swapaxes(jnp.broadcast_to(outputs, task.wanted.shape), 0, 1).reshape(units, -1)
+
+    wanted, low, high = map(merged, (task.wanted, limits.low[..., None], limits.high[..., None]))
+    period = Period(clip(wanted, low, high), low, high, task.demand.ravel(), jnp.asarray(limits.share), limits.loss)
+    power = balance(method, period, task.rounds, jnp.tile(task.seeds, periods))
+    return jnp.swapaxes(power.reshape(units, periods, batch), 0, 1)
+
+
+def repair_batch(
+    limits: Limits, demand: Array, power: Array, method: str, rounds: Numbers, seeds: Array
+) -> tuple[Array, Array]:
+    """Repair `power` [periods, units, batch] for `demand` [periods, batch]. Also returns the MW unmet, [batch]."""
+    task = _Task(limits, demand, power, rounds, seeds)
+    if limits.ranges is None:
+        power = _sweep(method, task, None)[0]
+        unmet = _imbalance(task, power).sum(0)
+    else:
+        power = _outside_zones(method, task._replace(wanted=_balanced_without_ramps(method, task)))
+        # The ramps can leave a unit nowhere to be but in a zone.
+        depth = jnp.abs(clip(power, *limits.ranges.nearest(power, -jnp.inf, jnp.inf)) - power).sum(1)
+        unmet = (_imbalance(task, power) + jnp.where(depth > 0, 1 + depth, 0)).sum(0)
+    return power, unmet if limits.stores is None else unmet + _level_misses(limits.stores, power)
+
+
+def repair_dispatch(
+    limits: Limits,
+    demand_mw: Array,
+    power_mw: Array,
+    method: str = "fast",
+    rounds: int | Array = 100,
+    key: Array | None = None,
+) -> tuple[Array, Array]:
+    """Bring schedules [..., periods, units] within their limits, and balance `demand_mw` [..., periods].
+
+    Returns the schedules and the MW left unmet [...], which is zero exactly where the repair succeeded.
+    `method` is "fast" (differentiable), or as printed "pdad", "all" or "single"; the last needs a `key`.
+    """
+    if method not in METHODS or (method == "single" and key is None):
+        raise ValueError(f"method is one of {METHODS}, and 'single' needs a key; got {method!r}")
+    power_mw = floating(power_mw)
+    limits, shape = cast(limits, power_mw.dtype), power_mw.shape
+    power = batch_last(power_mw, len(limits.share))
+    demand = jnp.broadcast_to(jnp.asarray(demand_mw, power.dtype), shape[:-1]).reshape(-1, shape[-2]).T
+    batch = power.shape[-1:]
+    seeds = jnp.zeros(batch, jnp.uint32) if key is None else jax.random.bits(key, batch, jnp.uint32)
+    power, unmet = repair_batch(limits, demand, power, method, jnp.asarray(rounds, jnp.int32), seeds)
+    return jnp.moveaxis(power, -1, 0).reshape(shape), unmet.reshape(shape[:-2])

@@ -1,0 +1,131 @@
+"""The second-order cone relaxation of AC power flow (Jabr 2006), in per unit.
+
+Flows are linear in w = |V|^2 at each bus and in W = V_from conj(V_to) for each pair of joined buses. What is relaxed is
+|W|^2 = w_from w_to, to "at most". Limits on angles give the cuts of Coffrin, Hijazi and Van Hentenryck (2017).
+Every limit is widened by the tolerance of `check`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.models.network.grid import ends_of
+from jaxdispatch.proofs.conic_programme import ConicProgramme
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
+from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limits
+
+
+class Relaxed(NamedTuple):
+    programme: ConicProgramme  # its first variables are the outputs, and its last are the caller's own
+    variables: sparse.csr_array  # the identity, whose rows pick them
+    limited: np.ndarray  # the variables whose limits do not follow from the rest
+
+
+def _times(factors: np.ndarray, rows: sparse.csr_array) -> sparse.csr_array:
+    return sparse.diags_array(np.broadcast_to(factors, rows.shape[0]).copy()) @ rows
+
+
+def _summed(places: Numbers, count: int, rows: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))), (count, len(places))) @ rows
+
+
+def _pair_angles(network: NetworkInService, pair: np.ndarray, is_reversed: np.ndarray, slack: float) -> np.ndarray:
+    """The limits on each pair's angle, [2, pairs], in radians."""
+    limits = np.radians(angle_limits(network).clip(-180, 180)) + np.array([[-slack], [slack]])
+    limits = np.where(is_reversed, -limits[::-1], limits)
+    angles = np.repeat([[-np.pi], [np.pi]], pair.max() + 1, 1)
+    np.maximum.at(angles[0], pair, limits[0])
+    np.minimum.at(angles[1], pair, limits[1])
+    return angles
+
+
+def _product_limits(angles: np.ndarray, sizes: np.ndarray, peak: float) -> np.ndarray:
+    """Of `size * cos(angle - peak)`, where the size lies between the two rows of `sizes`."""
+    reached = np.cos([*(angles - peak), *(np.clip(peak + turn, *angles) - peak for turn in (-np.pi, 0, np.pi))])
+    products = np.concatenate(sizes[:, None] * reached)
+    return np.array([products.min(0), products.max(0)])
+
+
+def relaxed_flow(network: NetworkInService, demand_scale: float, outputs: np.ndarray, more: np.ndarray) -> Relaxed:
+    """`outputs` and `more` are the limits [2, n] of the units and DC lines, and of further variables."""
+    base = network.base_mva
+    sources = network.sources
+    buses = len(network.bus)
+    slack = BALANCE_TOLERANCE_MW / network.base_mva
+    pairs, pair = np.unique(np.sort(network.branch_ends, 1), axis=0, return_inverse=True)
+    pair, is_reversed = pair.ravel(), network.branch_ends[:, 0] > network.branch_ends[:, 1]
+    volts = np.array([np.maximum(network.v_min - slack, 0), network.v_max + slack])
+    angles, sizes = _pair_angles(network, pair, is_reversed, slack), volts[:, pairs].prod(-1)
+    ends = ends_of(network)
+    direct, mutual = np.array([1, -1j]) @ ends.direct, np.array([1, -1j]) @ ends.mutual
+    largest = np.abs(direct) * volts[1, ends.near] ** 2 + np.abs(mutual) * np.tile(sizes[1, pair], 2)
+    shunt = [1, -1j] @ network.bus[:, [Bus.Gs, Bus.Bs]].T / base
+    load = [1, 1j] @ network.bus[:, [Bus.Pd, Bus.Qd]].T / base
+    load, is_free = demand_scale * load, np.isnan(sources.q_per_mw)
+    factor = np.nan_to_num(sources.q_per_mw[: outputs.shape[1]])
+    # What a bus's sources give together cannot pass what the bus can take, whatever their own limits.
+    taken = np.bincount(ends.near, largest, buses) + np.abs(shunt) * volts[1] ** 2 + np.abs(load) + 1
+    taken += np.abs(factor) @ np.abs(outputs).max(0)
+    sites, site = np.unique(sources.bus[is_free], return_inverse=True)
+    stated = [
+        np.bincount(site, limit[is_free] / base + side)
+        for limit, side in ((sources.q_min, -slack), (sources.q_max, slack))
+    ]
+    rating = np.tile(network.branch[:, Branch.rateA], 2) / base
+    flow_limits = np.outer([-1, 1], np.where(rating > 0, np.minimum(rating + slack, largest), largest))
+    limits = [
+        outputs,
+        np.clip(stated, -taken[sites], taken[sites]),
+        volts**2,
+        *(_product_limits(angles, sizes, peak) for peak in (0, np.pi / 2)),
+        flow_limits,
+        flow_limits,
+        more,
+    ]
+    programme, counts = ConicProgramme(*np.hstack(limits)), [part.shape[1] for part in limits]
+    variables, group = sparse.eye_array(sum(counts), format="csr"), np.repeat(np.arange(len(counts)), counts)
+    power, reactive, square, real, imaginary, active_flow, reactive_flow, _ = (variables[group == n] for n in range(8))
+
+    sign, both = np.where(np.r_[is_reversed, ~is_reversed], -1j, 1j), np.tile(pair, 2)
+    flows = _times(direct, square[ends.near]) + _times(mutual, real[both] + _times(sign, imaginary[both]))
+    programme.zero(sparse.vstack([flows.real - active_flow, flows.imag - reactive_flow]), 0)
+    units, lines = len(sources.bus) - 2 * len(network.lines.units), network.lines
+    given = sparse.vstack(
+        [_times(1 + 1j * factor[:units], power[:units]), -power[units:], _times(lines.gain, power[units:])]
+    )
+    load += np.bincount(sources.bus[len(factor) :], lines.loss_mw / base, buses)
+    left = _summed(sources.bus, buses, given) + 1j * _summed(sites, buses, reactive) - _times(shunt, square)
+    left = left - _summed(ends.near, buses, active_flow + 1j * reactive_flow)
+    programme.zero(sparse.vstack([left.real, left.imag]), -np.r_[load.real, load.imag])
+    near, far = square[pairs[:, 0]], square[pairs[:, 1]]
+    programme.longer((near + far, 0), near - far, 2 * real, 2 * imaginary)
+    rated = np.flatnonzero(rating > 0)
+    programme.longer((0 * active_flow[rated], rating[rated] + slack), active_flow[rated], reactive_flow[rated])
+    narrow = np.flatnonzero(angles[1] - angles[0] < np.pi)
+    _add_cuts(
+        programme, angles[:, narrow], volts[:, pairs[narrow]], *(rows[narrow] for rows in (near, far, real, imaginary))
+    )
+    return Relaxed(programme, variables, ~np.isin(group, (5, 6)))
+
+
+def _add_cuts(
+    programme: ConicProgramme,
+    angles: np.ndarray,
+    volts: np.ndarray,
+    near: sparse.csr_array,
+    far: sparse.csr_array,
+    real: sparse.csr_array,
+    imaginary: sparse.csr_array,
+) -> None:
+    """For the pairs whose angles span less than half a turn; `volts` is [2, pairs, ends]."""
+    for angle, side in zip(angles, (1, -1), strict=True):
+        programme.at_least_zero(side * (_times(np.cos(angle), imaginary) - _times(np.sin(angle), real)))
+    middle, narrowing, sums = angles.mean(0), np.cos((angles[1] - angles[0]) / 2), volts.sum(0)
+    along = _times(sums.prod(1), _times(np.cos(middle), real) + _times(np.sin(middle), imaginary))
+    spread = volts[1].prod(1) - volts[0].prod(1)
+    for corner, side in zip(volts, (-1, 1), strict=True):
+        factors = narrowing[:, None] * corner * sums
+        rows = along - _times(factors[:, 1], near) - _times(factors[:, 0], far)
+        programme.at_least_zero(rows, side * corner.prod(1) * narrowing * spread)

@@ -1,0 +1,79 @@
+"""A conic programme for Clarabel, and the bound that its multipliers prove."""
+
+import clarabel
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+_ROUNDING = 1e-13  # of the sizes of the terms in a sum
+
+
+class ConicProgramme:
+    """Every variable has finite limits. Each row is an affine function of them: `rows @ x + constant`."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self.limits = np.array([low, high])
+        self._blocks: list[tuple[sparse.csr_array, np.ndarray, int]] = []  # rows, constants, and the size of each cone
+
+    def zero(self, rows: sparse.csr_array, constant: ArrayLike) -> None:
+        self._add(rows, constant, 0)
+
+    def at_least_zero(self, rows: sparse.csr_array, constant: ArrayLike = 0) -> None:
+        self._add(rows, constant, 1)
+
+    def longer(self, first: tuple[sparse.csr_array, ArrayLike], *others: sparse.csr_array) -> None:
+        """Row by row, `first` (rows and constant) is at least the Euclidean length of the others."""
+        count, size = first[0].shape[0], 1 + len(others)
+        order = np.arange(size * count).reshape(size, count).T.ravel()
+        constant = np.r_[np.broadcast_to(first[1], count), np.zeros(count * len(others))]
+        self._add(sparse.vstack([first[0], *others], "csr")[order], constant[order], size)
+
+    def _add(self, rows: sparse.csr_array, constant: ArrayLike, size: int) -> None:
+        if rows.shape[0]:
+            self._blocks.append((rows, np.broadcast_to(constant, rows.shape[0]), size))
+
+    def multipliers(
+        self, costs: np.ndarray, limited: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Clarabel's x, and its multipliers moved into the dual cones. `costs` is [linear and quadratic, variables].
+
+        It is told the limits of the `limited` alone, and the further equations `link`, which are no part of the proof.
+        """
+        identity = sparse.eye_array(len(limited), format="csr")[limited]
+        blocks = [
+            *self._blocks,
+            (*link, 0),
+            (identity, -self.limits[0, limited], 1),
+            (-identity, self.limits[1, limited], 1),
+        ]
+        cones: list[object] = []
+        for _, constant, size in blocks:
+            if size > 1:
+                cones += [clarabel.SecondOrderConeT(size)] * (len(constant) // size)
+            else:
+                cones.append((clarabel.NonnegativeConeT if size else clarabel.ZeroConeT)(len(constant)))
+        settings, scale = clarabel.DefaultSettings(), np.abs(costs[0]).mean() + costs[1].mean() + 1e-20
+        settings.verbose, settings.time_limit, settings.presolve_enable = False, seconds, False
+        rows, constants, _ = zip(*blocks, strict=True)
+        system = costs[0] / scale, -sparse.csc_matrix(sparse.vstack(rows)), np.concatenate(constants)
+        found = clarabel.DefaultSolver(
+            sparse.diags(2 * costs[1] / scale, format="csc"), *system, cones, settings
+        ).solve()
+        parts = np.split(scale * np.nan_to_num(found.z, posinf=0, neginf=0), np.cumsum(list(map(len, constants))))
+        for part, (_, _, size) in zip(parts, self._blocks, strict=False):
+            if size:
+                cone = part.reshape(-1, size)
+                cone[:, 0] = np.maximum(cone[:, 0], (1 + 1e-14) * np.linalg.norm(cone[:, 1:], axis=1))
+        return np.array(found.x), np.concatenate(parts[: len(self._blocks)])
+
+    def proven(self, multipliers: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+        """`prices` and `constant` such that any feasible x has `prices @ x >= constant`.
+
+        For multipliers z in the dual cones, z . (rows @ x + constants) is never negative. An equation may be missed
+        by `tolerance`.
+        """
+        rows, constants, sizes = zip(*self._blocks, strict=True)
+        matrix, constant = sparse.vstack(rows, "csr"), np.concatenate(constants)
+        is_equation = np.repeat(sizes, list(map(len, constants))) == 0
+        slack = tolerance * is_equation + _ROUNDING * (abs(matrix) @ np.abs(self.limits).max(0) + np.abs(constant))
+        return matrix.T @ multipliers, float(-(multipliers @ constant) - np.abs(multipliers) @ slack)

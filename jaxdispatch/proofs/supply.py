@@ -1,0 +1,244 @@
+"""Proofs that a fleet cannot serve its demand. Each test is a relaxation, so no servable case is refused."""
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdispatch.errors import InputError
+from jaxdispatch.models.ramps import ramps_of, reachable_limits, reached_limits
+from jaxdispatch.models.stores import Stores, stores_of
+from jaxdispatch.proofs.committed_supply import check_committed_supply
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.fields import commits
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, LossTerms, loss_terms
+from jaxdispatch.schema.network import Bus, network_in_service
+from jaxdispatch.schema.output_limits import allowed_ranges, output_limits
+
+# Higher limits refuse more of the impossible cases, and make every case slower to load.
+_MAX_SUM_RANGES, _MAX_PROGRAMME_SIZE, _MOST_CUTS = 2_000, 200_000, 8
+
+
+def check_supply(case: Case, demand_scale: float) -> None:
+    """Raise where the fleet provably cannot serve the demand."""
+    if case.network:
+        _check_network(case, demand_scale)
+    elif commits(case):
+        check_committed_supply(case, demand_scale)
+    else:
+        _check_dispatch(case, demand_scale)
+
+
+def _check_network(case: Case, demand_scale: float) -> None:
+    bus = network_in_service(case).bus
+    load, capacity = demand_scale * bus[:, Bus.Pd].sum(), case.column("p_max").sum()
+    if load > capacity and (bus[:, Bus.Gs] >= 0).all():
+        raise InputError(f"network: the load of {load:g} MW is more than the {capacity:g} MW of the whole fleet")
+
+
+def _check_dispatch(case: Case, demand_scale: float) -> None:
+    demand, loss = demand_scale * np.array(case.demand_mw), loss_terms(case)
+    low, high = _limits_outside_zones(case)
+    _check_levels(case, low, high)
+    most, least = _most_delivered(loss, low, high), _least_delivered(loss, low, high)
+    after = " after losses" if case.loss else ""
+    for t in range(case.periods):
+        place = f"demand_mw, period {t + 1}: {demand[t]:g} MW"
+        if demand[t] > most[t] + BALANCE_TOLERANCE_MW:
+            raise InputError(f"{place} is more than the {most[t]:g} MW that the fleet can reach{after}")
+        if demand[t] < least[t] - BALANCE_TOLERANCE_MW:
+            raise InputError(f"{place} is less than the {least[t]:g} MW that the fleet must give{after}")
+    if case.loss is None and any(unit.prohibited_zones for unit in case.units):
+        _check_gaps(case, demand, low, high)
+    _check_over_time(case, _Horizon(demand, low, high, *np.array(ramps_of(case))), loss)
+
+
+def _limits_outside_zones(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    low, high = reachable_limits(case)
+    if (low > high + 1e-9).any():
+        _refuse_unreachable(case)
+    for i, unit in enumerate(case.units):
+        for t in range(case.periods) if unit.prohibited_zones else ():
+            ranges = allowed_ranges(unit, low[t, i], high[t, i] + 1e-9)
+            if not ranges:
+                raise InputError(
+                    f"unit {unit.name!r}, period {t + 1}: its ramps reach no allowed output (see p_initial and ramp_*)"
+                )
+            low[t, i], high[t, i] = ranges[0][0], ranges[-1][1]
+    return low, high
+
+
+def _refuse_unreachable(case: Case) -> None:
+    """Names the first period whose limits a unit's ramps cannot reach."""
+    (low, high), (floor, ceiling) = output_limits(case), reached_limits(case)
+    for t, i in np.argwhere(floor > ceiling + 1e-9):
+        raise InputError(
+            f"unit {case.unit_names[i]!r}, period {t + 1}: its ramps reach no allowed output, which is from "
+            f"{low[t, i]:g} to {high[t, i]:g} MW (see p_initial and ramp_*)"
+        )
+
+
+def _check_levels(case: Case, low: np.ndarray, high: np.ndarray) -> None:
+    """Each store on its own, with the lowest and the highest level that it can have."""
+    if (stores := stores_of(case)) is None:
+        return
+    least, lowest, highest = stores.least_levels(np, case.periods), stores.initial, stores.initial
+    for t in range(case.periods):
+        lowest = np.maximum(lowest - stores.drain(np, high[t, stores.units]), 0)
+        highest = np.minimum(highest - stores.drain(np, low[t, stores.units]), stores.capacity)
+        for s, unit in enumerate(stores.units):
+            place = f"unit {case.unit_names[unit]!r}, period {t + 1}"
+            if highest[s] < -BALANCE_TOLERANCE_MW:
+                raise InputError(f"{place}: its p_min makes it give more energy than it can hold by then")
+            if highest[s] < least[t, s] - BALANCE_TOLERANCE_MW:
+                raise InputError(f"{place}: it can hold {highest[s]:g} MWh by then, but must end with {least[t, s]:g}")
+            if lowest[s] > stores.capacity[s] + BALANCE_TOLERANCE_MW:
+                raise InputError(f"{place}: its p_max makes it take more energy than its energy_mwh holds")
+
+
+def _plane_above(loss: LossTerms, at: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Slope [periods, units] and offset [periods] of a plane above sum(P) - loss(P) on the box, tangent at `at`."""
+    bend = min(0.0, np.linalg.eigvalsh(loss.quadratic)[0]) if loss.quadratic.any() else 0.0
+    slope = 1 - loss.linear - 2 * at @ loss.quadratic - bend * (low + high - 2 * at)
+    offset = (at @ loss.quadratic * at).sum(-1) - loss.constant - bend * (at**2 - low * high).sum(-1)
+    return slope, offset
+
+
+def _plane_below(loss: LossTerms, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A plane below sum(P) - loss(P) on the box, exact at its lowest corner."""
+    slope = 1 - loss.linear - 2 * low @ loss.quadratic - (high - low) @ np.maximum(loss.quadratic, 0)
+    return slope, low.sum(-1) - loss.total(low) - (slope * low).sum(-1)
+
+
+def _most_delivered(loss: LossTerms, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    peak, step = high, 0.5 / max(np.abs(loss.quadratic).sum(1).max(), 1e-12)
+    for _ in range(500):  # a unit whose incremental loss passes 1 delivers most below its limit
+        peak, before = np.clip(peak + step * (1 - loss.linear - 2 * peak @ loss.quadratic), low, high), peak
+        if np.allclose(peak, before):
+            break
+    slope, offset = _plane_above(loss, peak, low, high)
+    return np.maximum(slope * low, slope * high).sum(-1) + offset
+
+
+def _least_delivered(loss: LossTerms, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    slope, offset = _plane_below(loss, low, high)
+    return np.minimum(slope * low, slope * high).sum(-1) + offset
+
+
+def _check_gaps(case: Case, demand: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Zones can leave totals between the fleet's lowest and highest that no choice of outputs adds up to."""
+    for t, load in enumerate(demand):
+        totals = np.zeros((1, 2))
+        for i, unit in enumerate(case.units):
+            sums = totals[:, None] + np.array(allowed_ranges(unit, low[t, i], high[t, i]) or [(low[t, i], low[t, i])])
+            sums = sums.reshape(-1, 2)[np.argsort(sums[..., 0].ravel())]
+            reach = np.maximum.accumulate(sums[:, 1])
+            opens = np.r_[True, sums[1:, 0] > reach[:-1]]
+            totals = np.c_[sums[opens, 0], reach[np.r_[opens[1:], True]]]
+            if len(totals) > _MAX_SUM_RANGES:
+                totals = np.array([[totals[0, 0], totals[-1, 1]]])
+        if not (np.abs(np.clip(load, totals[:, 0], totals[:, 1]) - load) <= BALANCE_TOLERANCE_MW).any():
+            raise InputError(
+                f"demand_mw, period {t + 1}: no outputs outside the prohibited zones add up to {load:g} MW"
+            )
+
+
+class _Horizon(NamedTuple):
+    """Each has a row for a period."""
+
+    demand: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    up: np.ndarray
+    down: np.ndarray
+
+
+def _check_over_time(case: Case, horizon: _Horizon, loss: LossTerms) -> None:
+    """What ramps and stores cannot do, though each period on its own could be served."""
+    stores, demand = stores_of(case), horizon.demand
+    if (case.periods == 1 and stores is None) or _greedy_serves(horizon, loss, stores):
+        return
+
+    def fails(periods: int, stores: Stores | None) -> bool:
+        start = max(0, periods - _MAX_PROGRAMME_SIZE // len(case.units))
+        part = _Horizon(*(column[start:periods] for column in horizon))
+        return not _relaxation_serves(part, loss, stores, from_start=start == 0)
+
+    if not fails(case.periods, stores):
+        return
+    any_end = stores and stores._replace(final=0 * stores.final)
+    names = ", ".join(repr(case.unit_names[i]) for i in stores.units) if stores else ""
+    if stores and not fails(case.periods, any_end):
+        raise InputError(
+            f"unit {names}, period {case.periods}: the fleet cannot both serve the demand and leave the energy "
+            "in store that it must end with (final_mwh, or without one initial_mwh)"
+        )
+    t = bisect.bisect_left(range(case.periods), True, key=lambda t: fails(t + 1, any_end))
+    place = f"demand_mw, period {t + 1}"
+    if stores and not fails(t + 1, None):
+        raise InputError(
+            f"{place}: to serve {demand[t]:g} MW takes more energy, or more room, than is in store {names}"
+        )
+    raise InputError(
+        f"{place}: the fleet cannot ramp to {demand[t]:g} MW "
+        f"from {demand[t - 1]:g} MW in period {t} (see ramp_up and ramp_down)"
+    )
+
+
+def _greedy_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None) -> bool:
+    """Whether moving all units in step serves every period, which spares most cases the linear programme.
+
+    A store only charges, and evenly, to its final level.
+    """
+    demand, low, high, up, down = horizon
+    if stores is not None:
+        low, high, able = low.copy(), high.copy(), np.minimum(low[:, stores.units], 0)
+        output = able * np.maximum(stores.final - stores.initial, 0) / np.maximum(-able.sum(0) * stores.charging, 1e-12)
+        low[:, stores.units] = np.maximum(low[:, stores.units], output)
+        high[:, stores.units] = np.minimum(high[:, stores.units], output)
+    power = np.full(low.shape[1], np.nan)
+    for t, load in enumerate(demand):
+        floor, ceiling = np.fmax(low[t], power - down[t]), np.fmin(high[t], power + up[t])
+        span = ceiling - floor
+        terms = [-span @ loss.quadratic @ span, span @ (1 - loss.linear - 2 * loss.quadratic @ floor)]
+        shares = np.roots([*terms, floor.sum() - loss.total(floor) - load])
+        shares = shares.real[np.isreal(shares) & (shares.real >= 0) & (shares.real <= 1)]
+        if not len(shares) or span.min() < -1e-9:
+            return False
+        power = floor + shares.min() * span
+    return True
+
+
+def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None, from_start: bool) -> bool:
+    """A linear programme with the delivered power held between planes, cut again at each solution."""
+    from jaxdispatch.solvers.milp.programme import Effort, LinearProgramme
+
+    demand, low, high, up, down = horizon
+    model, slack = LinearProgramme(0), BALANCE_TOLERANCE_MW
+    outputs = model.variables(np.ones(low.shape, bool), low, np.maximum(low, high))
+    model.rows([(outputs[1:], 1), (outputs[:-1], -1)], -down[1:], up[1:])
+    slope, offset = _plane_below(loss, low, high)
+    model.rows([(outputs, slope)], -np.inf, demand - offset + slack, summed=True)
+    if stores is not None:
+        sides = stores.sides(np, low[:, stores.units], np.maximum(low, high)[:, stores.units])
+        giving, taking = (model.variables(np.ones(most.shape, bool), least, most) for least, most in sides)
+        first = (stores.initial, stores.initial) if from_start else (0 * stores.initial, stores.capacity)
+        floor = np.r_[[first[0]], stores.least_levels(np, len(demand)) - slack]
+        ceiling = np.r_[[first[1]], np.tile(stores.capacity, (len(demand), 1)) + slack]
+        levels = model.variables(np.ones(floor.shape, bool), floor, ceiling)
+        model.rows([(outputs[:, stores.units], 1), (giving, -1), (taking, 1)], 0, 0)
+        model.rows([(levels[1:], 1), (levels[:-1], -1), (giving, stores.discharging), (taking, -stores.charging)], 0, 0)
+        model.rows(
+            [(giving, 1 / np.maximum(sides[0][1], 1e-6)), (taking, 1 / np.maximum(sides[1][1], 1e-6))], -np.inf, 1
+        )
+    power = (low + high) / 2
+    for _ in range(_MOST_CUTS):
+        slope, offset = _plane_above(loss, power, low, high)
+        model.rows([(outputs, slope)], demand - offset - slack, np.inf, summed=True)
+        solver = model.solver(model.tables(np.zeros(0)), Effort(gap=0, nodes=1, seconds=5))
+        if (x := solver.solve()) is None:
+            return not solver.is_infeasible
+        power = x[outputs]
+        if (power.sum(-1) - loss.total(power) >= demand - 1e-3).all():
+            break
+    return True

@@ -1,0 +1,88 @@
+"""The second step: the problem and the algorithm are built, once for all the variants that can share a program."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxdispatch.algorithms.base import Algorithm
+from jaxdispatch.arrays import by_name
+from jaxdispatch.errors import InputError
+from jaxdispatch.problems.base import Searched
+from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.runs.job import Job, Variant
+from jaxdispatch.runs.programs import Shapes
+from jaxdispatch.runs.specification import Spec
+
+Figures = dict[str, np.ndarray]  # leaves of a problem, by name
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """All that its runs share. It has float64 NumPy leaves, and can be sent to a worker."""
+
+    algorithm: Algorithm
+    problem: Searched  # of the first variant, but for its demand
+    varied: tuple[str, ...]  # the leaves in which the variants' problems differ, beside the demand
+    first_evaluations: int
+    step_evaluations: int
+    steps: int
+
+    @property
+    def guesses(self) -> int:
+        return getattr(self.algorithm, "guesses", 0)
+
+    @property
+    def takes_starts(self) -> bool:
+        return bool(self.guesses) and isinstance(self.problem, FleetProblem) and self.problem.local_search.has_starts
+
+    @property
+    def ends_with_starts(self) -> bool:
+        """Whether the runs are a solver's starts alone, and need no population."""
+        if self.steps or not self.takes_starts or not isinstance(self.problem, FleetProblem):
+            return False
+        return self.problem.local_search.starts_suffice(self.problem)
+
+    def evaluations_by(self, steps: np.ndarray) -> np.ndarray:
+        return self.first_evaluations + self.step_evaluations * steps
+
+    def figures_of(self, spec: Spec, variants: Mapping[int, Variant]) -> dict[int, Figures]:
+        """What each has of its own. Changed figures are worked out anew, since keeping all would fill the memory."""
+        changed: dict[tuple, Figures] = {}
+        for variant in variants.values():
+            if variant.changes not in changed:
+                leaves = by_name(spec.problem(variant.settings, variant.changes)) if self.varied else {}
+                changed[variant.changes] = {name: np.asarray(leaves[name]) for name in self.varied}
+        return {
+            number: changed[variant.changes] | spec.demand_figures(variant.settings, variant.scenario)
+            for number, variant in variants.items()
+        }
+
+
+def build(job: Job) -> dict[Batch, list[int]]:
+    """Each batch, with the numbers of its variants. A changed figure can change a shape, and so the batch."""
+    firsts: dict[Hashable, Searched] = {}
+    varied, numbers = defaultdict[Hashable, set[str]](set), defaultdict[Hashable, list[int]](list)
+    keys: dict[tuple, Hashable] = {}
+    for number, variant in enumerate(job.variants):
+        if variant.error:
+            continue
+        if (case := (variant.program, variant.changes)) not in keys:
+            problem = job.spec.problem(variant.settings, variant.changes)
+            key = keys[case] = variant.program, Shapes.of(problem)
+            first = by_name(firsts.setdefault(key, problem))
+            varied[key] |= {name for name, leaf in by_name(problem).items() if not np.array_equal(leaf, first[name])}
+        numbers[keys[case]].append(number)
+    return {
+        _batch_of(job, job.variants[own[0]], firsts[key], tuple(sorted(varied[key] - {"demand_scale"}))): own
+        for key, own in numbers.items()
+    }
+
+
+def _batch_of(job: Job, variant: Variant, problem: Searched, varied: tuple[str, ...]) -> Batch:
+    algorithm = variant.method.built(job.spec.context, variant.settings)
+    first, each = algorithm.evaluations(problem)
+    if variant.evaluations < first:
+        raise InputError(f"evaluations ({variant.evaluations:,}) must be at least the {first:,} that start a run")
+    return Batch(algorithm, problem, varied, first, each, (variant.evaluations - first) // each)

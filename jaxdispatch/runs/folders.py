@@ -1,0 +1,56 @@
+"""Which folder holds a job's work. Its work.json has all that decides the result, and the release that wrote it."""
+
+import itertools
+import re
+import shlex
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from jaxdispatch.errors import InputError
+from jaxdispatch.results.storage import read_json
+from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.specification import digest
+
+RELEASE = 3  # counted whenever a default or a method changes. The first two wrote no such number
+_NOT_OF_THE_WORK = ("format_version", "release", "earlier_release", "network", "dispatch", "commitment")
+_FROM_DEFAULTS = ("settings", "evaluations")
+_SMALL_FLEET = 31  # units: no default has changed up to this size, unless there is a network
+
+
+def is_earlier(held: Mapping[str, object]) -> bool:
+    return held.get("release") != RELEASE
+
+
+def default_folder(job: Job) -> Path:
+    """Its name differs whenever the work does. If an earlier release left the work unfinished, it is that one's."""
+    case, algorithm = (re.sub(r"[^\w-]+", "_", text)[:40].strip("-") for text in (job.spec.name, job.algorithm))
+    stem = f"{case}-{algorithm}{'-sweep' * job.is_sweep}-"
+    for folder in sorted(path.parent for path in Path("results").glob(f"{stem}*/checkpoint")):
+        with suppress(InputError):
+            if not differences(job, folder, read_json(folder / "work.json")):
+                return folder
+    return Path("results") / f"{stem}{digest(job.identity)[:6]}"
+
+
+def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]:
+    """In what the work that a folder holds differs from the job. Other defaults of an earlier release do not count."""
+    names = [name for name in {**job.identity, **held} if name not in _NOT_OF_THE_WORK]
+    differing = [name for name in names if held.get(name) != job.identity.get(name)]
+    if set(differing) & set(_FROM_DEFAULTS) and is_earlier(held) and _was_asked_alike(job, folder):
+        return [name for name in differing if name not in _FROM_DEFAULTS]
+    return differing
+
+
+def _was_asked_alike(job: Job, folder: Path) -> bool:
+    """By the command in its summary. Work that was killed before it wrote one is taken on trust."""
+    case, has_guesses = job.spec.case, any("guesses" in variant.settings for variant in job.variants)
+    if case is None or not (case.network or (len(case.units) > _SMALL_FLEET and has_guesses)):
+        return False
+    if not (folder / "summary.json").exists():
+        return True
+
+    def given(command: str) -> set[tuple[str, str]]:
+        return {pair for pair in itertools.pairwise(shlex.split(command)) if pair[0] in ("--set", "--evaluations")}
+
+    return given(read_json(folder / "summary.json", "Delete it to go on.").get("repeat", "")) == given(job.repeat)

@@ -1,0 +1,104 @@
+"""Carries a search that an earlier release left unfinished over to today's method. It is the only such place.
+
+Finished chunks stay as they are. The runs in hand keep their members, which are scored again.
+"""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdispatch.algorithms.memetic import Memetic, archived
+from jaxdispatch.arrays import by_name, cast, with_figures
+from jaxdispatch.errors import InputWarning
+from jaxdispatch.models.network.grid import filed_voltages
+from jaxdispatch.models.network.host_flow import HostFlow
+from jaxdispatch.operators.population import Genes, join
+from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.runs.checkpoints import Checkpoints
+from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
+from jaxdispatch.runs.engine import gathered
+from jaxdispatch.runs.execution import Saved, history_marks
+from jaxdispatch.runs.folders import RELEASE, is_earlier
+from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.plan import Chunk
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.network import filed_network, network_in_service
+
+
+def migrate(job: Job, chunks: list[Chunk], checkpoints: Checkpoints, held: Mapping[str, Any]) -> None:
+    """`held` is the folder's work.json. A state that has been migrated says so, in case this is stopped half way."""
+    warnings.warn(
+        "an earlier release began this search. Its finished runs are kept, and the others go on from their stored "
+        "members by today's method and defaults",
+        InputWarning,
+        stacklevel=2,
+    )
+    for chunk in chunks:
+        if checkpoints.has(chunk.state_name) and is_earlier(saved := checkpoints.load(chunk.state_name)):
+            with checkpoints.reading(chunk.state_name):
+                carried = _carried(job, chunk, saved, held)
+            checkpoints.save(chunk.state_name, {**carried, "release": RELEASE})
+
+
+def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) -> Mapping[str, object]:
+    case, batch = job.spec.case, chunk.batch
+    # The first release wrote no "network", and took the slack and the regulated buses from the file's bus types.
+    filed = case if case and case.network and "network" not in held and _is_freed(case) else None
+    if not filed and held["settings"] == job.identity["settings"]:
+        return saved
+    runs = ChunkRuns(job, chunk)
+    fresh, lowest = runs.engine().start()
+    if "state.members.genes.real" not in saved:  # a user's own algorithm, whose state cannot be read
+        return Saved(fresh, 0, [lowest], saved["seconds"]).arrays()
+    state, problem = gathered(fresh), runs.starts.problem if batch.takes_starts else batch.problem
+    for lane, (variant, _) in zip(np.ndindex(chunk.shards, chunk.width), chunk.lanes, strict=False):
+        stored = (saved.get(f"state.members.genes.{name}") for name in Genes._fields)
+        real, bits = (None if part is None else part[lane].reshape(-1, part.shape[-1]) for part in stored)
+        if filed and real is not None:
+            real = _freed_genes(filed, float(runs.figures[variant]["demand_scale"]), real)
+        with jax.enable_x64(job.precision == "float64"):
+            arguments = cast((with_figures(problem, runs.figures[variant]), Genes._make([real, bits])), job.precision)
+            changed = _adopted(isinstance(batch.algorithm, Memetic), *arguments, jax.tree.map(itemgetter(lane), state))
+        for name, leaf in by_name(changed).items():
+            state[name][lane] = np.reshape(leaf, state[name][lane].shape)
+    # As much of today's budget counts as spent as the history shows of the earlier one.
+    marks, history = history_marks(job, runs.evaluations, batch.steps), saved["history"]
+    earlier_points = len(history_marks(job, held["evaluations"], held["evaluations"]))
+    passed = (len(history) - 1) * (len(marks) - 1) // (earlier_points - 1)
+    points = history[np.linspace(0, len(history) - 1, passed + 1).astype(int)]
+    return Saved([state], int(marks[passed]), list(points), saved["seconds"]).arrays()
+
+
+@partial(jax.jit, static_argnums=0)
+def _adopted(has_archive: bool, problem: FleetProblem, genes: Genes, state: Outcome) -> dict[str, object]:
+    """The parts of one run's state that change. An archive takes the stored members in, and a population is them."""
+    stored = problem.evaluate(jnp.zeros(2, jnp.uint32), genes)
+    if not has_archive:
+        return {"members": stored}
+    fresh = with_figures({"members": stored}, state)["members"]
+    return dict(zip(("members", "size"), archived(problem, join(fresh, stored), len(fresh.objectives)), strict=True))
+
+
+def _is_freed(case: Case) -> bool:
+    filed, freed = filed_network(case), network_in_service(case)
+    return filed.slack_unit != freed.slack_unit or bool((filed.sources.regulates != freed.sources.regulates).any())
+
+
+def _freed_genes(case: Case, demand_scale: float, members: np.ndarray) -> np.ndarray:
+    """Today's genes for the same operating points. The first release had no DC lines."""
+    filed, freed, rows = filed_network(case), network_in_service(case), []
+    flow, start, slack = HostFlow(filed), filed_voltages(filed), filed.slack_unit
+    for outputs, setpoints in zip(*np.split(members, [len(case.units) - 1], 1), strict=True):
+        start[filed.regulated] *= setpoints / np.abs(start[filed.regulated])
+        power = np.insert(outputs, slack, 0)
+        scheduled = flow.scheduled(power, demand_scale)
+        voltage = start if (solved := flow.solved(scheduled, start)) is None else solved
+        power[slack] = filed.base_mva * (flow.injections(voltage) - scheduled)[filed.sources.bus[slack]].real
+        rows.append(np.r_[np.delete(power, freed.slack_unit), np.abs(voltage[freed.regulated])])
+    return np.array(rows)

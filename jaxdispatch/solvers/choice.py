@@ -1,0 +1,29 @@
+"""From the fields that a case uses to its problem, and to the local search that suits it."""
+
+from jaxdispatch.models.commitment import commitment_rules, is_classic
+from jaxdispatch.problems.commitment import commitment_problem
+from jaxdispatch.problems.defaults import Settings
+from jaxdispatch.problems.dispatch import dispatch_problem
+from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.problems.network import network_problem
+from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.fields import commits
+from jaxdispatch.solvers.defaults import is_programme, takes_starts
+from jaxdispatch.solvers.moves.dispatch import DispatchSearch
+from jaxdispatch.solvers.moves.network import NetworkSearch
+from jaxdispatch.solvers.moves.state_counters import counters_of
+
+
+def problem_of(case: Case, settings: Settings) -> FleetProblem:
+    """With float64 NumPy leaves."""
+    if case.network:
+        return network_problem(case, settings, NetworkSearch())
+    if not commits(case):
+        return dispatch_problem(case, settings, DispatchSearch(is_programme(case)))
+    # Only a commitment needs HiGHS, which is slow to import.
+    from jaxdispatch.solvers.moves.commitment import ClassicSearch, CommitmentSearch
+
+    if not is_classic(case):
+        return commitment_problem(case, settings, CommitmentSearch())
+    counters = counters_of(commitment_rules(case), case.periods)
+    return commitment_problem(case, settings, ClassicSearch(takes_starts(case), counters=counters))

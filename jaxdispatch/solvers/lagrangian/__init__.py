@@ -1,0 +1,1 @@
+"""Lagrangian relaxation of a commitment."""

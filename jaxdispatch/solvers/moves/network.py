@@ -1,0 +1,50 @@
+"""The local search on a network, whose starts and moves are all optimal power flows."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdispatch.operators.population import Genes
+from jaxdispatch.problems.defaults import SearchDefaults
+from jaxdispatch.problems.local_search import Demands, Episodes, LocalSearch, Starts
+from jaxdispatch.problems.network import NetworkProblem
+from jaxdispatch.solvers.defaults import network_defaults
+from jaxdispatch.solvers.moves.flow_step import moved
+from jaxdispatch.solvers.starts.optimal_flows import OptimalFlows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NetworkSearch(LocalSearch[NetworkProblem]):
+    has_starts = True
+
+    def defaults(self, problem: NetworkProblem) -> SearchDefaults:
+        return network_defaults(len(problem.fleet.curves.a), len(problem.controls.low), problem.n_objectives)
+
+    def starts(self, problem: NetworkProblem, count: int, demands: Demands) -> Starts:
+        return OptimalFlows(problem, count, demands).starts()
+
+    def starts_suffice(self, problem: NetworkProblem) -> bool:
+        """An optimum may lie in a zone, and knows nothing of a user's terms or goal."""
+        return problem.ranges is None and problem.extras is None and problem.goal is None
+
+    def evaluations(self, problem: NetworkProblem) -> tuple[int, int]:
+        """A move is an optimal power flow. It counts as a flow with its derivative for every gene."""
+        return 1, 1 + len(problem.controls.low)
+
+    def floats(self, problem: NetworkProblem, workers: int, guesses: int) -> int:
+        return workers * problem.wiring.floats_of_a_lane * (4 if problem.extras else 1)
+
+    def guesses(self, problem: NetworkProblem, count: int) -> Genes:
+        return Genes(jnp.tile(problem.controls.start, (count, 1)) if problem.starts is None else problem.starts)
+
+    def move(self, problem: NetworkProblem, episodes: Episodes, genes: Genes) -> Genes:
+        return Genes(moved(problem, episodes, genes.real.T).T)
+
+    def guided_move(
+        self, problem: NetworkProblem, episodes: Episodes, genes: Genes, prices: Array
+    ) -> tuple[Genes, Array]:
+        """The moves linearise a user's terms themselves."""
+        return self.move(problem, episodes, genes), prices

@@ -1,0 +1,1 @@
+"""A dispatch and an optimal power flow as models for the interior point."""

@@ -1,0 +1,146 @@
+"""A network's problem as a model for the interior point. Every figure is read from the problem's own leaves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import add_rows, column_sums
+from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.models.network.equations import tolerance
+from jaxdispatch.problems.network import NetworkProblem
+from jaxdispatch.problems.network_controls import POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
+from jaxdispatch.solvers.interior_point.model import USUAL_SLOPE, stacked
+from jaxdispatch.solvers.optimum.flow_model import OptimalFlow
+from jaxdispatch.solvers.optimum.unit_costs import unit_costs, usual_slope
+
+_MOST_REACTIVE, _LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 1e3, 0.1, 2.0  # per unit: they stand in for absent limits
+_ACCURACY = 1e-9  # a power flow's slack takes up the mismatches of all buses, and must be right to 1e-7
+_HIGHEST_RATING, _FULL_TURN = 1e6, 2 * np.pi
+
+
+class Lanes(NamedTuple):
+    """What differs between the optima of one problem. Each shape is followed by the lanes, or by one for all."""
+
+    demand: Array  # [2 * buses]: MW, and then MVAr
+    weights: Array  # [objectives]
+    floor: Numbers  # [units]: MW
+    ceiling: Numbers
+    slopes: Array  # [objectives, units]: of the lines that stand in for what is concave
+
+
+class Formulation(NamedTuple):
+    model: OptimalFlow
+    scale: Array  # [lanes]: the model's objective over the weighted sum
+
+
+def formulated(
+    problem: NetworkProblem, fleet: Fleet, lanes: Lanes, clearance: ArrayLike, added_slope: ArrayLike = 0.0
+) -> Formulation:
+    """What a power flow decides stays clear of its limits by as much as a mismatch of `clearance` can move it.
+
+    `added_slope` is that of any terms that the caller will add to the weighted sum, per unit.
+    """
+    grid, wiring, base = problem.searched_grid, problem.wiring, problem.searched_grid.base_mva
+    margins = POWER_SENSITIVITY * clearance, VOLTAGE_SENSITIVITY * clearance
+    limits = _variable_limits(problem, jnp.stack(jnp.broadcast_arrays(lanes.floor, lanes.ceiling)) / base, *margins)
+    load = (lanes.demand / base - grid.fixed_injection[:, None]).reshape(2, wiring.buses, -1)
+    gives = jnp.ones(wiring.units)
+    if grid.lines:
+        gives = jnp.concatenate([gives[: -wiring.lines], -gives[-wiring.lines :], grid.lines.gain])
+        load = load.at[0, wiring.line_ends[1]].add(grid.lines.loss_mw[:, None] / base)
+    tied = jnp.zeros_like(gives) if grid.feeds.q_per_mw is None else grid.feeds.q_per_mw
+    lanes_in_all = max(part.shape[-1] for part in lanes)
+    voltage, power, reactive = _start(problem, limits, jnp.broadcast_to(column_sums(load[0]), lanes_in_all))
+    slope = usual_slope(fleet, lanes.weights, power * base) * base + added_slope
+    scale = lax.stop_gradient(USUAL_SLOPE / jnp.where(slope > 0, slope, 1))
+    costs = unit_costs(fleet, lanes.weights * scale, lanes.slopes)
+    start = [jnp.zeros_like(voltage), voltage, power, reactive, costs.kinked(power * base) + 1]
+    model = OptimalFlow(
+        wiring=wiring,
+        direct=grid.ends.direct.reshape(2, 2, -1, 1),
+        mutual=grid.ends.mutual.reshape(2, 2, -1, 1),
+        shunt=problem.shunt[..., None],
+        load=load,
+        feed=jnp.stack([gives, tied])[..., None],
+        low=limits[0],
+        high=limits[1],
+        per_rating=_per_rating(problem, margins[0]),
+        turn_limits=_turn_limits(problem, margins[1]),
+        costs=costs,
+        base_mva=base[None],
+        tolerance=tolerance(jnp, grid._replace(accuracy=np.array(_ACCURACY)))[None],
+        start=lax.stop_gradient(stacked(start)),
+    )
+    return Formulation(model, scale)
+
+
+def _inside(limits: Array, margin: ArrayLike) -> Array:
+    """Limits [2, ...] brought closer together."""
+    margin = lax.stop_gradient(jnp.clip((limits[1] - limits[0]) / 3, 0, margin))
+    return jnp.stack([limits[0] + margin, limits[1] - margin])
+
+
+def _variable_limits(
+    problem: NetworkProblem, power: Array, power_margin: ArrayLike, voltage_margin: ArrayLike
+) -> Array:
+    """[2, variables, lanes], from the log-voltages to the reactive powers."""
+    wiring, controls, security, feeds = problem.wiring, problem.controls, problem.security, problem.searched_grid.feeds
+    watched = jnp.stack([security.low, security.high])
+    voltage = (
+        jnp.zeros((2, wiring.buses)).at[:, security.buses].set(_inside(watched[:, security.voltages], voltage_margin))
+    )
+    voltage = voltage.at[:, wiring.regulated].set(jnp.stack([controls.low, controls.high])[:, len(controls.units) :])
+    regulates = (feeds.q_share > 0) | (security.low == security.high)[security.reactive]
+    of_sources = jnp.clip(watched[:, security.reactive], -_MOST_REACTIVE, _MOST_REACTIVE) * regulates
+    reactive = add_rows(jnp.zeros((wiring.buses, 2)), wiring.source_bus, of_sources.T)[wiring.regulated].T
+    return stacked(
+        [
+            jnp.log(jnp.clip(voltage, _LOWEST_VOLTAGE, jnp.maximum(_HIGHEST_VOLTAGE, voltage[0])))[..., None],
+            _inside(power, power_margin * feeds.slack[: wiring.units, None]),
+            _inside(reactive, power_margin)[..., None],
+        ]
+    )
+
+
+def _per_rating(problem: NetworkProblem, margin: ArrayLike) -> Array | None:
+    security, branches = problem.security, problem.wiring.branch_ends.shape[1]
+    if not len(security.ends):
+        return None
+    rating = security.high[security.ratings]
+    per_rating = jnp.where(rating < _HIGHEST_RATING, (rating - jnp.minimum(margin, rating / 3)) ** -2, 0)
+    return jnp.zeros(2 * branches).at[security.ends].set(per_rating).reshape(2, branches, 1)
+
+
+def _turn_limits(problem: NetworkProblem, margin: ArrayLike) -> Array | None:
+    security, branches = problem.security, problem.wiring.branch_ends.shape[1]
+    if not len(security.branches):
+        return None
+    limits = jnp.clip(jnp.stack([security.low, security.high])[:, security.turns], -_FULL_TURN, _FULL_TURN)
+    unlimited = jnp.tile(jnp.array([[-_FULL_TURN], [_FULL_TURN]]), branches)
+    return unlimited.at[:, security.branches].set(_inside(limits, margin))[..., None]
+
+
+def _start(problem: NetworkProblem, limits: Array, load: Array) -> tuple[Array, Array, Array]:
+    """Voltages near 1, reactive powers in the middle, and all units at one share of their ranges."""
+    wiring = problem.wiring
+    voltage, power, reactive = jnp.split(limits, [wiring.buses, wiring.buses + wiring.units], 1)
+
+    def near_zero(limits: Array, clear: Array) -> Array:
+        return jnp.clip(0, limits[0] + clear, limits[1] - clear)
+
+    # A range far beyond the load, as a backstop's or an unlimited line's is, counts only near zero.
+    reach = jnp.abs(load) + 1
+    low, high = jnp.clip(-reach, power[0], power[1] - jnp.minimum(power[1] - power[0], reach)), power[1]
+    room = jnp.minimum(high - low, 2 * reach)
+    generates = (np.arange(wiring.units) < wiring.units - wiring.lines)[:, None]
+    share = (load - column_sums(low * generates)) / jnp.maximum(column_sums(room * generates), 1e-9)
+    share = jnp.where(generates, jnp.clip(share, 0.1, 0.9), 0.5)
+    return (
+        near_zero(voltage, 0.2 * (voltage[1] - voltage[0])),
+        low + share * room,
+        near_zero(reactive, jnp.minimum((reactive[1] - reactive[0]) / 2, 10)),
+    )

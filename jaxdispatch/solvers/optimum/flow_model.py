@@ -1,0 +1,277 @@
+"""The AC optimal power flow as a model for the interior point, per unit and with the lanes last.
+
+Inequalities, generators and the kinks of their costs are eliminated from Newton's system. What is left has a block of
+4 x 4 for each bus and branch: an angle, the logarithm of a voltage, and the prices of active and reactive power.
+In logarithms, every derivative of a branch's power is a multiple of one of its two terms.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import add_rows, column_sums, sine, take_rows
+from jaxdispatch.models.network.equations import power_through
+from jaxdispatch.models.network.wiring import Wiring
+from jaxdispatch.platforms import materialise
+from jaxdispatch.problems.base import STATIC
+from jaxdispatch.solvers.interior_point.elimination import Elimination, Entries
+from jaxdispatch.solvers.interior_point.model import GIVE, PINNED, Inequalities, NewtonSystem, flat
+from jaxdispatch.solvers.interior_point.ordering import Ordering
+from jaxdispatch.solvers.optimum.unit_costs import EliminatedLines, UnitCosts
+
+ROWS_OF_A_BUS = 4
+_ANGLE, _VOLTAGE, _ACTIVE, _REACTIVE = range(ROWS_OF_A_BUS)
+_SIDE = np.array([1.0, -1.0])[:, None, None]  # a sign for the two ends of a branch, or for an upper and a lower limit
+_LEAST_SLACKS = {"bounds": 0.3, "ratings": 1.0, "turns": 0.1, "lines": 0.0}
+
+
+class Variables(NamedTuple):
+    angle: Array  # [buses]
+    log_voltage: Array  # [buses]
+    power: Array  # [units]
+    reactive: Array  # [regulated buses]
+    kinked: Array  # [units], or none: the highest of a unit's lines
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OptimalFlow:
+    """Each shape is followed by the lanes."""
+
+    wiring: Wiring = field(metadata=STATIC)
+    direct: Numbers  # [2: real and imaginary, 2: from and to, branches]
+    mutual: Numbers
+    shunt: Numbers  # [2: active and reactive, buses]: drawn at a voltage of 1
+    load: Array  # [2, buses]
+    feed: Array  # [2, sources]: what each gives for its unit's output
+    low: Array  # of the variables from `log_voltage` to `reactive`
+    high: Array
+    per_rating: Array | None  # [branches]: 1 / rating ** 2, or 0 for no rating
+    turn_limits: Array | None  # [2: lowest and highest, branches]
+    costs: UnitCosts
+    base_mva: Numbers
+    tolerance: Array
+    start: Array
+    gap: ClassVar[float] = 1e-7  # each further digit costs about an iteration
+
+    @property
+    def lane_floats(self) -> int:
+        return self.wiring.floats_of_a_lane
+
+    @property
+    def bounded(self) -> slice:
+        return slice(self.wiring.buses, self.wiring.buses + len(self.low))
+
+    def at(self, x: Array) -> "_Linearised":
+        return _Linearised(self, x)
+
+    def split(self, x: Array) -> Variables:
+        wiring = self.wiring
+        return Variables(*jnp.split(x, np.cumsum([wiring.buses, wiring.buses, wiring.units, len(wiring.regulated)])))
+
+    def above_lines(self, x: Array) -> Array:
+        """With each kinked cost clear of all its lines, as a start must be."""
+        kinked = self.costs.kinked(self.split(x).power * self.base_mva) + 1
+        return x.at[len(x) - len(kinked) :].set(kinked)
+
+    def scattered(self, shifts: Array) -> Self:
+        """With a start whose bounded variables go these shares, from -1 to 1, of the way to their nearer limits."""
+        start = self.start[self.bounded]
+        room = 0.9 * jnp.minimum(jnp.minimum(start - self.low, self.high - start), 1)
+        return replace(self, start=self.above_lines(self.start.at[self.bounded].add(room * shifts)))
+
+    def pinning(self, x: Array) -> Array:
+        reference, off = self.wiring.reference, x[self.bounded] - (self.low + self.high) / 2
+        pulled = jnp.zeros_like(x).at[self.bounded].set(jnp.where(self.high > self.low, 0, off))
+        return PINNED * pulled.at[reference].set(x[reference])
+
+
+@lru_cache(maxsize=16)
+def _elimination_of(wiring: Wiring) -> Elimination:
+    return Elimination(Ordering(wiring.buses, np.c_[wiring.branch_ends, wiring.line_ends].T.tolist()), ROWS_OF_A_BUS)
+
+
+def _both(values: Array) -> Array:
+    """The sum over a first axis of two, which a CPU does three times as fast as a reduction."""
+    return values[0] + values[1]
+
+
+class _Linearised:
+    """A branch's powers are [2: active and reactive, 2: from and to, branches, lanes].
+
+    They depend on three quantities, in this order: its turn, and the log-voltages at its from-end and its to-end.
+    """
+
+    def __init__(self, model: OptimalFlow, x: Array) -> None:
+        self._model, self._wiring, self._x = model, model.wiring, model.split(x)
+        wiring, ends = model.wiring, model.wiring.branch_ends
+        self._at_ends, self._at_sources = wiring.balances_at(ends), wiring.balances_at(wiring.source_bus)
+        self._at_regulated = wiring.buses + wiring.regulated
+        voltage = materialise(jnp.exp(self._x.log_voltage))
+        turn, near = materialise((_both(_SIDE * take_rows(self._x.angle, ends)), take_rows(voltage, ends)))
+        along, across = materialise(sine(turn + np.array([math.pi / 2, 0])[:, None, None]) * (near[0] * near[1]))
+        self._shunt = model.shunt * voltage**2
+        self._own = jnp.stack(power_through(model.direct, near**2, 0))
+        self._mutual = materialise(jnp.stack(power_through(model.mutual, along, across * _SIDE)))
+        self._flow = materialise(self._own + self._mutual)
+        by_turn = self._mutual[::-1] * (_SIDE * -_SIDE[:, None])
+        self._slopes = materialise([by_turn, *(self._mutual + self._own * (1 + side) for side in (_SIDE, -_SIDE))])
+        drawn = add_rows(flat(model.load + self._shunt), self._at_ends.ravel(), flat(self._flow))
+        self.equalities = self._fed(drawn, -self._x.power, -self._x.reactive)
+
+        bounded = x[model.bounded]
+        beyond = jnp.where(model.high > model.low, jnp.stack([bounded - model.high, model.low - bounded]), -1)
+        rows = {"bounds": beyond}
+        if model.per_rating is not None:
+            rows["ratings"] = _both(self._flow**2) * model.per_rating - 1
+            self._rating_bend = 2 * model.per_rating
+            self._rating_slopes = materialise([self._rating_bend * _both(self._flow * one) for one in self._slopes])
+        if model.turn_limits is not None:
+            rows["turns"] = _SIDE * (turn - model.turn_limits[::-1])
+        if model.costs.lines is not None:
+            slopes, levels = model.costs.lines
+            self._line_slopes = slopes * model.base_mva
+            rows["lines"] = self._line_slopes * self._x.power + levels - self._x.kinked
+        self._rows = Inequalities(rows, _LEAST_SLACKS)
+        self.inequalities, self.least_slacks = self._rows.values, self._rows.least_slacks
+
+        slope, bend = model.costs.derivatives(self._x.power * model.base_mva)
+        self._slope, self._bend = materialise((slope * model.base_mva, jnp.maximum(bend, 0) * model.base_mva**2))
+        self.size = column_sums(jnp.abs(jnp.concatenate([self._slope * self._x.power, self._x.kinked])))
+
+    def gradient(self, prices: Array, duals: Array) -> Array:
+        dual = self._rows.parts(duals)
+        at_ends = self._flow_prices(prices, dual)
+        turn, near, far = (_both(_both(at_ends * slope)) for slope in self._slopes)
+        if "turns" in dual:
+            turn += _both(_SIDE * dual["turns"])
+        power, kinked = self._slope - self._paid(prices), self._x.kinked
+        if "lines" in dual:
+            power, kinked = power + (dual["lines"] * self._line_slopes).sum(0), 1 - dual["lines"].sum(0)
+        voltage = 2 * self._shunt_cost(prices)
+        bounded = jnp.concatenate([voltage, power, -take_rows(prices, self._at_regulated)])
+        gradient = jnp.concatenate([jnp.zeros_like(voltage), bounded + _both(_SIDE * dual["bounds"]), kinked])
+        return add_rows(gradient, self._at_ends.ravel(), materialise(jnp.concatenate([turn, -turn, near, far])))
+
+    def change(self, step: Array) -> Array:
+        angles, (near, far) = materialise(take_rows(step, self._at_ends))
+        turn, parts = angles[0] - angles[1], self._model.split(step)
+        rows = {"bounds": _SIDE * step[self._model.bounded], "turns": _SIDE * turn}
+        if self._model.per_rating is not None:
+            by_turn, by_near, by_far = self._rating_slopes
+            rows["ratings"] = by_turn * turn + by_near * near + by_far * far
+        if self._model.costs.lines is not None:
+            rows["lines"] = self._line_slopes * parts.power - parts.kinked
+        return self._rows.joined(rows)
+
+    def newton_system(self, prices: Array, duals: Array, stiffness: Array, damping: ArrayLike) -> NewtonSystem:
+        model, wiring, stiff = self._model, self._wiring, self._rows.parts(stiffness)
+        of_bounds = jnp.where(model.high > model.low, _both(stiff["bounds"]), PINNED) + damping
+        voltage, power, reactive = jnp.split(of_bounds, [wiring.buses, wiring.buses + wiring.units])
+        power += self._bend
+        lines = EliminatedLines.of(stiff["lines"], self._line_slopes) if "lines" in stiff else None
+        power += lines.bend if lines else 0
+        power_give, reactive_give = materialise((1 / power, 1 / reactive))
+        entries = [
+            *self._branch_entries(self._branch_hessian(prices, self._rows.parts(duals), stiff)),
+            *self._bus_entries(voltage + 4 * self._shunt_cost(prices), damping),
+            *self._source_entries(power_give, reactive_give),
+        ]
+        elimination = _elimination_of(wiring)
+        factors = elimination.factors(elimination.assembled(entries))
+        substitute = elimination.solver(factors)
+
+        def solve(gradient: Array, equalities: Array) -> tuple[Array, Array]:
+            force = model.split(gradient)
+            on_power = force.power + lines.mean_slope * force.kinked if lines else force.power
+            balance = self._fed(equalities, power_give * on_power, reactive_give * force.reactive)
+            right = -jnp.concatenate([force.angle, force.log_voltage, balance]).reshape(ROWS_OF_A_BUS, wiring.buses, -1)
+            voltages, prices = jnp.split(materialise(flat(substitute(right.swapaxes(0, 1)).swapaxes(0, 1))), 2)
+            power = power_give * (self._paid(prices) - on_power)
+            reactive = reactive_give * (take_rows(prices, self._at_regulated) - force.reactive)
+            kinked = lines.step(force.kinked, power) if lines else force.kinked
+            return materialise(jnp.concatenate([voltages, power, reactive, kinked])), prices
+
+        return NewtonSystem(solve, is_convex=column_sums(jnp.sign(factors.reciprocals[: wiring.buses])) == 0)
+
+    def _fed(self, balances: Array, power: Array, reactive: Array) -> Array:
+        given = flat(self._model.feed * take_rows(power, self._wiring.source_unit))
+        return add_rows(
+            balances, np.r_[self._at_sources.ravel(), self._at_regulated], jnp.concatenate([given, reactive])
+        )
+
+    def _paid(self, prices: Array) -> Array:
+        """To each unit, for one more unit of output."""
+        paid, units = _both(self._model.feed * take_rows(prices, self._at_sources)), self._wiring.units
+        return paid[:units].at[units - self._wiring.lines :].add(paid[units:])
+
+    def _shunt_cost(self, prices: Array) -> Array:
+        return _both(prices.reshape(self._shunt.shape) * self._shunt)
+
+    def _flow_prices(self, prices: Array, dual: dict[str, Array]) -> Array:
+        """The Lagrangian's slope in each of a branch's powers."""
+        at_ends = take_rows(prices, self._at_ends)
+        if "ratings" in dual:
+            at_ends += self._rating_bend * dual["ratings"] * self._flow
+        return materialise(at_ends)
+
+    def _branch_hessian(
+        self, prices: Array, dual: dict[str, Array], stiff: dict[str, Array]
+    ) -> dict[tuple[int, int], Array]:
+        """Its lower triangle in a branch's three quantities."""
+        at_ends = self._flow_prices(prices, dual)
+        along, across = materialise([_both(_both(at_ends * part)) for part in (self._mutual, self._slopes[0])])
+        own = 4 * _both(at_ends * self._own)
+        hessian = {(0, 0): -along, (1, 0): across, (2, 0): across, (2, 1): along}
+        hessian |= {(1, 1): along + own[0], (2, 2): along + own[1]}
+        for i, j in hessian if "ratings" in dual else ():
+            curved = self._rating_bend * dual["ratings"] * _both(self._slopes[i] * self._slopes[j])
+            hessian[i, j] += _both(curved + stiff["ratings"] * self._rating_slopes[i] * self._rating_slopes[j])
+        if "turns" in dual:
+            hessian[0, 0] += _both(stiff["turns"])
+        return materialise(hessian)
+
+    def _branch_entries(self, hessian: dict[tuple[int, int], Array]) -> list[Entries]:
+        near, far = ends = ROWS_OF_A_BUS * self._wiring.branch_ends
+        balances = np.ravel([ends + _ACTIVE, ends + _REACTIVE])
+        # Each variable of a branch: its row, the quantity that it moves, and with what sign.
+        variables = [(near + _ANGLE, 0, 1), (far + _ANGLE, 0, -1), (near + _VOLTAGE, 1, 1), (far + _VOLTAGE, 2, 1)]
+        entries = []
+        for place, (row, i, sign) in enumerate(variables):
+            entries.append(Entries(balances, np.tile(row, 4), sign * flat(self._slopes[i])))
+            entries.append(Entries(row, row, hessian[i, i]))
+            entries += [
+                Entries.mirrored(row, column, sign * other * hessian[i, j]) for column, j, other in variables[:place]
+            ]
+        return entries
+
+    def _bus_entries(self, voltage_stiffness: Array, damping: ArrayLike) -> list[Entries]:
+        bus = ROWS_OF_A_BUS * np.arange(self._wiring.buses)
+        balances, is_reference = np.r_[bus + _ACTIVE, bus + _REACTIVE], bus == bus[self._wiring.reference]
+        return [
+            Entries(bus + _ANGLE, bus + _ANGLE, jnp.where(is_reference[:, None], PINNED, damping)),
+            Entries(bus + _VOLTAGE, bus + _VOLTAGE, voltage_stiffness),
+            Entries(balances, np.tile(bus + _VOLTAGE, 2), 2 * flat(self._shunt)),
+            Entries(balances, balances, jnp.full((len(balances), 1), -GIVE)),
+        ]
+
+    def _source_entries(self, power_give: Array, reactive_give: Array) -> list[Entries]:
+        """What is left of the units once they are eliminated: how their buses' powers answer to the prices."""
+        wiring, (active, tied) = self._wiring, self._model.feed
+        source, regulated = ROWS_OF_A_BUS * wiring.source_bus, ROWS_OF_A_BUS * wiring.regulated
+        give, (takes, gives) = take_rows(power_give, wiring.source_unit), ROWS_OF_A_BUS * wiring.line_ends
+        return [
+            Entries(source + _ACTIVE, source + _ACTIVE, -give * active**2),
+            Entries(source + _REACTIVE, source + _ACTIVE, -give * active * tied),
+            Entries(source + _REACTIVE, source + _REACTIVE, -give * tied**2),
+            Entries(regulated + _REACTIVE, regulated + _REACTIVE, -reactive_give),
+            Entries.mirrored(takes + _ACTIVE, gives + _ACTIVE, (give * active)[wiring.units :]),
+        ]

@@ -1,0 +1,191 @@
+"""The default solver's first guesses on a network: optimal power flows, spread along the front.
+
+Each demand asks for its optima in rounds, and a round of all the demands is one batch on the devices.
+"""
+
+from collections.abc import Generator
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import clip, column_sums
+from jaxdispatch.models.network.equations import flow_at, mismatch, wanted_injections
+from jaxdispatch.models.network.grid import OperatingPoint
+from jaxdispatch.operators import draws
+from jaxdispatch.operators.population import Genes, scored
+from jaxdispatch.problems.local_search import Demands, Rows, Starts
+from jaxdispatch.problems.network import NetworkProblem
+from jaxdispatch.problems.network_controls import CLEARANCE
+from jaxdispatch.solvers.interior_point.queue import solved
+from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated
+from jaxdispatch.solvers.optimum.unit_costs import chord_slopes
+
+if TYPE_CHECKING:
+    from jaxdispatch.solvers.ipopt import IpoptFlow
+
+_COST, _TIE_BREAK, _NEGLIGIBLE = np.array([1.0, 0.0]), 1e-6, 1e-7
+_BALANCED = 1e-6  # per unit: a point from a solver that misses the balance by more is no power flow
+
+
+class _Request(NamedTuple):
+    weights: np.ndarray
+    attempt: int = 0  # all but the first begin at random
+    near_mw: Numbers | None = None  # outputs: each unit is held to the range between its zones that is nearest
+
+
+_Asking = Generator[list[_Request], list[OperatingPoint], list[OperatingPoint]]
+
+
+class OptimalFlows:
+    def __init__(self, problem: NetworkProblem, count: int, demands: Demands) -> None:
+        self._problem, self._count, self._demands = problem, count, demands
+        self._ipopt: tuple[object, IpoptFlow] | None = None
+        self._fallbacks = 0
+        self._points = self._answered([self._spread(number) for number in range(len(demands.mw))])
+
+    def starts(self) -> Starts[NetworkProblem]:
+        """Flows will start at the cheapest point. From a file's own, they may not converge at all."""
+        problem, cheapest = self._problem, [points[0] for points in self._points]
+        prices = np.array([point.price for point in cheapest])[:, None, problem.bus_of_row] / problem.hours
+        prices = np.where(problem.bus_of_row >= 0, prices, 0)
+        prices[[not point.feasible for point in cheapest]] = np.nan
+        anchor = min(cheapest, key=lambda point: not point.feasible).polar
+        problem = problem.anchored_at(anchor) if np.isfinite(anchor).all() else problem
+        return Starts(np.array(list(map(self._genes, self._points))), problem, prices, self._fallbacks, self._reports)
+
+    def _genes(self, points: list[OperatingPoint]) -> np.ndarray:
+        """[count, genes]: the cheapest point, the cleanest, and then others, repeated if the front has no more."""
+        units, buses = self._problem.controls.units, self._problem.wiring.regulated
+        rows = [np.r_[point.power_mw[units], point.polar[0, buses]] for point in points]
+        return np.array(rows)[np.arange(self._count) % len(rows)]
+
+    def _reports(self) -> list[Rows]:
+        counts = [len(points) for points in self._points]
+        owners, points = np.repeat(np.arange(len(counts)), counts), [one for own in self._points for one in own]
+        rows = {name: np.array([getattr(point, name) for point in points]) for name in ("power_mw", "polar")}
+        report = self._demands.on_devices(_report, owners, rows | {"demand": self._demands.mw[owners]})
+        ends = np.cumsum([0, *counts]).tolist()
+        return [{name: array[first:last] for name, array in report.items()} for first, last in pairwise(ends)]
+
+    def _answered(self, asking: list[_Asking]) -> list[list[OperatingPoint]]:
+        found: list[list[OperatingPoint]] = [[] for _ in asking]
+        waiting = {number: next(own) for number, own in enumerate(asking)}
+        while waiting:
+            points, asked, waiting = iter(self._solved(waiting)), waiting, {}
+            for number, requests in asked.items():
+                try:
+                    waiting[number] = asking[number].send([next(points) for _ in requests])
+                except StopIteration as end:
+                    found[number] = end.value
+        return found
+
+    def _solved(self, waiting: dict[int, list[_Request]]) -> list[OperatingPoint]:
+        owners = np.repeat(list(waiting), [len(own) for own in waiting.values()])
+        requests = [one for own in waiting.values() for one in own]
+        anywhere = np.full(self._problem.wiring.units, np.nan)
+        rows = {
+            "demand": self._demands.mw[owners],
+            "weights": np.array([request.weights for request in requests]),
+            "attempt": np.array([request.attempt for request in requests], np.uint32),
+            "near_mw": np.array([anywhere if request.near_mw is None else request.near_mw for request in requests]),
+        }
+        found = self._demands.on_devices(_optima, owners, rows)
+        return list(map(OperatingPoint, *(found[name] for name in OperatingPoint._fields)))
+
+    def _spread(self, number: int) -> _Asking:
+        is_single = self._problem.fleet.n_objectives == 1
+        attempts = range(self._count if is_single else min(self._count, 2))
+        points = yield from self._outside_zones([_Request(_COST, attempt) for attempt in attempts])
+        points = sorted((point for point in points if point.feasible), key=lambda point: point.objectives[0])
+        points = points or [self._by_ipopt(number, _COST)]
+        if is_single or self._count == 1 or not points[0].feasible:
+            return points
+        return (yield from self._front(number, points[0]))
+
+    def _front(self, number: int, cheapest: OperatingPoint) -> _Asking:
+        """The two ends, and then a point within each of the widest gaps."""
+        cost, emission = np.abs(cheapest.objectives) + 1e-9
+        weights = np.array([_TIE_BREAK, cost / emission])
+        (cleanest,) = yield from self._outside_zones([_Request(weights)])
+        points = [cheapest, cleanest if cleanest.feasible else self._by_ipopt(number, weights)]
+
+        def sides(gap: tuple[OperatingPoint, OperatingPoint]) -> np.ndarray:
+            """How much dearer its cleaner end is, and how much that saves, as shares."""
+            return np.subtract(gap[1].objectives, gap[0].objectives) / [cost, -emission]
+
+        gaps = [(points[0], points[1])] if points[1].feasible else []
+        while len(points) < self._count and (gaps := [gap for gap in gaps if sides(gap).min() > _NEGLIGIBLE]):
+            gaps.sort(key=lambda gap: -sides(gap).prod())
+            widest, gaps = gaps[: self._count - len(points)], gaps[self._count - len(points) :]
+            # Each chord's normal, in weights that keep the sum about as large as the cost.
+            normals = [sides(gap)[::-1] / sides(gap).sum() * [1, cost / emission] for gap in widest]
+            found = yield from self._outside_zones([_Request(normal) for normal in normals])
+            for (cheaper, cleaner), normal, between in zip(widest, normals, found, strict=True):
+                if between.feasible and normal @ (cheaper.objectives - between.objectives) > _NEGLIGIBLE * cost:
+                    points.append(between)
+                    gaps += pairwise([cheaper, between, cleaner])
+        return points
+
+    def _outside_zones(self, requests: list[_Request]) -> _Asking:
+        points = yield requests
+        if self._problem.ranges is None:
+            return points
+        held = yield [ask._replace(near_mw=point.power_mw) for ask, point in zip(requests, points, strict=True)]
+        return [second if second.feasible else first for first, second in zip(points, held, strict=True)]
+
+    def _by_ipopt(self, number: int, weights: np.ndarray) -> OperatingPoint:
+        """The optimum; or if it finds none, the power flow that misses its limits least."""
+        from jaxdispatch.solvers.ipopt import IpoptFlow
+
+        case, problem = self._demands.on_host(number)
+        if self._ipopt is None or self._ipopt[0] is not problem:
+            self._ipopt = problem, IpoptFlow(case, problem.searched_grid, problem.searched_fleet)
+        self._fallbacks += 1
+        flow, load = self._ipopt[1], self._demands.mw[number] / problem.grid.base_mva
+        for attempt in range(2):
+            if (point := flow.solve(weights, load, attempt)).feasible:
+                return point
+        return flow.least_violating(load)
+
+
+def _optima(problem: NetworkProblem, rows: dict[str, Array]) -> dict[str, Array]:
+    """For the fields of `_Request` and a demand, those of `OperatingPoint`."""
+    fleet, base, near = problem.searched_fleet.convex(), problem.searched_grid.base_mva, rows["near_mw"].T
+    floor, ceiling = problem.controls.floor[:, None], problem.controls.ceiling[:, None]
+    if problem.ranges is not None:
+        floor, ceiling = jnp.where(jnp.isnan(near), jnp.stack([floor, ceiling]), jnp.stack(problem.allowed_range(near)))
+    weights = rows["weights"].T[: fleet.n_objectives]
+    lanes = Lanes(rows["demand"].T, weights, floor, ceiling, chord_slopes(fleet, floor, ceiling))
+    model, scale = formulated(problem, fleet, lanes, CLEARANCE)
+    keys = draws.fold(jnp.zeros(2, jnp.uint32), rows["attempt"])
+    shifts = 2 * draws.uniform(keys, (len(model.low), len(keys)), scale.dtype) - 1
+    outcome = solved(model.scattered(jnp.where(rows["attempt"] > 0, shifts, 0)))
+    x = model.split(outcome.point.x)
+    power = clip(x.power * base, floor, ceiling)
+    objectives = fleet.unit_objectives(np.s_[:, None], jnp.int32(0), power, valves=False)
+    found = OperatingPoint(
+        power_mw=power,
+        polar=jnp.stack([jnp.exp(x.log_voltage), jnp.cos(x.angle), jnp.sin(x.angle)]),
+        objectives=jnp.stack([column_sums(terms) for terms in objectives]),
+        price=outcome.point.prices[: problem.wiring.buses] / (scale * base),
+        feasible=outcome.converged,
+    )
+    return {name: jnp.moveaxis(values, -1, 0) for name, values in found._asdict().items()}
+
+
+def _report(problem: NetworkProblem, rows: dict[str, Array]) -> dict[str, Array]:
+    """What a search reports of its members, for operating points. It judges them by the power flow's own equations."""
+    problem = problem.for_final_scoring()
+    grid, power, polar = problem.searched_grid, rows["power_mw"].T, jnp.moveaxis(rows["polar"], 0, -1)
+    real = clip(problem.genes_of(power, polar[0]).T, *problem.bounds).T
+    polar = polar.at[0, problem.wiring.regulated].set(real[len(problem.controls.units) :])
+    wanted = wanted_injections(jnp, grid, power, rows["demand"].T / grid.base_mva)
+    is_balanced = jnp.abs(mismatch(jnp, grid, wanted, polar)).max(0) < _BALANCED
+    scores = problem.scores_of(flow_at(jnp, grid, power, wanted, polar, is_balanced), real)
+    members = scored(Genes(scores.real), scores.objectives, scores.violations)
+    schedules = {name: values for name, values in scores.schedules().items() if name != "branch_mva"}
+    return {"objectives": members.objectives, "violation": members.violations.sum(-1), **schedules}
