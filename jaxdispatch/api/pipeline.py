@@ -14,7 +14,7 @@ import numpy as np
 from jaxdispatch.errors import InputError
 from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json, write_json
 from jaxdispatch.runs.checkpoints import Checkpoints
-from jaxdispatch.runs.folders import RELEASE, differences, is_earlier
+from jaxdispatch.runs.claims import RELEASE, differences, is_earlier
 from jaxdispatch.runs.job import Job
 
 Out = str | os.PathLike[str] | None
@@ -70,7 +70,7 @@ def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Ans
         if folder and held and (is_earlier(held) or "earlier_release" in held):
             earlier = {"earlier_release": True}
             if is_earlier(held):
-                migrate(job, chunks, checkpoints, held)
+                migrate(job, chunks, checkpoints, held, (folder / "summary.json").exists())
                 write_json(folder / "work.json", job.identity | {"release": RELEASE} | earlier)
         with stop_on_interrupt() as stop:
             begin()

@@ -147,7 +147,7 @@ def _configure_for_files(*arguments: object) -> None:
 
 def _begin(request: "Request", out: Path | None) -> tuple["Job", Path]:
     from jaxdispatch.formats.files import user_path
-    from jaxdispatch.runs.folders import default_folder
+    from jaxdispatch.runs.claims import default_folder
     from jaxdispatch.runs.request import make_job
 
     job = make_job(request)

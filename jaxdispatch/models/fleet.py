@@ -16,6 +16,7 @@ from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.output_limits import outages, stated_limits
 from jaxdispatch.schema.points import curves_of_points, is_convex, lower_hull, slopes_of, within
 
+_FIRST_PIECE = ("a", "b", "alpha", "beta")
 _FEW_KNOTS = 8  # unrolling more runs faster, and compiles slower
 
 
@@ -85,14 +86,18 @@ class Fleet(NamedTuple):
     plants: tuple[Group, ...] = ()
     table: CostTable | None = None  # stands in for the plants' exact costs during a search
     calendar: Calendar | None = None
-    hull: Curves | None = None  # with convex points in place of those that are not, if there are any
+    hull: dict[str, Any] | None = None  # where some points are not convex: how their hulls differ
 
     def without_plants(self) -> "Fleet":
         """In which a plant has its direct price alone."""
         return self._replace(plants=(), table=None)
 
     def convex(self) -> "Fleet":
-        return self if self.hull is None else self._replace(curves=self.hull, hull=None)
+        """With points on their convex hulls, which have other knots and a shifted first piece."""
+        if self.hull is None:
+            return self
+        shifted = {name: getattr(self.curves, name) + self.hull[name] for name in _FIRST_PIECE if name in self.hull}
+        return self._replace(curves=self.curves._replace(**self.hull | shifted), hull=None)
 
     def in_period(self, period: Array) -> "Fleet":
         """With the plants' figures of one period alone."""
@@ -152,11 +157,13 @@ class Fleet(NamedTuple):
 
 def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False) -> Fleet:
     """The case's units as float64 NumPy arrays. `table` adds the plants' cost table, for a search."""
-    plants, hull = plant_groups(case, sampling), None
+    plants, curves, hull = plant_groups(case, sampling), curves_of(case), None
     if not all(is_convex(points) for unit in case.units for points in curves_of_points(unit)):
-        hull = curves_of(case, convex=True)
+        convex, first_piece = curves_of(case, convex=True), _FIRST_PIECE[: 2 + 2 * case.has_emission]
+        hull = {name: getattr(convex, name) - getattr(curves, name) for name in first_piece}
+        hull |= {name: getattr(convex, name) for name in ("knots", "kinks", "emission_kinks")}
     cost_table = tabulate(plants, len(case.units)) if plants and table else None
-    return Fleet(curves_of(case), plants, cost_table, calendar_of(case), hull)
+    return Fleet(curves, plants, cost_table, calendar_of(case), hull)
 
 
 def curves_of(case: Case, convex: bool = False) -> Curves:

@@ -57,7 +57,7 @@ def ramps_of(case: Case) -> Ramps:
     return stated_ramps(case).widened(np.where(freed_from_ramps(case), np.inf, 0))
 
 
-def reached_limits(case: Case) -> tuple[np.ndarray, np.ndarray]:
+def limits_from_initial(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """The output limits, narrowed to what the ramps reach from the initial outputs. They may then cross."""
     (low, high), (up, down) = output_limits(case), ramps_of(case)
     before_low = before_high = case.column("p_initial", np.nan)
@@ -69,7 +69,7 @@ def reached_limits(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def reachable_limits(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """Narrowed further, to the outputs from which the ramps reach the later limits."""
-    (low, high), (up, down) = reached_limits(case), ramps_of(case)
+    (low, high), (up, down) = limits_from_initial(case), ramps_of(case)
     for t in reversed(range(case.periods - 1)):
         low[t], high[t] = np.maximum(low[t], low[t + 1] - up[t + 1]), np.minimum(high[t], high[t + 1] + down[t + 1])
     return low, high

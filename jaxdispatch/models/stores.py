@@ -19,16 +19,16 @@ class Stores(NamedTuple):
     capacity: Numbers  # MWh
     initial: Numbers
     final: Numbers
-    charging: Numbers  # MWh that a store gains in a period for each MW that it takes
-    discharging: Numbers  # MWh that it loses for each MW that it gives
+    gain_per_mw: Numbers  # MWh that a store gains in a period for each MW that it takes
+    drain_per_mw: Numbers  # MWh that it loses for each MW that it gives
 
     def drain(self, xp: ModuleType, power: Alike) -> Alike:
         """The MWh by which a period at this output lowers the level."""
-        return power * xp.where(power > 0, self.discharging, self.charging)
+        return power * xp.where(power > 0, self.drain_per_mw, self.gain_per_mw)
 
     def output(self, xp: ModuleType, drain: Alike) -> Alike:
         """The inverse of `drain`."""
-        return drain / xp.where(drain > 0, self.discharging, self.charging)
+        return drain / xp.where(drain > 0, self.drain_per_mw, self.gain_per_mw)
 
     def sides(self, xp: ModuleType, low: Alike, high: Alike) -> tuple[tuple[Alike, Alike], tuple[Alike, Alike]]:
         """The least and the most that is given, and then that is taken, for outputs within [low, high].

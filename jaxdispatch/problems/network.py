@@ -50,9 +50,7 @@ class NetworkProblem(FleetProblem):
     shunt: Numbers  # [2, buses]: active and reactive power per unit, drawn at a voltage of 1
     bus_of_row: Numbers  # [rows of the bus table]: its place among the buses in service, or -1
     reference_angle: Numbers
-    margin_share: (
-        Numbers  # the share of `sensitivity` kept clear of each limit, so that any other solver also finds it met
-    )
+    margin_share: Numbers  # of the margin that is kept clear of each limit, so that any solver finds it met
     kind: ClassVar[str] = "network"
 
     @property

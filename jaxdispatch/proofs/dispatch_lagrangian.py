@@ -33,7 +33,7 @@ from jaxdispatch.proofs.spatial_branching import refine_boxes
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.output_limits import usable_cells
-from jaxdispatch.solvers.defaults import has_corners, is_programme
+from jaxdispatch.solvers.defaults import has_corners, is_nearly_linear
 from jaxdispatch.solvers.lagrangian.weights import merit_order_ends, merit_order_prices, spread_weights
 from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
 
@@ -87,8 +87,8 @@ class _Relaxation(NamedTuple):
         paid, kink = price[:, None] * (1 - self.linear - 2 * pull), None
         if self.stores is not None:
             by_unit = self.stores.units[:, None] == xp.arange(len(edges))
-            paid -= (prices.energy.T * self.stores.charging) @ by_unit
-            kink = ((prices.energy.T * (self.stores.discharging - self.stores.charging)) @ by_unit)[..., None]
+            paid -= (prices.energy.T * self.stores.gain_per_mw) @ by_unit
+            kink = ((prices.energy.T * (self.stores.drain_per_mw - self.stores.gain_per_mw)) @ by_unit)[..., None]
 
         def concave(power: Numbers) -> Numbers:
             value = bend * (power - at[..., None]) ** 2 - paid[..., None] * power
@@ -216,13 +216,13 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
     if cornered := has_corners(case):
         *proposal, converged = _convex_prices(case, settings, demand, weights)
         proposals.append(proposal)
-    if not (converged and is_programme(case)):
+    if not (converged and is_nearly_linear(case)):
         coarse = _relax(case, plants, demand, _COARSE, weights)
         price, scale = merit_order_prices(coarse.cells, demand)
         if converged:
             (prices, tangent_at), scale = proposal, _NEARBY * scale
         else:
-            prices = _Prices(price, coarse.stores and price[:, None] / coarse.stores.discharging[:, None])
+            prices = _Prices(price, coarse.stores and price[:, None] / coarse.stores.drain_per_mw[:, None])
             tangent_at = np.repeat((coarse.low + coarse.high)[..., None] / 2, price.shape[1], -1)
         scales = _Prices(scale, coarse.stores and _NEARBY * scale.mean(0) / case.hours)
         with jax.enable_x64(False):  # the ascent only proposes, so float32 will do

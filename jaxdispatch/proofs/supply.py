@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdispatch.errors import InputError
-from jaxdispatch.models.ramps import ramps_of, reachable_limits, reached_limits
+from jaxdispatch.models.ramps import limits_from_initial, ramps_of, reachable_limits
 from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.proofs.committed_supply import check_committed_supply
 from jaxdispatch.schema.case import Case
@@ -70,7 +70,7 @@ def _limits_outside_zones(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def _refuse_unreachable(case: Case) -> None:
     """Names the first period whose limits a unit's ramps cannot reach."""
-    (low, high), (floor, ceiling) = output_limits(case), reached_limits(case)
+    (low, high), (floor, ceiling) = output_limits(case), limits_from_initial(case)
     for t, i in np.argwhere(floor > ceiling + 1e-9):
         raise InputError(
             f"unit {case.unit_names[i]!r}, period {t + 1}: its ramps reach no allowed output, which is from "
@@ -193,7 +193,9 @@ def _greedy_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None) ->
     demand, low, high, up, down = horizon
     if stores is not None:
         low, high, able = low.copy(), high.copy(), np.minimum(low[:, stores.units], 0)
-        output = able * np.maximum(stores.final - stores.initial, 0) / np.maximum(-able.sum(0) * stores.charging, 1e-12)
+        output = (
+            able * np.maximum(stores.final - stores.initial, 0) / np.maximum(-able.sum(0) * stores.gain_per_mw, 1e-12)
+        )
         low[:, stores.units] = np.maximum(low[:, stores.units], output)
         high[:, stores.units] = np.minimum(high[:, stores.units], output)
     power = np.full(low.shape[1], np.nan)
@@ -221,15 +223,17 @@ def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None
     model.rows([(outputs, slope)], -np.inf, demand - offset + slack, summed=True)
     if stores is not None:
         sides = stores.sides(np, low[:, stores.units], np.maximum(low, high)[:, stores.units])
-        giving, taking = (model.variables(np.ones(most.shape, bool), least, most) for least, most in sides)
+        discharge, charge = (model.variables(np.ones(most.shape, bool), least, most) for least, most in sides)
         first = (stores.initial, stores.initial) if from_start else (0 * stores.initial, stores.capacity)
         floor = np.r_[[first[0]], stores.least_levels(np, len(demand)) - slack]
         ceiling = np.r_[[first[1]], np.tile(stores.capacity, (len(demand), 1)) + slack]
         levels = model.variables(np.ones(floor.shape, bool), floor, ceiling)
-        model.rows([(outputs[:, stores.units], 1), (giving, -1), (taking, 1)], 0, 0)
-        model.rows([(levels[1:], 1), (levels[:-1], -1), (giving, stores.discharging), (taking, -stores.charging)], 0, 0)
+        model.rows([(outputs[:, stores.units], 1), (discharge, -1), (charge, 1)], 0, 0)
         model.rows(
-            [(giving, 1 / np.maximum(sides[0][1], 1e-6)), (taking, 1 / np.maximum(sides[1][1], 1e-6))], -np.inf, 1
+            [(levels[1:], 1), (levels[:-1], -1), (discharge, stores.drain_per_mw), (charge, -stores.gain_per_mw)], 0, 0
+        )
+        model.rows(
+            [(discharge, 1 / np.maximum(sides[0][1], 1e-6)), (charge, 1 / np.maximum(sides[1][1], 1e-6))], -np.inf, 1
         )
     power = (low + high) / 2
     for _ in range(_MOST_CUTS):

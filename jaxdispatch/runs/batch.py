@@ -1,4 +1,4 @@
-"""The second step: the problem and the algorithm are built, once for all the variants that can share a program."""
+"""Builds the problem and the algorithm, once for all the variants that can share a program."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
@@ -23,7 +23,7 @@ class Batch:
     """All that its runs share. It has float64 NumPy leaves, and can be sent to a worker."""
 
     algorithm: Algorithm
-    problem: Searched  # of the first variant, but for its demand
+    problem: Searched  # the first variant's; each run brings its own demand
     varied: tuple[str, ...]  # the leaves in which the variants' problems differ, beside the demand
     first_evaluations: int
     step_evaluations: int
@@ -34,13 +34,13 @@ class Batch:
         return getattr(self.algorithm, "guesses", 0)
 
     @property
-    def takes_starts(self) -> bool:
+    def has_warm_starts(self) -> bool:
         return bool(self.guesses) and isinstance(self.problem, FleetProblem) and self.problem.local_search.has_starts
 
     @property
-    def ends_with_starts(self) -> bool:
+    def is_warm_starts_alone(self) -> bool:
         """Whether the runs are a solver's starts alone, and need no population."""
-        if self.steps or not self.takes_starts or not isinstance(self.problem, FleetProblem):
+        if self.steps or not self.has_warm_starts or not isinstance(self.problem, FleetProblem):
             return False
         return self.problem.local_search.starts_suffice(self.problem)
 

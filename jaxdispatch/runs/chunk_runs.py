@@ -37,7 +37,7 @@ class ChunkRuns:
         job, batch = self._job, self._batch
         # A user's code can change in ways that nothing sees, so its traces stay off the disk.
         options = Options(job.precision, batch.steps > 0, self.evaluations < _SHORT_SEARCH and not job.has_user_code)
-        if not batch.takes_starts:
+        if not batch.has_warm_starts:
             return Engine(batch.algorithm, batch.problem, self._lanes(None), self._devices, options)
         blank = np.zeros((len(self.figures), batch.guesses, batch.problem.bounds[0].size))
         with ThreadPoolExecutor(1) as pool:
@@ -81,7 +81,7 @@ class ChunkRuns:
             outcome[f"row_{name}"] = np.concatenate(parts)
         if not job.is_sweep:
             outcome |= {f"history_{name}": values for name, values in history.items()}
-        if self._batch.takes_starts and self.starts.prices is not None:
+        if self._batch.has_warm_starts and self.starts.prices is not None:
             outcome["fallbacks"] = np.array(self.starts.fallbacks)
             if job.keeps_prices:
                 outcome["price"] = self.starts.prices[self._places]

@@ -1,4 +1,4 @@
-"""The fourth step: chunks are run, in segments. Progress, checkpoints and Ctrl-C happen between those, on the host."""
+"""Runs chunks, in segments. Progress, checkpoints and Ctrl-C happen between those, on the host."""
 
 import signal
 import threading
@@ -54,7 +54,7 @@ def run_chunk(
     began, batch, runs = time.perf_counter(), chunk.batch, ChunkRuns(job, chunk)
     checkpoints = checkpoints if checkpoints and checkpoints.folder else None
     has_state = checkpoints is not None and checkpoints.has(chunk.state_name)
-    if batch.ends_with_starts and not has_state:
+    if batch.is_warm_starts_alone and not has_state:
         return _starts_alone(job, chunk, runs, began)
     engine, marks = runs.engine(), history_marks(job, runs.evaluations, batch.steps)
     if checkpoints and has_state:

@@ -22,23 +22,24 @@ from jaxdispatch.operators.population import Genes, join
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
+from jaxdispatch.runs.claims import RELEASE, is_earlier
 from jaxdispatch.runs.engine import gathered
 from jaxdispatch.runs.execution import Saved, history_marks
-from jaxdispatch.runs.folders import RELEASE, is_earlier
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.plan import Chunk
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import filed_network, network_in_service
 
 
-def migrate(job: Job, chunks: list[Chunk], checkpoints: Checkpoints, held: Mapping[str, Any]) -> None:
+def migrate(
+    job: Job, chunks: list[Chunk], checkpoints: Checkpoints, held: Mapping[str, Any], is_summarised: bool
+) -> None:
     """`held` is the folder's work.json. A state that has been migrated says so, in case this is stopped half way."""
-    warnings.warn(
-        "an earlier release began this search. Its finished runs are kept, and the others go on from their stored "
-        "members by today's method and defaults",
-        InputWarning,
-        stacklevel=2,
-    )
+    message = "an earlier release began this search. Its finished runs are kept, and the others go on from their "
+    message += "stored members by today's method and defaults"
+    if held["settings"] != job.identity["settings"] and not is_summarised:
+        message += ". It left no record of its settings: if they were not these, delete the folder and begin again"
+    warnings.warn(message, InputWarning, stacklevel=2)
     for chunk in chunks:
         if checkpoints.has(chunk.state_name) and is_earlier(saved := checkpoints.load(chunk.state_name)):
             with checkpoints.reading(chunk.state_name):
@@ -48,15 +49,17 @@ def migrate(job: Job, chunks: list[Chunk], checkpoints: Checkpoints, held: Mappi
 
 def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) -> Mapping[str, object]:
     case, batch = job.spec.case, chunk.batch
-    # The first release wrote no "network", and took the slack and the regulated buses from the file's bus types.
-    filed = case if case and case.network and "network" not in held and _is_freed(case) else None
+    # The first release wrote neither mark, and took the slack and the regulated buses from the file's bus types.
+    filed = (
+        case if case and case.network and held.keys().isdisjoint(("network", "release")) and _is_freed(case) else None
+    )
     if not filed and held["settings"] == job.identity["settings"]:
         return saved
     runs = ChunkRuns(job, chunk)
     fresh, lowest = runs.engine().start()
     if "state.members.genes.real" not in saved:  # a user's own algorithm, whose state cannot be read
         return Saved(fresh, 0, [lowest], saved["seconds"]).arrays()
-    state, problem = gathered(fresh), runs.starts.problem if batch.takes_starts else batch.problem
+    state, problem = gathered(fresh), runs.starts.problem if batch.has_warm_starts else batch.problem
     for lane, (variant, _) in zip(np.ndindex(chunk.shards, chunk.width), chunk.lanes, strict=False):
         stored = (saved.get(f"state.members.genes.{name}") for name in Genes._fields)
         real, bits = (None if part is None else part[lane].reshape(-1, part.shape[-1]) for part in stored)
@@ -77,7 +80,7 @@ def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) ->
 
 @partial(jax.jit, static_argnums=0)
 def _adopted(has_archive: bool, problem: FleetProblem, genes: Genes, state: Outcome) -> dict[str, object]:
-    """The parts of one run's state that change. An archive takes the stored members in, and a population is them."""
+    """The parts of one run's state that change. The stored members join an archive, or replace a population."""
     stored = problem.evaluate(jnp.zeros(2, jnp.uint32), genes)
     if not has_archive:
         return {"members": stored}

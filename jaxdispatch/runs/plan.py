@@ -1,4 +1,4 @@
-"""The third step: a batch's runs are cut into chunks of one shape, so that memory stays flat and one program serves."""
+"""Cuts a batch's runs into chunks of one shape, so that memory stays flat and one program serves."""
 
 import math
 from typing import NamedTuple
@@ -89,7 +89,7 @@ def _shaped(job: Job, batch: Batch, numbers: list[int], room: _Room) -> Group:
             lambda key, traced: traced.evaluate(key, traced.sample(key, 1)), np.zeros(2, np.uint32), searched
         )
     members, children, stepping = batch.algorithm.footprint(searched, params)
-    if batch.ends_with_starts:
+    if batch.is_warm_starts_alone:
         members, floats = batch.guesses, stepping * batch.guesses // variant.settings["population"]
     else:
         # A generous estimate: copies of the genes, the tables over pairs of members, and what the parts ask for.
@@ -109,7 +109,7 @@ def _shaped(job: Job, batch: Batch, numbers: list[int], room: _Room) -> Group:
         )
     shards = min(room.devices, runs, int(room.budget // need))
     widest = int(room.budget // (need * shards))
-    if room.on_cpu and batch.ends_with_starts:
+    if room.on_cpu and batch.is_warm_starts_alone:
         widest = min(widest, _MOST_STARTS, max(1, _CPU_START_BYTES // need))
     elif room.on_cpu:
         rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), problem.cached_genes // genes)

@@ -1,4 +1,4 @@
-"""The first step of a search: a request is checked, and spelt out as a job. Only a user's code starts JAX here."""
+"""Checks a request, and spells it out as a job. Only a user's code starts JAX here."""
 
 import itertools
 import math

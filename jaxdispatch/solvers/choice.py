@@ -8,7 +8,7 @@ from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.network import network_problem
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.fields import commits
-from jaxdispatch.solvers.defaults import is_programme, takes_starts
+from jaxdispatch.solvers.defaults import has_warm_starts, is_nearly_linear
 from jaxdispatch.solvers.moves.dispatch import DispatchSearch
 from jaxdispatch.solvers.moves.network import NetworkSearch
 from jaxdispatch.solvers.moves.state_counters import counters_of
@@ -19,11 +19,11 @@ def problem_of(case: Case, settings: Settings) -> FleetProblem:
     if case.network:
         return network_problem(case, settings, NetworkSearch())
     if not commits(case):
-        return dispatch_problem(case, settings, DispatchSearch(is_programme(case)))
+        return dispatch_problem(case, settings, DispatchSearch(is_nearly_linear(case)))
     # Only a commitment needs HiGHS, which is slow to import.
     from jaxdispatch.solvers.moves.commitment import ClassicSearch, CommitmentSearch
 
     if not is_classic(case):
         return commitment_problem(case, settings, CommitmentSearch())
     counters = counters_of(commitment_rules(case), case.periods)
-    return commitment_problem(case, settings, ClassicSearch(takes_starts(case), counters=counters))
+    return commitment_problem(case, settings, ClassicSearch(has_warm_starts(case), counters=counters))

@@ -33,12 +33,12 @@ def has_corners(case: Case) -> bool:
     return any(unit.has_profile or (unit.cost.c is None and unit.kind not in RENEWABLES) for unit in case.units)
 
 
-def is_programme(case: Case) -> bool:
+def is_nearly_linear(case: Case) -> bool:
     """Whether it is a linear programme, or nearly: convex, and with corners."""
     return has_corners(case) and not any(map(has_valleys, case.units))
 
 
-def takes_starts(case: Case) -> bool:
+def has_warm_starts(case: Case) -> bool:
     """Whether a commitment begins with schedules from HiGHS."""
     return not is_classic(case) or (len(case.units) > _SMALL_COMMITMENT and not any(map(has_valleys, case.units)))
 
@@ -63,7 +63,7 @@ def _for_dispatch(case: Case, objectives: int, has_extras: bool) -> SearchDefaul
         workers = 4 if units > 2 * LARGE_FLEET else 8
         effort = max(memetic.effort * memetic.population // workers, _MOVES_FOR_A_UNIT * units)
         return usual._replace(memetic=memetic._replace(effort=effort, population=workers, heat=1.5))
-    if is_programme(case):  # the guesses are optima, and moves only fill in
+    if is_nearly_linear(case):  # the guesses are optima, and moves only fill in
         return usual._replace(memetic=memetic._replace(effort=memetic.effort // 8))
     return usual
 
@@ -84,7 +84,7 @@ def _for_commitment(case: Case, objectives: int, has_extras: bool) -> SearchDefa
     if not is_classic(case):  # its starts are all but optimal, unless it has terms that HiGHS is not told of
         cold_is_cheaper = bool((np.diff(commitment_rules(case).step_costs, axis=0) < 0).any())
         memetic = memetic._replace(searches=has_extras or cold_is_cheaper or any(map(has_valleys, case.units)))
-    elif takes_starts(case) and not has_extras:  # the hard end is given
+    elif has_warm_starts(case) and not has_extras:  # the hard end is given
         memetic = memetic._replace(effort=memetic.effort * 3 // 5)
     return usual._replace(memetic=memetic, has_lists=case.has_emission)
 

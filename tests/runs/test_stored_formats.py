@@ -12,8 +12,8 @@ from jaxdispatch import InputError, check, load_case, load_result, load_sweep, s
 from jaxdispatch.errors import InputWarning
 from jaxdispatch.kernels import make_problem
 from jaxdispatch.operators.population import Genes
-from jaxdispatch.results.storage import read_arrays
-from jaxdispatch.runs.folders import default_folder
+from jaxdispatch.results.storage import read_arrays, write_json
+from jaxdispatch.runs.claims import RELEASE, default_folder
 from jaxdispatch.runs.migration import _freed_genes
 from jaxdispatch.runs.request import Request, make_job
 from jaxdispatch.runs.specification import spec_of
@@ -89,6 +89,12 @@ def test_killed_work_is_found_in_its_default_folder_and_finished_work_is_read_ba
     fresh.parent.mkdir()
     earlier = folder.rename(fresh.with_name(fresh.name[:-6] + "000000"))
     assert default_folder(job).resolve() == earlier.resolve()
+    other = make_job(Request(job.spec, settings={"demand_scale": 0.8}))
+    with pytest.warns(InputWarning, match="If this very command began it"):
+        assert default_folder(other).resolve() != earlier.resolve()
+    write_json(earlier / "work.json", job.identity | {"release": RELEASE + 1})
+    with pytest.raises(InputError, match="a later release"):
+        solve(job.spec.case, out=earlier)
 
     folder = shutil.copytree(STORED / "finished", tmp_path / "finished")
     assert solve(STORED / "case.json", out=folder, **UNFINISHED["interrupted"]).summary == load_result(folder).summary

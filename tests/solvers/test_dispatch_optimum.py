@@ -99,3 +99,20 @@ def test_gradients_are_finite_differences_and_the_price_is_one_of_them(has_store
     above, below = jax.jit(jax.vmap(objectives))(0.01 * np.r_[np.eye(7), -np.eye(7)])[0].reshape(2, 7, 2)
     np.testing.assert_allclose(slopes.T, (above - below) / 0.02, rtol=1e-3, atol=5e-3)
     np.testing.assert_allclose(np.array([1, 2]) @ slopes[:, 3:], price, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_points_that_are_not_convex_lie_on_their_hull_and_leave_the_other_units_their_gradients():
+    units = [
+        {"name": "A", "p_min": 0, "p_max": 100, "cost": {"b": 10}},
+        {"name": "B", "p_min": 0, "p_max": 50, "cost": {"points": [[0, 0], [20, 600], [50, 1000]]}},
+    ]
+    problem = kernels.make_problem({"format_version": 1, "kind": "dispatch", "demand_mw": [130], "units": units})
+
+    def cost(b, high):
+        fleet = problem.fleet._replace(curves=problem.fleet.curves._replace(b=b))
+        own = replace(problem, fleet=fleet, limits=problem.limits._replace(high=high))
+        return kernels.optimal_dispatch(own, problem.demand_mw).objectives[0]
+
+    value, (by_b, by_high) = jax.value_and_grad(cost, (0, 1))(problem.fleet.curves.b, problem.limits.high)
+    np.testing.assert_allclose([value, *by_b, *by_high[0]], [1600, 100, 30, -10, 0], atol=1e-4)

@@ -190,6 +190,8 @@ def test_an_infeasible_scenario_is_given_up_early():
         ({"problem": "uc10"}, "with no commitment"),
         ({"problem": "deed5"}, r"demand_mw is \[..., 24 periods\]"),
         ({"problem": "deed5", "demand_mvar": np.ones(24)}, "for a case with a network"),
+        ({"demand_mw": np.ones((0, 1, 5))}, "the batch is empty"),
+        ({"demand_mw": np.ones((3, 1, 5)), "weights": np.ones((2, 2))}, "do not broadcast"),
         ({"dtype": np.float32}, "needs float64"),
     ],
 )

@@ -38,7 +38,7 @@ class OperatingPoint(NamedTuple):
 
 
 def grid_of(case: Case, network: NetworkInService | None = None) -> Grid:
-    """The network as filed, or as `network` reads it, at the file's operating point. Buses are those in service."""
+    """The `network`, or without one the case's as filed, at the file's operating point."""
     grid, network = bare_grid(case, network), network or filed_network(case)
     host = HostFlow(network)
     solved = host.solved(host.scheduled(filed_power(network)), filed_voltages(network))

@@ -14,7 +14,7 @@ from jaxdispatch.platforms import materialise
 
 USUAL_SLOPE = 3.0  # against a first barrier of 1
 PINNED = 1e20  # the stiffness that holds a variable whose limits coincide
-GIVE = 1e-12  # of an equation, so that no pivot is zero
+REGULARISATION = 1e-12  # of an equation, so that no pivot is zero
 
 
 class NewtonSystem(NamedTuple):

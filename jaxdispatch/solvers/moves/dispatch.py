@@ -23,7 +23,7 @@ from jaxdispatch.solvers.starts.convex_dispatches import spread_by_need, spread_
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DispatchSearch(PulledSearch[DispatchProblem]):
-    is_programme: bool = field(metadata=STATIC)
+    is_nearly_linear: bool = field(metadata=STATIC)
 
     def defaults(self, problem: DispatchProblem) -> SearchDefaults:
         periods, units = problem.limits.low.shape
@@ -38,11 +38,11 @@ class DispatchSearch(PulledSearch[DispatchProblem]):
 
     def floats(self, problem: DispatchProblem, workers: int, guesses: int) -> int:
         periods, units = problem.limits.low.shape
-        return periods * (4 * guesses * units**2 + 800 * workers + 100 * guesses * units * self.is_programme)
+        return periods * (4 * guesses * units**2 + 800 * workers + 100 * guesses * units * self.is_nearly_linear)
 
     def guesses(self, problem: DispatchProblem, count: int) -> Genes:
         system = problem.fleet, problem.limits, problem.scaled_demand
-        if problem.goal is not None or (self.is_programme and problem.fleet.n_objectives > 1):
+        if problem.goal is not None or (self.is_nearly_linear and problem.fleet.n_objectives > 1):
             power = spread_by_need(*system, count, problem.goal)
         else:
             power = spread_evenly(*system, count)

@@ -281,11 +281,8 @@ def exchange_outputs(
 def _single_precision(fleet: Fleet, *rest: object) -> tuple:
     """Constant terms decide nothing, and would use up float32's digits."""
     constants = {name: 0 * value for name in ("a", "alpha") if (value := getattr(fleet.curves, name)) is not None}
-    hull = fleet.hull and fleet.hull._replace(
-        **{name: getattr(fleet.hull, name) - getattr(fleet.curves, name) for name in constants}
-    )
     calendar = fleet.calendar and fleet.calendar._replace(in_service=None)
-    return cast((Fleet(fleet.curves._replace(**constants), (), fleet.table, calendar, hull), *rest), jnp.float32)
+    return cast((Fleet(fleet.curves._replace(**constants), (), fleet.table, calendar, fleet.hull), *rest), jnp.float32)
 
 
 def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents: Array) -> Array:

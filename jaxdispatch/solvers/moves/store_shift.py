@@ -38,7 +38,7 @@ def _shift(fleet: Fleet, limits: Limits, episodes: Episodes, number: Array, powe
     own = type(stores)(*(column[draws.below(store_key, (workers,), len(stores.units))] for column in stores))
     is_own, period = jnp.arange(units)[:, None] == own.units, jnp.arange(periods)[:, None, None]
     output, span = jnp.where(is_own, power, 0).sum(1), (fleet.curves.p_max - fleet.curves.p_min)[own.units]
-    step = jnp.minimum(span * own.charging, own.capacity) / 2 * draws.uniform(size_key, (workers,), power.dtype) ** 3
+    step = jnp.minimum(span * own.gain_per_mw, own.capacity) / 2 * draws.uniform(size_key, (workers,), power.dtype) ** 3
     low, high = _window(limits, power)
     slope = 0 if episodes.pull is None else jnp.moveaxis(episodes.pull.slope, 0, -1)
     delivered = 1 if limits.loss is None else 1 - limits.loss.incremental(power.mT).mT

@@ -20,7 +20,7 @@ from jaxdispatch.arrays import Tree, column_sums
 from jaxdispatch.models.limits import Loss
 from jaxdispatch.models.ramps import Ramps
 from jaxdispatch.solvers.interior_point.block_tridiagonal import block_solver
-from jaxdispatch.solvers.interior_point.model import GIVE, PINNED, Inequalities, NewtonSystem, flat, stacked
+from jaxdispatch.solvers.interior_point.model import PINNED, REGULARISATION, Inequalities, NewtonSystem, flat, stacked
 from jaxdispatch.solvers.optimum.unit_costs import EliminatedLines, UnitCosts
 
 _LEAST_SLACKS = {"bounds": 0.3, "ramps": 0.3, "turns": 0.3, "lines": 0.0}
@@ -31,8 +31,8 @@ class Variables(NamedTuple):
     """Each is [periods, units or stores, lanes]."""
 
     power: Array
-    giving: Array
-    taking: Array
+    discharge: Array
+    charge: Array
     level: Array  # above the initial one, scaled so that an output of 1 moves it by about 1
     kinked: Array  # or none: the highest of a unit's lines
 
@@ -49,7 +49,7 @@ class Dispatch:
     loss: Loss | None
     convex_loss: Array | None  # [units, units]: in Newton's system it stands in for the losses' matrix
     store_of: Array  # [stores, units]: 1 at each store's place
-    drain: Array  # [stores]: of the level by giving 1. Taking 1 raises it by the inverse
+    drain: Array  # [stores]: of the level by a discharge of 1. A charge of 1 raises it by the inverse
     costs: UnitCosts  # with an axis of periods first, on which one may stand for all
     chords: Array  # [periods, units]: the slopes that stand in for what is concave
     base_mw: Array
@@ -120,22 +120,22 @@ class _Linearised:
 
     def _equations(self, x: Array) -> Array:
         model = self._model
-        power, giving, taking, level, _ = model.split(model.by_period(x))
+        power, discharge, charge, level, _ = model.split(model.by_period(x))
         balance = model.demand - (power * (1 - self._lost_share(power))).sum(1)
-        drained = giving * model.drain - taking / model.drain
+        drained = discharge * model.drain - charge / model.drain
         return flat(
-            stacked([balance[:, None], model.of_stores(power) - giving + taking, level - _after(level) + drained])
+            stacked([balance[:, None], model.of_stores(power) - discharge + charge, level - _after(level) + drained])
         )
 
     def _limits(self, x: Array) -> dict[str, Array]:
         model, by_period = self._model, self._model.by_period(x)
-        (power, giving, taking, _, kinked), bounded = model.split(by_period), by_period[:, : model.low.shape[1]]
+        (power, discharge, charge, _, kinked), bounded = model.split(by_period), by_period[:, : model.low.shape[1]]
         rows = {
             "bounds": jnp.where(model.is_pinned, -1, jnp.stack([bounded - model.high, model.low - bounded])),
             "ramps": jnp.stack(model.ramps.excess(jnp.diff(power, axis=0))),
         }
         if len(model.drain):
-            rows["turns"] = giving * self._shares[0] + taking * self._shares[1] - 1
+            rows["turns"] = discharge * self._shares[0] + charge * self._shares[1] - 1
         if model.costs.lines is not None:
             slopes, levels = (part.swapaxes(0, 1) for part in model.costs.lines)
             rows["lines"] = slopes * model.base_mw * power + levels - kinked
@@ -189,13 +189,13 @@ class _Linearised:
                 bend = jnp.maximum(price, 0)[:, None, None] * model.convex_loss
             hessian = hessian.at[:, :units, :units].add(2 * bend)
         if turns is not None:
-            giving, taking, level = np.eye(bounded)[units:].reshape(3, stores, bounded, 1)
-            outputs = jnp.pad(model.store_of, ((0, 0), (0, 3 * stores), (0, 0))) - giving + taking
-            drained = giving * model.drain[:, None] - taking / model.drain[:, None]
+            discharge, charge, level = np.eye(bounded)[units:].reshape(3, stores, bounded, 1)
+            outputs = jnp.pad(model.store_of, ((0, 0), (0, 3 * stores), (0, 0))) - discharge + charge
+            drained = discharge * model.drain[:, None] - charge / model.drain[:, None]
             slopes = slopes.at[:, 1 : 1 + stores].set(outputs).at[:, 1 + stores :].set(level + drained)
-            row = giving * self._shares[0][:, :, None] + taking * self._shares[1][:, :, None]
+            row = discharge * self._shares[0][:, :, None] + charge * self._shares[1][:, :, None]
             hessian += jnp.einsum("tsil,tsjl->tijl", turns[:, :, None] * row, row, precision="highest")
         give = jnp.broadcast_to(
-            -GIVE * jnp.eye(1 + 2 * stores)[..., None], (periods, 1 + 2 * stores, 1 + 2 * stores, lanes)
+            -REGULARISATION * jnp.eye(1 + 2 * stores)[..., None], (periods, 1 + 2 * stores, 1 + 2 * stores, lanes)
         )
         return jnp.concatenate([stacked([hessian, slopes.swapaxes(1, 2)]), stacked([slopes, give])], 1)

@@ -48,7 +48,7 @@ def dispatch_optimum(
     if limits.stores is None or relaxed:
         outcome = solved(lax.stop_gradient(model))
     else:
-        outcome, barred = _one_way(
+        outcome, barred = _charge_or_discharge(
             lax.stop_gradient(model), partial(_value, *lax.stop_gradient((fleet, limits, weights * scale)))
         )
         model = _without(model, barred)
@@ -79,7 +79,7 @@ def _value(fleet: Fleet, limits: Limits, weights: Array, power: Array) -> Array:
 
 def _level_mwh(stores: Stores) -> Array:
     """What a MW moves a store by in a period, midway between its two rates: [stores, 1]."""
-    return jnp.sqrt(stores.charging * stores.discharging)[:, None]
+    return jnp.sqrt(stores.gain_per_mw * stores.drain_per_mw)[:, None]
 
 
 def _formulated(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> tuple[Dispatch, Array]:
@@ -106,7 +106,7 @@ def _formulated(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> 
         levels = stores.least_levels(jnp, periods), jnp.tile(stores.capacity, (periods, 1))
         least, most = ((level - stores.initial)[..., None] / mwh for level in levels)
         sides = stores.sides(jnp, low[:, stores.units], high[:, stores.units])
-        drain = jnp.divide(stores.discharging[:, None], mwh)
+        drain = jnp.divide(stores.drain_per_mw[:, None], mwh)
         clear = jnp.minimum((most - least) / 4, base)
         ranges += [*sides, (least, most)]
         starts += [*((3 * least + most) / 4 for least, most in sides), jnp.clip(0, least + clear, most - clear)]
@@ -151,7 +151,7 @@ class _Attempts(NamedTuple):
     value: Array
 
 
-def _one_way(model: Dispatch, value_of: Callable[[Array], Array]) -> tuple[Outcome, Array]:
+def _charge_or_discharge(model: Dispatch, value_of: Callable[[Array], Array]) -> tuple[Outcome, Array]:
     """An outcome in which no store needs to take turns, and what was barred to find it.
 
     At a price of zero or below it may pay to lose energy, and a relaxed store then gives and takes at once. Each period
@@ -163,18 +163,18 @@ def _one_way(model: Dispatch, value_of: Callable[[Array], Array]) -> tuple[Outco
         return model.split(model.by_period(outcome.point.x))
 
     def barred_in(so_far: _Attempts) -> Array:
-        _, giving, taking, *_ = parts_of(so_far.relaxed)
-        gave, took = giving / jnp.maximum(most.giving, 1e-9), taking / jnp.maximum(most.taking, 1e-9)
+        _, discharge, charge, *_ = parts_of(so_far.relaxed)
+        gave, took = discharge / jnp.maximum(most.discharge, 1e-9), charge / jnp.maximum(most.charge, 1e-9)
         turns = jnp.diff(jnp.floor((gave / (gave + took + 1e-20)).cumsum(0) + 0.5), axis=0, prepend=0) > 0
-        gives = jnp.where((so_far.number == 2) & (jnp.minimum(gave, took) > 1e-3), turns, giving > taking)
+        gives = jnp.where((so_far.number == 2) & (jnp.minimum(gave, took) > 1e-3), turns, discharge > charge)
         return jnp.concatenate([~gives, gives], 1) & (so_far.number > 0)
 
     def attempt(so_far: _Attempts) -> _Attempts:
         is_first, barred = so_far.number == 0, barred_in(so_far)
         found = solved(replace(_without(model, barred), demand=jnp.where(so_far.goes_on, model.demand, jnp.nan)))
         relaxed = jax.tree.map(partial(jnp.where, is_first), found, so_far.relaxed)
-        power, giving, taking, level, _ = parts_of(found)
-        wasted = jnp.minimum(giving, taking) * (model.drain - 1 / model.drain)
+        power, discharge, charge, level, _ = parts_of(found)
+        wasted = jnp.minimum(discharge, charge) * (model.drain - 1 / model.drain)
         overflows = (level + wasted.cumsum(0) > most.level + _OVERFLOW).any((0, 1))
         value = jnp.where(found.converged & ~overflows, value_of(power * model.base_mw), jnp.inf)
         is_best, lowest = is_first | (value < so_far.value), value_of(parts_of(relaxed).power * model.base_mw)

@@ -23,7 +23,7 @@ from jaxdispatch.models.network.wiring import Wiring
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import STATIC
 from jaxdispatch.solvers.interior_point.elimination import Elimination, Entries
-from jaxdispatch.solvers.interior_point.model import GIVE, PINNED, Inequalities, NewtonSystem, flat
+from jaxdispatch.solvers.interior_point.model import PINNED, REGULARISATION, Inequalities, NewtonSystem, flat
 from jaxdispatch.solvers.interior_point.ordering import Ordering
 from jaxdispatch.solvers.optimum.unit_costs import EliminatedLines, UnitCosts
 
@@ -260,7 +260,7 @@ class _Linearised:
             Entries(bus + _ANGLE, bus + _ANGLE, jnp.where(is_reference[:, None], PINNED, damping)),
             Entries(bus + _VOLTAGE, bus + _VOLTAGE, voltage_stiffness),
             Entries(balances, np.tile(bus + _VOLTAGE, 2), 2 * flat(self._shunt)),
-            Entries(balances, balances, jnp.full((len(balances), 1), -GIVE)),
+            Entries(balances, balances, jnp.full((len(balances), 1), -REGULARISATION)),
         ]
 
     def _source_entries(self, power_give: Array, reactive_give: Array) -> list[Entries]:

@@ -70,6 +70,16 @@ def optimal_dispatch(
             raise InputError(f"{name} is [..., {words}], but this has the shape {given.shape}")
     if weights.shape[-1:] != (2,):
         raise InputError(f"weights is [..., 2], for cost and emission, but this has the shape {weights.shape}")
+    batches = [
+        weights.shape[:-1],
+        *(load.shape[: -len(shape)] for load in (demand_mw, demand_mvar) if load is not None),
+    ]
+    try:
+        is_empty = 0 in jnp.broadcast_shapes(*batches)
+    except ValueError:
+        raise InputError(f"the leading axes of the weights and the demand do not broadcast: {batches}") from None
+    if is_empty:
+        raise InputError("the batch is empty: give at least one demand and one pair of weights")
     if not isinstance(weights, jax.core.Tracer):
         _check_weights(np.asarray(weights), problem.fleet)
     return _compiled(problem, demand_mw, weights, demand_mvar)
@@ -114,9 +124,8 @@ def optima(
 def _without_network(problem: DispatchProblem, demand: Array, weights: Array) -> dict[str, Array]:
     fleet, limits = problem.fleet._replace(table=None), problem.limits
     power, price, _, converged = dispatch_optimum(fleet, limits, demand, weights)
-    power += lax.stop_gradient(
-        clip(power, limits.low[..., None], limits.high[..., None]) - power
-    )  # which undoes rounding
+    inside = clip(power, limits.low[..., None], limits.high[..., None])
+    power += lax.stop_gradient(inside - power)  # which undoes rounding
     objectives = hull_objectives(fleet, limits, power)
     return {"power_mw": power, "objectives": objectives, "converged": converged, "price": price / problem.hours}
 

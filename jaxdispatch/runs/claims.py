@@ -3,11 +3,13 @@
 import itertools
 import re
 import shlex
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from jaxdispatch.errors import InputError
+from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.results.storage import read_json
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.specification import digest
@@ -18,23 +20,35 @@ _FROM_DEFAULTS = ("settings", "evaluations")
 _SMALL_FLEET = 31  # units: no default has changed up to this size, unless there is a network
 
 
-def is_earlier(held: Mapping[str, object]) -> bool:
-    return held.get("release") != RELEASE
+def is_earlier(held: Mapping[str, Any]) -> bool:
+    return int(held.get("release", 0)) < RELEASE
 
 
 def default_folder(job: Job) -> Path:
-    """Its name differs whenever the work does. If an earlier release left the work unfinished, it is that one's."""
+    """Its name differs whenever the work does. Work that an earlier release left unfinished keeps its folder.
+
+    Where that work's settings are not known, it is not taken over if that could mix in the runs of other settings.
+    """
     case, algorithm = (re.sub(r"[^\w-]+", "_", text)[:40].strip("-") for text in (job.spec.name, job.algorithm))
     stem = f"{case}-{algorithm}{'-sweep' * job.is_sweep}-"
     for folder in sorted(path.parent for path in Path("results").glob(f"{stem}*/checkpoint")):
         with suppress(InputError):
-            if not differences(job, folder, read_json(folder / "work.json")):
+            if differences(job, folder, held := read_json(folder / "work.json")):
+                continue
+            is_sure = held["settings"] == job.identity["settings"] or (folder / "summary.json").exists()
+            if is_sure or not ("--set" in job.repeat or any(folder.glob("checkpoint/chunk-*"))):
                 return folder
+            message = (
+                f"an earlier release left work in {folder}. If this very command began it, go on with --out {folder}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
     return Path("results") / f"{stem}{digest(job.identity)[:6]}"
 
 
 def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]:
     """In what the work that a folder holds differs from the job. Other defaults of an earlier release do not count."""
+    if not is_earlier(held) and held["release"] != RELEASE and (folder / "checkpoint").exists():
+        raise InputError(f"a later release of jaxdispatch began the work in {folder}: upgrade to go on with it")
     names = [name for name in {**job.identity, **held} if name not in _NOT_OF_THE_WORK]
     differing = [name for name in names if held.get(name) != job.identity.get(name)]
     if set(differing) & set(_FROM_DEFAULTS) and is_earlier(held) and _was_asked_alike(job, folder):
