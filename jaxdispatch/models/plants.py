@@ -1,5 +1,6 @@
 """The reserve and penalty costs of a fleet's renewable plants: exact, from a histogram, or from a table for speed."""
 
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ from jax import Array
 
 from jaxdispatch.array_types import Alike, Index, Numbers
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, hydro_mean, sample_power, shortfall
-from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.figures import by_period
 from jaxdispatch.schema.output_limits import rating_mw
@@ -26,7 +26,7 @@ class Sampling(NamedTuple):
     seed: int = 0
 
 
-def sampling_of(settings: Settings) -> Sampling | None:
+def sampling_of(settings: Mapping[str, Any]) -> Sampling | None:
     if settings.get("expectation") != "histogram":
         return None
     return Sampling(*(settings[f"histogram_{name}"] for name in Sampling._fields))

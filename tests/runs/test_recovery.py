@@ -12,7 +12,7 @@ import pytest
 
 from jaxdispatch import InputError, Interrupted, load_result, solve, sweep
 from jaxdispatch.results.storage import locked
-from jaxdispatch.runs import execution
+from jaxdispatch.runs import chunk_runs
 from tests import plain
 
 SMALL = {"algorithm": "moead-dram", "runs": 2, "evaluations": 4000, "bounds": False}
@@ -51,7 +51,7 @@ def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path, monkeypat
     whole = solve("deed5", **SMALL)
     interrupted(tmp_path)
     with monkeypatch.context() as patch, pytest.raises(Interrupted) as stopped:
-        patch.setattr(execution, "find_devices", lambda device: jax.devices()[:1])
+        patch.setattr(chunk_runs, "find_devices", lambda device: jax.devices()[:1])
         solve("deed5", out=tmp_path, progress=ctrl_c_after(0.7), **SMALL)
     resumed = solve("deed5", out=tmp_path, **SMALL)
     assert (stopped.value.result.summary["device"], resumed.summary["device"]) == ("1 x cpu", "2 x cpu")
