@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -104,12 +104,12 @@ def _within(platform: str, form: Callable[..., Answer]) -> Callable[..., Answer]
 
 def scan(step: Callable, start: Answer, inputs: object, reverse: bool = False) -> tuple[Answer, Any]:
     """`lax.scan`. A GPU launches kernels to count and to store in each round, so its rounds hold many steps."""
-    return by_platform(
-        start,
-        inputs,
-        cpu=lambda start, inputs: lax.scan(step, start, inputs, reverse=reverse),
-        gpu=lambda start, inputs: lax.scan(step, start, inputs, reverse=reverse, unroll=_UNROLLED),
-    )
+
+    def scanned(unroll: int, start: Answer, inputs: object) -> tuple[Answer, Any]:
+        # JAX keeps a function's trace, so each form needs a new one, or it would get the other's parts.
+        return lax.scan(lambda *both: step(*both), start, inputs, reverse=reverse, unroll=unroll)
+
+    return by_platform(start, inputs, cpu=partial(scanned, 1), gpu=partial(scanned, _UNROLLED))
 
 
 @jax.custom_batching.custom_vmap

@@ -158,3 +158,13 @@ def test_a_search_in_the_gpu_form_ends_feasible_and_rightly_scored(case, name):
     found = check(case, schedules["power_mw"][row], **{key: own[row] for key, own in beside.items() if own is not None})
     assert found.feasible
     assert found.cost == pytest.approx(members.objectives[row, 0], rel=1e-6)
+
+
+def test_in_a_users_program_a_scan_has_each_platforms_own_parts():
+    def step(x, _):
+        return platforms.by_platform(x, cpu=jnp.sin, gpu=jnp.cos), None
+
+    traced = jax.jit(lambda x: platforms.scan(step, x, jnp.zeros(3))[0]).trace(1.0)
+    for platform, own, other in (("cpu", "sine", "cosine"), ("cuda", "cosine", "sine")):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert (f"stablehlo.{own}" in text, f"stablehlo.{other}" in text) == (True, False)
