@@ -128,7 +128,7 @@ def materialise(tree: Answer) -> Answer:
     several times slower. A barrier stops that, but an older JAX drops barriers unless a `Target`'s options say not to.
     In a user's own program, a conditional then stands in.
     """
-    fence = _differentiable_fence if _DROPS_BARRIERS and _target.get() is None else lax.optimization_barrier
+    fence = _differentiable_fence if _target.get() is None else lax.optimization_barrier
     return by_platform(tree, cpu=fence, gpu=lambda tree: tree)
 
 
@@ -139,7 +139,10 @@ def _fence(tree: Answer) -> Answer:
 
 
 _fence.def_vmap(lambda size, varies, tree: (_fence(tree), varies[0]))
-_differentiable_fence: Any = jax.custom_jvp(lambda tree: _fence(tree))
+# Tangents pass it by: JAX 0.12 cannot transpose a barrier if one of them is a constant zero.
+_differentiable_fence: Any = jax.custom_jvp(
+    lambda tree: (_fence if _DROPS_BARRIERS else lax.optimization_barrier)(tree)
+)
 _differentiable_fence.defjvp(lambda primals, tangents: (_differentiable_fence(*primals), tangents[0]))
 
 
