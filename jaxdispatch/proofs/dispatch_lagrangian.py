@@ -35,7 +35,7 @@ from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.output_limits import usable_cells
 from jaxdispatch.solvers.defaults import has_corners, is_nearly_linear
 from jaxdispatch.solvers.lagrangian.weights import merit_order_ends, merit_order_prices, spread_weights
-from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
+from jaxdispatch.solvers.optimum.dispatch_optimum import ANY_WASTE, dispatch_optimum
 
 
 class _Grid(NamedTuple):
@@ -46,7 +46,7 @@ class _Grid(NamedTuple):
 
 _COARSE = _Grid(16, 128, 2_750_000)
 _FINE, _FINE_BETWEEN = _Grid(128, 8192, 20_000_000), _Grid(128, 1024, 9_000_000)  # for the ends, and for other sums
-_relaxed_optimum = partial(dispatch_optimum, relaxed=True)
+_relaxed_optimum = partial(dispatch_optimum, waste=ANY_WASTE)
 _NEARBY = 0.2  # of the usual steps of the ascent, when it starts from the convex problem's prices
 
 

@@ -23,6 +23,7 @@ from jaxdispatch.schema.case import Case
 
 Outcome = dict[str, np.ndarray]  # a chunk's, as a checkpoint stores it
 _SHORT_SEARCH = 50_000  # evaluations. Saving a trace slows a first command, and only a short search feels the gain
+_LARGE_GUESS = 5_000  # genes: a larger one repays the time that a faster program takes to compile
 _GUESSES_AT_ONCE = 16  # of one variant
 
 
@@ -36,7 +37,9 @@ class ChunkRuns:
         """Where a solver supplies starts, it finds them while the programs are traced."""
         job, batch = self._job, self._batch
         # A user's code can change in ways that nothing sees, so its traces stay off the disk.
-        options = Options(job.precision, batch.steps > 0, self.evaluations < _SHORT_SEARCH and not job.has_user_code)
+        keeps_traces = self.evaluations < _SHORT_SEARCH and not job.has_user_code
+        has_long_start = not batch.has_warm_starts and batch.problem.bounds[0].size > _LARGE_GUESS
+        options = Options(job.precision, batch.steps > 0, keeps_traces, has_long_start)
         if not batch.has_warm_starts:
             return Engine(batch.algorithm, batch.problem, self._lanes(None), self._devices, options)
         blank = np.zeros((len(self.figures), batch.guesses, batch.problem.bounds[0].size))

@@ -172,6 +172,7 @@ class Options(NamedTuple):
     precision: str
     steps: bool  # whether a run goes beyond its start
     keeps_traces: bool
+    has_long_start: bool
 
 
 def in_precision(tree: Tree, precision: str) -> Tree:
@@ -228,7 +229,7 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
     # A Divisible algorithm's runs are long, so their two ends count for little.
     at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT
     with jax.enable_x64(options.precision == "float64"):
-        start, (state, _) = build(_start, at_ends, segment.problem, lanes)
+        start, (state, _) = build(_start, Tuning.LIGHT if options.has_long_start else at_ends, segment.problem, lanes)
         work = advance = None
         if options.steps and isinstance(algorithm, Divisible):
             work, rows = build(_work, segment.problem.local_search.tuning, segment, lanes, state)

@@ -50,6 +50,7 @@ class Dispatch:
     convex_loss: Array | None  # [units, units]: in Newton's system it stands in for the losses' matrix
     store_of: Array  # [stores, units]: 1 at each store's place
     drain: Array  # [stores]: of the level by a discharge of 1. A charge of 1 raises it by the inverse
+    waste_price: Array  # [1]: of the energy that a store loses
     costs: UnitCosts  # with an axis of periods first, on which one may stand for all
     chords: Array  # [periods, units]: the slopes that stand in for what is concave
     base_mw: Array
@@ -109,7 +110,9 @@ class _Linearised:
         self.least_slacks = self._rows.least_slacks
         slope, bend = each_period(UnitCosts.derivatives, model.costs, parts.power * model.base_mw)
         slope, self._bend = (slope + model.chords) * model.base_mw, jnp.maximum(bend, 0) * model.base_mw**2
-        self._slope = flat(stacked([slope, *map(jnp.zeros_like, parts[1:4]), jnp.ones_like(parts.kinked)]))
+        no_slope = jnp.zeros_like(parts.level)
+        wasted = no_slope + model.waste_price * (model.drain - 1 / model.drain)
+        self._slope = flat(stacked([slope, wasted, no_slope, no_slope, jnp.ones_like(parts.kinked)]))
         self.size = column_sums(jnp.abs(self._slope * x))
 
     def _lost_share(self, power: Array, times: int = 1) -> Array | float:

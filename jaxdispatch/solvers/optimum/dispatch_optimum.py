@@ -3,6 +3,7 @@
 It settles a convex case, and starts the others near their optimum and within their ramps. Arrays have the lanes last.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,8 +25,17 @@ from jaxdispatch.solvers.interior_point.sensitivity import with_derivatives
 from jaxdispatch.solvers.optimum.dispatch_model import Dispatch, Variables, each_period
 from jaxdispatch.solvers.optimum.unit_costs import UnitCosts, above_hull, chord_slopes, unit_costs, usual_slope
 
-_OVERFLOW = 1e-8  # per unit: a store whose level passes its capacity by more has been wasting energy
 _AS_GOOD = 1e-7  # of the size of the objective: a schedule this close to the relaxed optimum needs no rival
+
+
+class Waste(NamedTuple):
+    """What a store may lose by taking turns at charging and discharging within a period. Both are per unit."""
+
+    price: float  # on its losses, so that it wastes nothing where energy is free. It shifts the optimum a little
+    overflow: float  # by how much its level may pass its capacity if it takes no turns. More costs another solve
+
+
+NO_WASTE, LITTLE_WASTE, ANY_WASTE = Waste(0.0, 1e-8), Waste(1e-3, 1e-2), Waste(0.0, math.inf)
 
 
 class DispatchOptimum(NamedTuple):
@@ -38,18 +48,16 @@ class DispatchOptimum(NamedTuple):
 
 
 def dispatch_optimum(
-    fleet: Fleet, limits: Limits, demand: Array, weights: Array, relaxed: bool = False
+    fleet: Fleet, limits: Limits, demand: Array, weights: Array, waste: Waste = NO_WASTE
 ) -> DispatchOptimum:
-    """For demands [periods, lanes] and weights [objectives, lanes], in float64.
-
-    If `relaxed`, a store may take turns at charging and discharging within a period.
-    """
+    """For demands [periods, lanes] and weights [objectives, lanes], in float64."""
     model, scale = _formulated(fleet.convex(), limits, demand, weights)
-    if limits.stores is None or relaxed:
+    model = replace(model, waste_price=jnp.full(1, waste.price))
+    if limits.stores is None or waste == ANY_WASTE:
         outcome = solved(lax.stop_gradient(model))
     else:
         outcome, barred = _charge_or_discharge(
-            lax.stop_gradient(model), partial(_value, *lax.stop_gradient((fleet, limits, weights * scale)))
+            lax.stop_gradient(model), waste, partial(_value, *lax.stop_gradient((fleet, limits, weights * scale)))
         )
         model = _without(model, barred)
     point = with_derivatives(replace(model, convex_loss=None), outcome).point
@@ -120,6 +128,7 @@ def _formulated(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> 
         convex_loss=None if loss is None else _convex_part(lax.stop_gradient(loss.quadratic))[..., None] * base,
         store_of=store_of,
         drain=drain,
+        waste_price=jnp.zeros(1),
         costs=costs,
         chords=jax.vmap(chords_in)(jnp.arange(periods), low, high),
         base_mw=base,
@@ -151,7 +160,7 @@ class _Attempts(NamedTuple):
     value: Array
 
 
-def _charge_or_discharge(model: Dispatch, value_of: Callable[[Array], Array]) -> tuple[Outcome, Array]:
+def _charge_or_discharge(model: Dispatch, waste: Waste, value_of: Callable[[Array], Array]) -> tuple[Outcome, Array]:
     """An outcome in which no store needs to take turns, and what was barred to find it.
 
     At a price of zero or below it may pay to lose energy, and a relaxed store then gives and takes at once. Each period
@@ -175,7 +184,7 @@ def _charge_or_discharge(model: Dispatch, value_of: Callable[[Array], Array]) ->
         relaxed = jax.tree.map(partial(jnp.where, is_first), found, so_far.relaxed)
         power, discharge, charge, level, _ = parts_of(found)
         wasted = jnp.minimum(discharge, charge) * (model.drain - 1 / model.drain)
-        overflows = (level + wasted.cumsum(0) > most.level + _OVERFLOW).any((0, 1))
+        overflows = (level + wasted.cumsum(0) > most.level + waste.overflow).any((0, 1))
         value = jnp.where(found.converged & ~overflows, value_of(power * model.base_mw), jnp.inf)
         is_best, lowest = is_first | (value < so_far.value), value_of(parts_of(relaxed).power * model.base_mw)
         candidate = found._replace(converged=value < jnp.inf), barred, value

@@ -12,7 +12,7 @@ from jaxdispatch.arrays import cast
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.problems.goal import Goal
-from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
+from jaxdispatch.solvers.optimum.dispatch_optimum import LITTLE_WASTE, dispatch_optimum
 
 _TIE_BREAK = 1e-9
 _BLENDS_FOR_A_GUESS = 12  # more fill the front at once, and each is repaired and scored
@@ -28,7 +28,7 @@ class _Known(NamedTuple):
 def _optima(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> Array:
     """Schedules [count, periods, units] for weights [count, objectives]. They still need the repair, for zones."""
     with jax.enable_x64(True):  # whatever the search's precision
-        power = dispatch_optimum(*cast((fleet, limits, demand[:, None], weights.T), jnp.float64)).power
+        power = dispatch_optimum(*cast((fleet, limits, demand[:, None], weights.T), jnp.float64), LITTLE_WASTE).power
         return jnp.moveaxis(power, -1, 0).astype(demand.dtype)
 
 
