@@ -12,9 +12,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from jaxdispatch.errors import InputError
-from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json, write_json
+from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json
 from jaxdispatch.runs.checkpoints import Checkpoints
-from jaxdispatch.runs.claims import RELEASE, differences, is_earlier
+from jaxdispatch.runs.claims import claim
 from jaxdispatch.runs.job import Job
 
 Out = str | os.PathLike[str] | None
@@ -53,25 +53,19 @@ def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Ans
     from jaxdispatch.runs.batch import build
     from jaxdispatch.runs.cluster import connected, run_on_cluster
     from jaxdispatch.runs.execution import run_here, stop_on_interrupt
-    from jaxdispatch.runs.migration import migrate
+    from jaxdispatch.runs.migration import carried_over
     from jaxdispatch.runs.plan import chunks_of, make_plan
 
     (folder, memory_mb, scheduler, progress), (gather, write, load, begin) = placement, answering
     plan = make_plan(job, build(job), memory_mb, remote=scheduler is not None)
     with claimed(folder) if folder else nullcontext() as held:
-        if folder and held and (differing := differences(job, folder, held)):
-            raise InputError(f"{folder} holds other work (it differs in: {', '.join(differing)}). Choose another --out")
+        if folder:
+            claim(job, folder, held)
         if folder and _is_finished(folder):
             return load(folder)
-        if folder and not held:
-            write_json(folder / "work.json", job.identity | {"release": RELEASE})
         checkpoints, unfinished = Checkpoints(folder), None
-        chunks, earlier = chunks_of(job, checkpoints.plan(plan)), {}
-        if folder and held and (is_earlier(held) or "earlier_release" in held):
-            earlier = {"earlier_release": True}
-            if is_earlier(held):
-                migrate(job, chunks, checkpoints, held, (folder / "summary.json").exists())
-                write_json(folder / "work.json", job.identity | {"release": RELEASE} | earlier)
+        chunks = chunks_of(job, checkpoints.plan(plan))
+        earlier = carried_over(job, folder, held, chunks, checkpoints) if folder and held else {}
         with stop_on_interrupt() as stop:
             begin()
             if scheduler is None:

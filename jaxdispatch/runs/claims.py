@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdispatch.errors import InputError, InputWarning
-from jaxdispatch.results.storage import read_json
+from jaxdispatch.results.storage import read_json, write_json
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.specification import digest
 
@@ -43,6 +43,14 @@ def default_folder(job: Job) -> Path:
             )
             warnings.warn(message, InputWarning, stacklevel=2)
     return Path("results") / f"{stem}{digest(job.identity)[:6]}"
+
+
+def claim(job: Job, folder: Path, held: Mapping[str, object] | None) -> None:
+    """Mark a new folder as the job's, or make sure that the work which it holds is."""
+    if held is None:
+        write_json(folder / "work.json", job.identity | {"release": RELEASE})
+    elif differing := differences(job, folder, held):
+        raise InputError(f"{folder} holds other work (it differs in: {', '.join(differing)}). Choose another --out")
 
 
 def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from functools import partial
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from jaxdispatch.models.network.grid import filed_voltages
 from jaxdispatch.models.network.host_flow import HostFlow
 from jaxdispatch.operators.population import Genes, join
 from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.results.storage import write_json
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
 from jaxdispatch.runs.claims import RELEASE, is_earlier
@@ -31,13 +33,19 @@ from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import filed_network, network_in_service
 
 
-def migrate(
-    job: Job, chunks: list[Chunk], checkpoints: Checkpoints, held: Mapping[str, Any], is_summarised: bool
-) -> None:
-    """`held` is the folder's work.json. A state that has been migrated says so, in case this is stopped half way."""
+def carried_over(
+    job: Job, folder: Path, held: Mapping[str, Any], chunks: list[Chunk], checkpoints: Checkpoints
+) -> dict[str, object]:
+    """Migrate the work if it needs that, and give the mark for its summary. `held` is the folder's work.json.
+
+    A state that has been migrated says so, in case this is stopped half way.
+    """
+    mark: dict[str, object] = {"earlier_release": True}
+    if not is_earlier(held):
+        return mark if "earlier_release" in held else {}
     message = "an earlier release began this search. Its finished runs are kept, and the others go on from their "
     message += "stored members by today's method and defaults"
-    if held["settings"] != job.identity["settings"] and not is_summarised:
+    if held["settings"] != job.identity["settings"] and not (folder / "summary.json").exists():
         message += ". It left no record of its settings: if they were not these, delete the folder and begin again"
     warnings.warn(message, InputWarning, stacklevel=2)
     for chunk in chunks:
@@ -45,6 +53,8 @@ def migrate(
             with checkpoints.reading(chunk.state_name):
                 carried = _carried(job, chunk, saved, held)
             checkpoints.save(chunk.state_name, {**carried, "release": RELEASE})
+    write_json(folder / "work.json", job.identity | {"release": RELEASE} | mark)
+    return mark
 
 
 def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) -> Mapping[str, object]:
