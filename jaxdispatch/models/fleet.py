@@ -12,7 +12,8 @@ from jax import Array
 from jaxdispatch.array_types import Index, Numbers
 from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
-from jaxdispatch.schema.case import Case, Unit
+from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Unit
+from jaxdispatch.schema.figures import column_by_period
 from jaxdispatch.schema.output_limits import outages, stated_limits
 from jaxdispatch.schema.points import curves_of_points, is_convex, lower_hull, slopes_of, within
 
@@ -71,11 +72,12 @@ class Curves(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """What limits that change over time do to the curves. Each table is [periods, columns], or None if not needed."""
+    """How the curves change over time. Each table is [periods, columns], or None if not needed."""
 
     column: Numbers  # [units]
     in_service: Numbers | None  # 0 in an outage, and else 1
     p_min: Numbers | None  # from which the valve points count
+    terms: dict[str, Numbers] | None = None  # by how much each lies above its mean, which the curves have
 
     def at(self, table: Numbers, units: Index, period: Array) -> Array:
         return jnp.asarray(table)[period, jnp.asarray(self.column)[units]]
@@ -110,9 +112,11 @@ class Fleet(NamedTuple):
 
     def curves_at(self, units: Index, period: Array) -> Curves:
         curves, calendar = self.curves.take(units), self.calendar
-        if calendar is None or calendar.p_min is None:
+        if calendar is None:
             return curves
-        return curves._replace(p_min=calendar.at(calendar.p_min, units, period))
+        for name, table in (calendar.terms or {}).items():
+            curves = curves._replace(**{name: getattr(curves, name) + calendar.at(table, units, period)})
+        return curves if calendar.p_min is None else curves._replace(p_min=calendar.at(calendar.p_min, units, period))
 
     @property
     def n_objectives(self) -> int:
@@ -155,15 +159,18 @@ class Fleet(NamedTuple):
         return jnp.stack([column_sums(term if on is None else jnp.where(on, term, 0)) for term in terms], -1)
 
 
-def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False) -> Fleet:
-    """The case's units as float64 NumPy arrays. `table` adds the plants' cost table, for a search."""
+def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False, limits_vary: bool = False) -> Fleet:
+    """The case's units as float64 NumPy arrays. `table` adds the plants' cost table, for a search.
+
+    `limits_vary` gives it the same shapes whatever the lists in p_min and p_max hold, so that scenarios share a batch.
+    """
     plants, curves, hull = plant_groups(case, sampling), curves_of(case), None
     if not all(is_convex(points) for unit in case.units for points in curves_of_points(unit)):
         convex, first_piece = curves_of(case, convex=True), _FIRST_PIECE[: 2 + 2 * case.has_emission]
         hull = {name: getattr(convex, name) - getattr(curves, name) for name in first_piece}
         hull |= {name: getattr(convex, name) for name in ("knots", "kinks", "emission_kinks")}
     cost_table = tabulate(plants, len(case.units)) if plants and table else None
-    return Fleet(curves, plants, cost_table, calendar_of(case), hull)
+    return Fleet(curves, plants, cost_table, calendar_of(case, limits_vary), hull)
 
 
 def curves_of(case: Case, convex: bool = False) -> Curves:
@@ -216,17 +223,25 @@ def _with_points(curves: Curves, case: Case, convex: bool) -> Curves:
     return curves
 
 
-def calendar_of(case: Case) -> Calendar | None:
-    if not any(unit.has_profile for unit in case.units):
+def calendar_of(case: Case, limits_vary: bool = False) -> Calendar | None:
+    listed = {name for unit in case.units for name in unit.listed_terms}
+    if not listed and not any(unit.has_profile for unit in case.units):
         return None
+    terms: dict[str, Numbers] = {
+        name: case.hours * (column_by_period(case.units, path, case.periods) - case.column(path))
+        for name, path in TERMS_BY_PERIOD.items()
+        if name in listed
+    }
     out, p_min = outages(case), stated_limits(case, "p_min")
-    valves_move = (~out & (p_min != case.column("p_min")) & (case.column("cost.d") * case.column("cost.e") != 0)).any()
+    has_valves = case.column("cost.d") * case.column("cost.e") != 0
+    valves_move = (((~out & (p_min != case.column("p_min"))) | limits_vary) & has_valves).any()
     # A forecast is out every night, but has nothing to stop paying.
     matters = np.array([bool(any(value for _, value in unit.cost) or unit.emission) for unit in case.units])
-    in_service = np.where(out, 0.0, 1.0) if (out & matters).any() else None
-    if in_service is None and not valves_move:
+    in_service = np.where(out, 0.0, 1.0) if limits_vary or (out & matters).any() else None
+    if in_service is None and not valves_move and not terms:
         return None
-    return Calendar(np.arange(len(case.units), dtype=np.int32), in_service, p_min if valves_move else None)
+    columns = np.arange(len(case.units), dtype=np.int32)
+    return Calendar(columns, in_service, p_min if valves_move else None, terms or None)
 
 
 def batch_last(schedules: Array, units: int) -> Array:
@@ -247,7 +262,7 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
     power = batch_last(power_mw, units)
     for table in jax.tree.leaves(fleet.calendar)[1:]:
         if len(table) != len(power):
-            raise ValueError(f"the fleet's limits are for {len(table)} periods, but a schedule has {len(power)}")
+            raise ValueError(f"the fleet's figures are for {len(table)} periods, but a schedule has {len(power)}")
     totals = fleet.totals(power, running).at[:, 0].add(plant_costs(jnp, fleet.plants, jnp.moveaxis(power, -1, 0)))
     return totals.reshape(*power_mw.shape[:-2], fleet.n_objectives)
 

@@ -88,11 +88,11 @@ def ranges_of(case: Case) -> Ranges | None:
     return Ranges(*np.transpose([parts + parts[-1:] * (depth - len(parts)) for parts in ranges]))
 
 
-def limits_of(case: Case) -> Limits:
-    """The limits of a dispatch case, as float64 NumPy arrays."""
+def limits_of(case: Case, limits_vary: bool = False) -> Limits:
+    """The limits of units that all run, as float64 NumPy arrays. `limits_vary` is as for `fleet_of`."""
     (low, high), p_min, p_max = reachable_limits(case), case.column("p_min"), case.column("p_max")
     unlimited, span = 2 * np.maximum(p_max, -p_min) + 1, np.maximum(p_max - p_min, 1e-9)
     ramps = Ramps(*np.minimum(stated_ramps(case), unlimited))
     leeway = freed_from_ramps(case) * ramps.can_bind(unlimited) * unlimited
-    loss, leeway = Loss(*loss_terms(case)) if case.loss else None, leeway if leeway.any() else None
+    loss, leeway = Loss(*loss_terms(case)) if case.loss else None, leeway if limits_vary or leeway.any() else None
     return Limits(low, np.maximum(low, high), *ramps, span / span.sum(), ranges_of(case), loss, leeway, stores_of(case))

@@ -93,7 +93,7 @@ class CostTable(NamedTuple):
 def plant_groups(case: Case, sampling: Sampling | None = None) -> tuple[Group, ...]:
     resources = [r for unit in case.units for r in (unit.wind, unit.solar, unit.hydro) if r]
     changes = any(isinstance(figure, tuple) for r in resources for _, figure in r)
-    periods = case.periods if changes or any(u.is_out.any() for u in case.units if u.wind or u.solar) else 1
+    periods = case.periods if changes or any(u.has_profile for u in case.units if u.wind or u.solar) else 1
     random = np.random.default_rng(sampling.seed if sampling else 0)
     groups = []
     for kind in ("wind", "solar", "solar_hydro"):

@@ -4,16 +4,17 @@ The functions of `Stores` take NumPy or JAX arrays, with the stores on the last 
 """
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdispatch.array_types import Alike, Numbers
 from jaxdispatch.schema.case import Case, unit_column
+from jaxdispatch.schema.figures import column_by_period
 
 
 class Stores(NamedTuple):
-    """Each [stores]."""
+    """Each [stores], unless it says otherwise."""
 
     units: Numbers  # their places in the fleet
     capacity: Numbers  # MWh
@@ -21,6 +22,8 @@ class Stores(NamedTuple):
     final: Numbers
     gain_per_mw: Numbers  # MWh that a store gains in a period for each MW that it takes
     drain_per_mw: Numbers  # MWh that it loses for each MW that it gives
+    lowest: Numbers  # MWh
+    inflow: Any = None  # [periods, stores]: MWh, of which any part may be spilt
 
     def drain(self, xp: ModuleType, power: Alike) -> Alike:
         """The MWh by which a period at this output lowers the level."""
@@ -39,12 +42,20 @@ class Stores(NamedTuple):
         return (xp.maximum(low, 0), xp.maximum(high, 0)), (xp.maximum(-high, 0), xp.maximum(-low, 0))
 
     def levels(self, xp: ModuleType, power: Alike) -> Alike:
-        """At the end of each period, for the stores' outputs [..., periods, stores]."""
-        return xp.subtract(self.initial, self.drain(xp, power).cumsum(-2))
+        """At the end of each period, for the stores' outputs [..., periods, stores].
+
+        Inflow is spilt only as the room needs it, and as late as possible.
+        """
+        levels = xp.subtract(self.initial, self.drain(xp, power).cumsum(-2))
+        if self.inflow is None:
+            return levels
+        offered, ceiling = self.inflow.cumsum(0), self.viable_levels(xp, power, power)[1]
+        spilt = xp.maximum.accumulate(xp.maximum(levels + offered - ceiling, 0), axis=-2)
+        return levels + xp.maximum(offered - spilt, 0)
 
     def least_levels(self, xp: ModuleType, periods: int) -> Numbers:
         """[periods, stores]"""
-        return (xp.arange(periods) == periods - 1)[:, None] * self.final
+        return xp.maximum((xp.arange(periods) == periods - 1)[:, None] * self.final, self.lowest)
 
     def viable_levels(self, xp: ModuleType, low: Alike, high: Alike) -> tuple[Alike, Alike]:
         """The lowest and highest level after each period from which outputs within [low, high] can go on to the end.
@@ -52,12 +63,13 @@ class Stores(NamedTuple):
         All are [..., periods, stores].
         """
 
-        def from_the_end(extreme: np.ufunc, limit: Numbers, power: Alike) -> Alike:
-            drained = self.drain(xp, power).cumsum(-2)
+        def from_the_end(extreme: np.ufunc, limit: Numbers, drain: Numbers) -> Alike:
+            drained = drain.cumsum(-2)
             return xp.flip(extreme.accumulate(xp.flip(limit + drained, -2), axis=-2), -2) - drained
 
-        floor = from_the_end(xp.maximum, self.least_levels(xp, low.shape[-2]), low)
-        return floor, from_the_end(xp.minimum, self.capacity, high)
+        least_drain = self.drain(xp, low) if self.inflow is None else self.drain(xp, low) - self.inflow
+        floor = from_the_end(xp.maximum, self.least_levels(xp, low.shape[-2]), least_drain)
+        return floor, from_the_end(xp.minimum, self.capacity, self.drain(xp, high))
 
 
 def stores_of(case: Case) -> Stores | None:
@@ -65,6 +77,7 @@ def stores_of(case: Case) -> Stores | None:
         return None
     units = [case.units[i] for i in places]
     initial, final = unit_column(units, "initial_mwh"), unit_column(units, "final_mwh", np.nan)
+    has_inflow = any(unit.inflow_mw is not None for unit in units)
     return Stores(
         np.array(places, np.int32),
         unit_column(units, "energy_mwh"),
@@ -72,6 +85,8 @@ def stores_of(case: Case) -> Stores | None:
         np.where(np.isnan(final), initial, final),
         case.hours * unit_column(units, "charge_efficiency", 1),
         case.hours / unit_column(units, "discharge_efficiency", 1),
+        unit_column(units, "min_mwh"),
+        case.hours * column_by_period(units, "inflow_mw", case.periods) if has_inflow else None,
     )
 
 

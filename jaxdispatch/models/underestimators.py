@@ -10,7 +10,7 @@ import numpy as np
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.fleet import calendar_of, curves_of
 from jaxdispatch.models.plants import Group
-from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case
 from jaxdispatch.schema.output_limits import output_limits
 
 _QUADRATURE = 1e-5  # $: the most by which a plant's expected cost can be off
@@ -75,6 +75,10 @@ def cells_of(
     """
     whole, calendar, (low, high) = curves_of(case), calendar_of(case), output_limits(case)
     curves = jax.tree.map(lambda column: column[:, None], whole)
+    # Each of the polynomials' terms is [1 or periods, units, 1].
+    changes = (calendar and calendar.terms) or {}
+    for name in list(TERMS_BY_PERIOD)[: 6 if case.has_emission else 3]:
+        curves = curves._replace(**{name: (getattr(whole, name) + changes.get(name, np.zeros((1, 1))))[..., None]})
     edges = np.linspace(low.min(0), high.max(0), count + 1).T
     if at_knots and whole.knots is not None:
         edges = np.sort(np.c_[edges, np.clip(whole.knots, edges[:, :1], edges[:, -1:])])
@@ -86,7 +90,7 @@ def cells_of(
     width = np.diff(edges)
     # A curve lies above its chord less an eighth of its largest second derivative times the squared width.
     cost = _under(curves.smooth_cost(edges), np.maximum(curves.c, 0) * width**2 / 4)
-    cost = (cost + _under_kinks(edges, whole.knots, whole.kinks))[:, None]
+    cost = cost + _under_kinks(edges, whole.knots, whole.kinks)[:, None]
     if curves.d is not None:
         # The valve term is concave between valve points, and never negative in a cell that holds one.
         origin = curves.p_min[None] if calendar is None or calendar.p_min is None else calendar.p_min[..., None]
@@ -113,6 +117,6 @@ def cells_of(
         steepness = 0 if curves.eta is None else curves.delta**2
         bend = np.maximum(2 * curves.gamma + steepness * np.maximum(tail[:, :-1], tail[:, 1:]), 0)
         emission = _under(curves.alpha + edges * (curves.beta + edges * curves.gamma) + tail, bend * width**2 / 8)
-        objectives.append((emission + _under_kinks(edges, whole.knots, whole.emission_kinks))[:, None])
+        objectives.append(emission + _under_kinks(edges, whole.knots, whole.emission_kinks)[:, None])
     left, right = np.stack(np.broadcast_arrays(*objectives), 2)
     return Cells(edges, left, right, calendar and calendar.in_service)

@@ -64,7 +64,7 @@ def dispatch_problem(case: Case, settings: Settings, local_search: LocalSearch) 
     return DispatchProblem(
         **shared_figures(case, settings),
         local_search=local_search,
-        limits=limits_of(case),
+        limits=limits_of(case, settings.get("limits_vary", False)),
         repair_rounds=np.array(settings["repair_rounds"], np.int32),
         repair=settings["repair"],
     )

@@ -129,7 +129,7 @@ class FleetProblem(ABC):
 
 def shared_figures(case: Case, settings: Settings) -> dict[str, Any]:
     """The fields of every `FleetProblem`, with float64 NumPy leaves."""
-    fleet = fleet_of(case, sampling_of(settings), table=True)
+    fleet = fleet_of(case, sampling_of(settings), table=True, limits_vary=settings.get("limits_vary", False))
     scale, hours = np.array(settings["demand_scale"]), np.array(case.hours)
     return {"fleet": fleet, "demand_mw": demand_of(case), "demand_scale": scale, "hours": hours}
 

@@ -18,6 +18,7 @@ from pydantic import (
 
 FORMAT_VERSION = 1
 MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES, MAX_POINTS = 2_000, 10_000, 3_000, 50, 200
+MAX_BUS_PERIODS = 250_000  # periods times the rows of the bus table
 MAX_FILE_BYTES, MAX_CELLS, MAX_NESTING, MAX_MAGNITUDE = 64 * 2**20, 5_000_000, 16, 1e15
 
 
@@ -39,7 +40,7 @@ Flag = Annotated[bool, Field(strict=True), BeforeValidator(_flag)]
 Fraction = Annotated[Positive, Field(le=1)]
 Points = Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=MAX_POINTS)]
 
-# An output limit, or a figure of a renewable resource, is one number, or a list with one for each period.
+# A figure that may change over time is one number, or a list with one for each period.
 _BY_SHAPE = Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<one>")
 NumberByPeriod = Annotated[Annotated[Number, Tag("<one>")] | Annotated[tuple[Number, ...], Tag("<list>")], _BY_SHAPE]
 PositiveByPeriod = Annotated[
@@ -51,6 +52,13 @@ NonNegativeByPeriod = Annotated[
 NumberOrNightByPeriod = Annotated[
     Annotated[Number, Tag("<one>")] | Annotated[tuple[Number | None, ...], Tag("<list>")], _BY_SHAPE
 ]
+
+
+LoadsByBus = Annotated[tuple[tuple[Number, ...], ...], Field(min_length=1, max_length=MAX_PERIODS)]
+# The terms that may be lists, and their paths within a unit.
+TERMS_BY_PERIOD = {name: f"cost.{name}" for name in "abc"} | {
+    name: f"emission.{name}" for name in ("alpha", "beta", "gamma")
+}
 
 
 class _Texts(dict[str, str]):
@@ -91,9 +99,9 @@ class Record(BaseModel):
 class Cost(Record):
     """Thermal: a + b P + c P^2 + |d sin(e (p_min - P))|, or points. Renewable: prices on a schedule and its error."""
 
-    a: Number | None = None  # $/h
-    b: Number | None = None  # $/MWh
-    c: Number | None = None  # $/MW^2h
+    a: NumberByPeriod | None = None  # $/h
+    b: NumberByPeriod | None = None  # $/MWh
+    c: NumberByPeriod | None = None  # $/MW^2h
     d: Number | None = None  # $/h
     e: Number | None = None  # rad/MW
     points: Points | None = None  # [MW, $/h]
@@ -106,9 +114,9 @@ class Cost(Record):
 class Emission(Record):
     """alpha + beta P + gamma P^2 + eta exp(delta P), or points; in the case's emission unit an hour."""
 
-    alpha: Number | None = None
-    beta: Number | None = None
-    gamma: Number | None = None
+    alpha: NumberByPeriod | None = None
+    beta: NumberByPeriod | None = None
+    gamma: NumberByPeriod | None = None
     eta: Number | None = None
     delta: Number | None = None  # 1/MW
     points: Points | None = None
@@ -178,6 +186,8 @@ class Unit(Record):
     energy_mwh: NonNegative | None = None
     initial_mwh: NonNegative | None = None
     final_mwh: NonNegative | None = None  # the least that a store ends with
+    min_mwh: NonNegative | None = None
+    inflow_mw: NonNegativeByPeriod | None = None  # into a store; it may be spilt
     charge_efficiency: Fraction | None = None
     discharge_efficiency: Fraction | None = None
 
@@ -187,6 +197,11 @@ class Unit(Record):
     def has_profile(self) -> bool:
         """Whether a limit is given for each period."""
         return isinstance(self.p_min, tuple) or isinstance(self.p_max, tuple)
+
+    @property
+    def listed_terms(self) -> list[str]:
+        """The terms of its cost and emission that are given for each period."""
+        return [name for name, path in TERMS_BY_PERIOD.items() if isinstance(figure_at(self, path), tuple)]
 
     @property
     def is_out(self) -> np.ndarray:
@@ -202,16 +217,21 @@ class Unit(Record):
         return (0.0, 0.0) if out.all() else (float(low[~out].min()), float(high[~out].max()))
 
 
+def figure_at(unit: Unit, path: str) -> Any:
+    """Such as "cost.b"; None if the unit has none."""
+    value: Any = unit
+    for name in path.split("."):
+        value = getattr(value, name, None)
+    return value
+
+
 def unit_column(units: Iterable[Unit], path: str, missing: float = 0.0) -> np.ndarray:
     if path in ("p_min", "p_max"):
         return np.array([unit.range_mw[path == "p_max"] for unit in units], float)
-    values = []
-    for unit in units:
-        value: Any = unit
-        for name in path.split("."):
-            value = getattr(value, name, None)
-        values.append(missing if value is None else value)
-    return np.array(values, float)
+    values = [figure_at(unit, path) for unit in units]
+    if path in (*TERMS_BY_PERIOD.values(), "inflow_mw"):
+        values = [np.mean(value) if isinstance(value, tuple) else value for value in values]
+    return np.array([missing if value is None else value for value in values], float)
 
 
 class Loss(Record):
@@ -243,6 +263,8 @@ class Case(Record):
     notes: tuple[Text, ...] | None = None
     emission_unit: Text | None = None
     demand_mw: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_PERIODS)] | None = None
+    bus_demand_mw: LoadsByBus | None = None  # [period][row of the bus table]
+    bus_demand_mvar: LoadsByBus | None = None
     period_hours: Annotated[Positive, Field(le=10_000)] | None = None
     reserve_fraction: NonNegative | None = None
     reserve_mw: NonNegativeByPeriod | None = None
@@ -252,8 +274,8 @@ class Case(Record):
 
     @property
     def periods(self) -> int:
-        """How many there are; a network has one."""
-        return len(self.demand_mw) if self.demand_mw else 1
+        """How many there are; a network that gives no demand has one."""
+        return len(self.demand_mw or self.bus_demand_mw or ()) or 1
 
     @property
     def hours(self) -> float:
@@ -277,7 +299,10 @@ class Case(Record):
         return {name: [(unit.labels or {}).get(name, "") for unit in self.units] for name in names}
 
     def column(self, path: str, missing: float = 0.0) -> np.ndarray:
-        """One field of every unit, such as "p_min" or "cost.b": float64 [units]. Limits are each unit's `range_mw`."""
+        """One field of every unit, such as "p_min" or "cost.b": float64 [units].
+
+        Limits are each unit's `range_mw`, and a term that changes by period is its mean.
+        """
         return unit_column(self.units, path, missing)
 
     def to_dict(self) -> dict[str, Any]:

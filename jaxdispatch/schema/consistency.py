@@ -7,18 +7,27 @@ from collections import Counter
 import numpy as np
 
 from jaxdispatch.errors import InputError, located
-from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.fields import OF_COMMITTED_UNITS, TWO_START_COSTS, check_case_fields, check_unit_fields, commits
+from jaxdispatch.schema.case import MAX_BUS_PERIODS, TERMS_BY_PERIOD, Case, Unit, figure_at
+from jaxdispatch.schema.fields import (
+    OF_COMMITTED_UNITS,
+    RENEWABLES,
+    TWO_START_COSTS,
+    check_case_fields,
+    check_unit_fields,
+    commits,
+)
 from jaxdispatch.schema.figures import by_period, in_periods
 from jaxdispatch.schema.output_limits import allowed_ranges
 
 
 def check_consistency(case: Case) -> None:
     check_case_fields(case)
+    _check_loads(case)
     _check_names(case)
     for unit in case.units:
         with located(f"unit {unit.name!r}"):
             check_unit_fields(case, unit)
+            _check_lengths(case, unit)
             _check_limits(case, unit)
             _check_power_factor(unit)
             _check_points(unit)
@@ -33,6 +42,27 @@ def check_consistency(case: Case) -> None:
         raise InputError(f"reserve_mw has {len(case.reserve_mw)} values, but the case has {case.periods} periods")
 
 
+def _check_loads(case: Case) -> None:
+    if case.network is None:
+        return
+    rows = len(case.network.bus)
+    if case.periods * rows > MAX_BUS_PERIODS:
+        raise InputError(
+            f"{case.periods:,} periods of {rows:,} buses are {case.periods * rows:,} together; the limit is "
+            f"{MAX_BUS_PERIODS:,}. Cut the horizon into parts, which a sweep takes as scenarios"
+        )
+    if case.demand_mw and case.bus_demand_mw:
+        raise InputError("bus_demand_mw takes the place of demand_mw: give one of them")
+    if case.bus_demand_mvar and not case.bus_demand_mw:
+        raise InputError("bus_demand_mvar needs bus_demand_mw beside it")
+    for name, loads in (("bus_demand_mw", case.bus_demand_mw), ("bus_demand_mvar", case.bus_demand_mvar)):
+        if loads and len(loads) != case.periods:
+            raise InputError(f"{name} has {len(loads)} periods, but bus_demand_mw has {case.periods}")
+        for period, row in enumerate(loads or (), 1):
+            if len(row) != rows:
+                raise InputError(f"{name}, period {period}: it has {len(row)} values, but there are {rows} buses")
+
+
 def _check_names(case: Case) -> None:
     for name, count in Counter(case.unit_names).items():
         if count > 1:
@@ -42,17 +72,22 @@ def _check_names(case: Case) -> None:
             raise InputError(f"the name {name!r} has a control character, or a space at one end")
 
 
+def _check_lengths(case: Case, unit: Unit) -> None:
+    for path in ("p_min", "p_max", *TERMS_BY_PERIOD.values(), "inflow_mw"):
+        if isinstance(values := figure_at(unit, path), tuple) and len(values) != case.periods:
+            advice = ". A network has one, unless it has demand_mw or bus_demand_mw"
+            raise InputError(
+                f"{path} has {len(values)} values, but the case has {case.periods} periods"
+                + advice * (not (case.demand_mw or case.bus_demand_mw))
+            )
+
+
 def _check_limits(case: Case, unit: Unit) -> None:
-    for name, limit in (("p_min", unit.p_min), ("p_max", unit.p_max)):
-        if isinstance(limit, tuple) and case.network:
-            raise InputError(f"{name} is one number in a {case.kind} case, not a list")
-        if isinstance(limit, tuple) and len(limit) != case.periods:
-            raise InputError(f"{name} has {len(limit)} values, but the case has {case.periods} periods")
     p_min, p_max = np.broadcast_arrays(np.atleast_1d(unit.p_min), unit.p_max)
     for t in np.flatnonzero(p_min > p_max):
         advice = ". For an outage, both are 0" * bool(p_max[t] == 0)
         raise InputError(f"p_min ({p_min[t]:g}) is above p_max ({p_max[t]:g}){_in_period(unit, t)}{advice}")
-    if not (unit.kind == "storage" or (case.network and unit.kind == "thermal")):
+    if unit.kind in RENEWABLES or commits(case):
         for t in np.flatnonzero(p_min < 0):
             raise InputError(f"p_min ({p_min[t]:g}) is negative{_in_period(unit, t)}")
         if unit.p_initial is not None and unit.p_initial < 0:
@@ -125,15 +160,19 @@ def _check_emission(case: Case, unit: Unit) -> None:
 
 
 def _check_store(unit: Unit) -> None:
-    for name, level in (("initial_mwh", unit.initial_mwh), ("final_mwh", unit.final_mwh)):
+    for name, level in (("min_mwh", unit.min_mwh), ("initial_mwh", unit.initial_mwh), ("final_mwh", unit.final_mwh)):
         if level is not None and unit.energy_mwh is not None and level > unit.energy_mwh:
             raise InputError(f"{name} ({level:g}) is above energy_mwh ({unit.energy_mwh:g})")
-    if unit.kind == "storage" and np.min(unit.p_min) > 0:
+    if unit.min_mwh is not None and unit.initial_mwh is not None and unit.initial_mwh < unit.min_mwh:
+        raise InputError(f"initial_mwh ({unit.initial_mwh:g}) is below min_mwh ({unit.min_mwh:g})")
+    if unit.kind == "storage" and np.min(unit.p_min) > 0 and unit.inflow_mw is None:
         raise InputError("a store's p_min is the most that it takes, as a negative number: this one could never charge")
 
 
 def _check_committed(unit: Unit) -> None:
     rules = [name for name in unit.given() if name in OF_COMMITTED_UNITS]
+    for name in unit.listed_terms:
+        raise InputError(f"{TERMS_BY_PERIOD[name]} is one number in a commitment case, not a list")
     if unit.has_profile and rules:
         raise InputError(
             f"a unit with limits for each period is a forecast, which is not committed: remove '{rules[0]}'"

@@ -21,7 +21,10 @@ _UNIT_FIELDS_BY_UNIT = {
     "wind": (("wind",), ()),
     "solar": (("solar",), ()),
     "solar_hydro": (("solar", "hydro"), ()),
-    "storage": (("energy_mwh", "initial_mwh"), ("final_mwh", "charge_efficiency", "discharge_efficiency", "emission")),
+    "storage": (
+        ("energy_mwh", "initial_mwh"),
+        ("final_mwh", "min_mwh", "inflow_mw", "charge_efficiency", "discharge_efficiency", "emission"),
+    ),
 }
 _COST_FIELDS = {
     "thermal": (("b",), ("a", "c", "d", "e")),
@@ -46,9 +49,9 @@ _FIELDS_BY_KIND = {
         (("demand_mw",), ("loss",)), ((), (*_RAMPS, "prohibited_zones")), ("thermal", *RENEWABLES, "storage")
     ),
     "network": _Fields(
-        (("network",), ()),
-        (("bus",), ("q_min", "q_max", "q_per_mw", "v_min", "v_max", "prohibited_zones")),
-        ("thermal", *RENEWABLES),
+        (("network",), ("demand_mw", "bus_demand_mw", "bus_demand_mvar")),
+        (("bus",), ("q_min", "q_max", "q_per_mw", "v_min", "v_max", *_RAMPS, "prohibited_zones")),
+        ("thermal", *RENEWABLES, "storage"),
     ),
     "commitment": _Fields((("demand_mw",), ("reserve_fraction", "reserve_mw")), ((), OF_COMMITTED_UNITS), ("thermal",)),
 }

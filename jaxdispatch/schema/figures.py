@@ -1,10 +1,11 @@
 """Arrays derived from a case that validation, the models and the schedule check all need."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdispatch.schema.case import Case, Record
+from jaxdispatch.schema.case import Case, Record, Unit, figure_at
 
 BALANCE_TOLERANCE_MW = 1e-5
 
@@ -31,6 +32,14 @@ def loss_terms(case: Case) -> LossTerms:
 def by_period(resource: Record, name: str, periods: int) -> np.ndarray:
     """A figure of a wind, solar or hydro resource: [periods], NaN where it is null."""
     return np.broadcast_to(np.array(getattr(resource, name), float), (periods,))
+
+
+def column_by_period(units: Sequence[Unit], path: str, periods: int) -> np.ndarray:
+    """A figure that may be a list, such as "p_max" or "cost.b": [periods, units], and 0 where it is absent."""
+    table = np.empty((periods, len(units)))
+    for i, unit in enumerate(units):
+        table[:, i] = figure_at(unit, path) or 0.0
+    return table
 
 
 def in_periods(case: Case, hours: np.ndarray) -> np.ndarray:

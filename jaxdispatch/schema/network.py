@@ -113,14 +113,22 @@ def network_in_service(case: Case) -> NetworkInService:
     filed = filed_network(case)
     sources, slack = filed.sources, filed.slack_unit
     keeps_factor, pinned = ~np.isnan(sources.q_per_mw), sources.q_min >= sources.q_max
-    low, high = output_limits(case)
-    room = np.where(keeps_factor[: len(case.units)], 0, high[0] - low[0])
-    if room[slack] == 0 and room.any():
-        slack = int(np.argmax(room))
+    for room in _rooms_to_balance(case) * ~keeps_factor[: len(case.units)]:
+        if room.any():
+            slack = slack if room[slack] else int(np.argmax(room))
+            break
     regulates = ~keeps_factor & ~pinned
     regulates[slack] |= not regulates.any()
     sources = sources._replace(regulates=regulates, reactive=np.where(pinned, sources.q_min, sources.reactive))
     return filed._replace(sources=sources, slack_unit=slack)
+
+
+def _rooms_to_balance(case: Case) -> np.ndarray:
+    """How far each unit can move, [2, units]: in every period and without a store's level to heed; and at all."""
+    low, high = output_limits(case)
+    always = (high - low).min(0) * [unit.kind != "storage" for unit in case.units]
+    ramps = [case.column(name, np.inf) for name in ("ramp_up", "ramp_down")]
+    return np.array([np.min([always, *ramps], 0), (high - low).mean(0)])
 
 
 def with_lines(case: Case, network: NetworkInService) -> Case:
@@ -158,10 +166,12 @@ def _unit_sources(case: Case, bus: np.ndarray, gen: np.ndarray, index: dict[floa
         if unit.bus is None or unit.bus not in index:
             raise InputError(f"unit {unit.name!r}: bus {unit.bus} is not in the network, or is out of service")
         i, rows = index[unit.bus], waiting[unit.bus]
-        power, reactive = rows.pop(0)[[Gen.Pg, Gen.Qg]] if rows else (unit.p_min, 0.0)
+        power, reactive = rows.pop(0)[[Gen.Pg, Gen.Qg]] if rows else (unit.range_mw[0], 0.0)
         q_min, q_max = -np.inf if unit.q_min is None else unit.q_min, np.inf if unit.q_max is None else unit.q_max
         voltage, q_per_mw = setpoint.get(unit.bus, bus[i, Bus.Vm]), np.nan if unit.q_per_mw is None else unit.q_per_mw
         regulates = unit.bus not in setpoint or bus[i, Bus.type] != LOAD_BUS
+        if unit.kind == "storage" and unit.q_min is None and unit.q_max is None and unit.q_per_mw is None:
+            power, reactive, q_min, q_max, regulates = 0.0, 0.0, 0.0, 0.0, False
         sources.append((i, power, reactive, voltage, q_min, q_max, q_per_mw, regulates))
     for number, rows in waiting.items():
         if rows:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.figures import by_period
+from jaxdispatch.schema.figures import by_period, column_by_period
 
 
 def rating_mw(unit: Unit, periods: int) -> np.ndarray:
@@ -21,10 +21,7 @@ def rating_mw(unit: Unit, periods: int) -> np.ndarray:
 
 def stated_limits(case: Case, name: str) -> np.ndarray:
     """The p_min or the p_max that the case gives, [periods, units]."""
-    limits = np.empty((case.periods, len(case.units)))
-    for i, unit in enumerate(case.units):
-        limits[:, i] = getattr(unit, name)
-    return limits
+    return column_by_period(case.units, name, case.periods)
 
 
 def output_limits(case: Case) -> tuple[np.ndarray, np.ndarray]:

@@ -8,9 +8,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from jaxdispatch.errors import InputError, suggest
-from jaxdispatch.schema.case import FORMAT_VERSION, MAX_NESTING, Case, Record
+from jaxdispatch.schema.case import FORMAT_VERSION, MAX_NESTING, TERMS_BY_PERIOD, Case, Record
 
 Place = tuple[str | int, ...]
+_BY_PERIOD = {"demand_mw", "bus_demand_mw", "bus_demand_mvar", "reserve_mw", "p_min", "p_max", "inflow_mw"}
+_BY_PERIOD |= {"wind", "solar", "hydro", *TERMS_BY_PERIOD}
 
 
 def parse(data: object) -> Case:
@@ -72,8 +74,10 @@ def _name(place: Sequence[str | int], data: dict[str, Any]) -> str:
         owner = f"unit {name[:200]!r}" if isinstance(name, str) else f"unit {place[1] + 1}"
         return f"{owner}: {_name(place[2:], data)}" if place[2:] else owner
     names = [step for step in place if isinstance(step, str)]
-    by_period = bool({"demand_mw", "reserve_mw", "p_min", "p_max", "wind", "solar", "hydro"} & set(names))
-    labels = ["period"] if by_period else ["row", "column"] if {"B", "network"} & set(names) else ["entry", "value"]
+    if _BY_PERIOD & set(names):
+        labels = ["period", "row of the bus table"]
+    else:
+        labels = ["row", "column"] if {"B", "network"} & set(names) else ["entry", "value"]
     numbers = [step + 1 for step in place if isinstance(step, int)]
     return ".".join(names) + "".join(f", {label} {number}" for label, number in zip(labels, numbers, strict=False))
 

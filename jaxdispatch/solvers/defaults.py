@@ -29,8 +29,11 @@ def defaults_of(case: Case, objectives: int, has_extras: bool) -> SearchDefaults
 
 
 def has_corners(case: Case) -> bool:
-    """Whether some unit has no quadratic term, or limits that change, so that outputs jump with the price."""
-    return any(unit.has_profile or (unit.cost.c is None and unit.kind not in RENEWABLES) for unit in case.units)
+    """Whether some unit has no quadratic term, or figures that change, so that outputs jump with the price."""
+    return any(
+        unit.has_profile or unit.listed_terms or (unit.cost.c is None and unit.kind not in RENEWABLES)
+        for unit in case.units
+    )
 
 
 def is_nearly_linear(case: Case) -> bool:

@@ -63,21 +63,36 @@ def _viable_levels(task: _Task, stores: Stores) -> tuple[Array, Array]:
         taken = low + demand - limits.low.sum(1, keepdims=True)
         low, high = clip(needed, low, high), clip(taken, low, high)
     floor, ceiling = (jnp.swapaxes(level, 0, 1) for level in stores.viable_levels(jnp, low, high))
-    return jnp.minimum(floor, stores.capacity), jnp.maximum(ceiling, 0)
+    return jnp.minimum(floor, stores.capacity), jnp.maximum(ceiling, stores.lowest)
+
+
+class _Level(NamedTuple):
+    """What the stores can hold, [batch, stores]. With inflow it is a range, by how much of that has been spilt."""
+
+    highest: Array
+    lowest: Array | None
+
+    def filled(self, inflow: Array | None) -> "_Level":
+        return self if inflow is None else _Level(self.highest + inflow, self.lowest)
+
+    def drained(self, drain: Array, viable: tuple[Array, Array]) -> "_Level":
+        if self.lowest is None:
+            return _Level(self.highest - drain, None)
+        highest, lowest = self.highest - drain, self.lowest - drain
+        return _Level(clip(viable[1], lowest, highest), clip(viable[0], lowest, highest))
 
 
 def _held_by_levels(
-    stores: Stores, window: tuple[Array, Array], level: Array, viable: tuple[Array, Array]
+    stores: Stores, window: tuple[Array, Array], level: _Level, viable: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """The window, narrowed to the outputs that take each store from its `level` [batch, stores] to a viable one."""
+    """The window, narrowed to the outputs that take each store from its level to a viable one."""
     (low, high), (floor, ceiling) = window, viable
-    least, most = (
-        clip(stores.output(jnp, level - target).T, low[stores.units], high[stores.units]) for target in (ceiling, floor)
-    )
+    drains = (level.highest if level.lowest is None else level.lowest) - ceiling, level.highest - floor
+    least, most = (clip(stores.output(jnp, drain).T, low[stores.units], high[stores.units]) for drain in drains)
     return low.at[stores.units].set(jnp.minimum(least, most)), high.at[stores.units].set(most)
 
 
-def _level_misses(stores: Stores, power: Array) -> Array:
+def level_misses(stores: Stores, power: Array) -> Array:
     """The MWh by which the stores miss their limits, [batch]; zero within the tolerance."""
     levels = stores.levels(jnp, jnp.moveaxis(power[:, stores.units], -1, 0))
     missed = jnp.maximum(stores.least_levels(jnp, len(power)) - levels, levels - stores.capacity)
@@ -119,7 +134,7 @@ def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
 class _Repaired(NamedTuple):
     output: Array  # of one period
     seeds: Array
-    level: Array | None  # [batch, stores]
+    level: _Level | None
 
 
 def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False) -> tuple[Array, Array | None]:
@@ -130,8 +145,8 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
     limits, stores = task.limits, task.limits.stores
 
     def one_period(before: _Repaired, inputs: tuple) -> tuple[_Repaired, tuple]:
-        frame, wanted, demand, landing, viable = inputs
-        (low, high), level = frame.window(limits, before.output), before.level
+        frame, wanted, demand, landing, viable, inflow = inputs
+        (low, high), level = frame.window(limits, before.output), before.level and before.level.filled(inflow)
         if stores is not None and level is not None:
             low, high = _held_by_levels(stores, (low, high), level, viable)
         period = Period(clip(wanted, low, high), low, high, demand, jnp.asarray(limits.share), limits.loss)
@@ -142,11 +157,16 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
             period = _within(limits.ranges, period, landing)
         output = balance(method, period, task.rounds, before.seeds)
         if stores is not None and level is not None:
-            level -= stores.drain(jnp, output[stores.units].T)
+            level = level.drained(stores.drain(jnp, output[stores.units].T), viable)
         return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15)), level), (output, landing)
 
-    inputs = _Frame.each(limits), task.wanted, task.demand, landings, stores and _viable_levels(task, stores)
-    initial = None if stores is None else jnp.tile(stores.initial, (len(task.seeds), 1))
+    of_stores: tuple = None, None
+    initial = None
+    if stores is not None:
+        level = jnp.tile(stores.initial, (len(task.seeds), 1))
+        of_stores = _viable_levels(task, stores), stores.inflow
+        initial = _Level(level, None if stores.inflow is None else level)
+    inputs = _Frame.each(limits), task.wanted, task.demand, landings, *of_stores
     return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds, initial), inputs)[1]
 
 
@@ -227,7 +247,7 @@ def repair_batch(
         # The ramps can leave a unit nowhere to be but in a zone.
         depth = jnp.abs(clip(power, *limits.ranges.nearest(power, -jnp.inf, jnp.inf)) - power).sum(1)
         unmet = (_imbalance(task, power) + jnp.where(depth > 0, 1 + depth, 0)).sum(0)
-    return power, unmet if limits.stores is None else unmet + _level_misses(limits.stores, power)
+    return power, unmet if limits.stores is None else unmet + level_misses(limits.stores, power)
 
 
 def repair_dispatch(

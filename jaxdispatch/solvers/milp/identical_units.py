@@ -17,7 +17,7 @@ def identical_units(case: Case) -> list[np.ndarray]:
     for i, unit in enumerate(case.units):
         key = (
             i
-            if stand_alone or has_valleys(unit) or (unit.cost.c or 0) < 0
+            if stand_alone or has_valleys(unit) or np.min(unit.cost.c or 0) < 0
             else unit.model_copy(update={"name": "", "labels": None})
         )
         groups.setdefault(key, []).append(i)

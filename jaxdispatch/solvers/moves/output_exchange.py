@@ -281,7 +281,9 @@ def exchange_outputs(
 def _single_precision(fleet: Fleet, *rest: object) -> tuple:
     """Constant terms decide nothing, and would use up float32's digits."""
     constants = {name: 0 * value for name in ("a", "alpha") if (value := getattr(fleet.curves, name)) is not None}
-    calendar = fleet.calendar and fleet.calendar._replace(in_service=None)
+    if calendar := fleet.calendar:
+        terms = {name: table for name, table in (calendar.terms or {}).items() if name not in constants}
+        calendar = calendar._replace(in_service=None, terms=terms)
     return cast((Fleet(fleet.curves._replace(**constants), (), fleet.table, calendar, fleet.hull), *rest), jnp.float32)
 
 

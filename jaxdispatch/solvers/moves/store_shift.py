@@ -8,6 +8,7 @@ Arrays have the workers on their last axis.
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,7 +36,8 @@ def _shift(fleet: Fleet, limits: Limits, episodes: Episodes, number: Array, powe
     stores, (periods, units, workers) = limits.stores, power.shape
     assert stores is not None
     store_key, size_key = draws.split(episodes.keys_at(number))
-    own = type(stores)(*(column[draws.below(store_key, (workers,), len(stores.units))] for column in stores))
+    drawn = draws.below(store_key, (workers,), len(stores.units))
+    own = jax.tree.map(lambda column: column[..., drawn], stores)
     is_own, period = jnp.arange(units)[:, None] == own.units, jnp.arange(periods)[:, None, None]
     output, span = jnp.where(is_own, power, 0).sum(1), (fleet.curves.p_max - fleet.curves.p_min)[own.units]
     step = jnp.minimum(span * own.gain_per_mw, own.capacity) / 2 * draws.uniform(size_key, (workers,), power.dtype) ** 3
