@@ -33,6 +33,8 @@ _OTHER_TITLES = {
     "energy_mwh": ("energy", "energy capacity"),
     "initial_mwh": ("initial level", "initial energy"),
     "final_mwh": ("final level", "final energy"),
+    "min_mwh": ("min level", "minimum level", "lowest level", "min energy"),
+    "inflow_mw": ("inflow",),
 }
 
 

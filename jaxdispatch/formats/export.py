@@ -12,6 +12,7 @@ from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.schema import network
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.demand import BUS_LOADS
 from jaxdispatch.schema.gencost import cost_titles
 
 
@@ -57,7 +58,7 @@ def _tables(case: Case) -> dict[str, list[list]]:
     data = case.to_dict()
     units, names = [flattened(unit) for unit in data.pop("units")], case.unit_names
     demand, loss, grid, notes = (data.pop(name, None) for name in ("demand_mw", "loss", "network", "notes"))
-    series = {"demand_mw": demand}
+    series, by_bus = {"demand_mw": demand}, {name: data.pop(name) for name in BUS_LOADS if name in data}
     if isinstance(data.get("reserve_mw"), list):
         series["reserve_mw"] = data.pop("reserve_mw")
     facts: list[list] = [
@@ -88,6 +89,9 @@ def _tables(case: Case) -> dict[str, list[list]]:
     if grid:
         facts.append(["base_mva", grid["base_mva"]])
         tables |= {name: [titles, *grid[name]] for name, titles in network.COLUMNS.items() if name in grid}
+        buses = [f"bus {row[network.Bus.bus_i]:.0f}" for row in grid["bus"]]
+        for name, loads in by_bus.items():
+            tables[name] = [["period", *buses], *([period, *row] for period, row in enumerate(loads, 1))]
         if costs := grid.get("dclinecost"):
             width = max(map(len, costs))
             tables["dclinecost"] = [cost_titles(width), *(row + [None] * (width - len(row)) for row in costs)]

@@ -56,6 +56,22 @@ def _read(path: Path) -> Case:
     return _from_data(read_json(path), path.parent, path.stem.strip())
 
 
+def network_case(given: CaseLike, with_units: bool) -> dict[str, Any]:
+    """The fields of a case that has a network. A MATPOWER case is not yet checked, and needs costs only for units."""
+    if isinstance(given, Mapping) and "base_mva" in given:
+        return {"network": given}
+    if isinstance(given, Mapping) and is_struct(given):
+        source = read_struct(given)
+    elif isinstance(given, str | os.PathLike) and Path(given).suffix.lower() in (".m", ".mat"):
+        with located(given):
+            source = _read_matpower(user_path(given))
+    elif (case := load_case(given)).network:
+        return case.to_dict()
+    else:
+        raise InputError(f"{case.name!r} is a {case.kind} case, which has none")
+    return source.case("case") if with_units else {"network": source.network()}
+
+
 def _read_matpower(path: Path) -> MatpowerCase:
     return read_mat(path) if path.suffix.lower() == ".mat" else parse_matpower(read_text(path))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdispatch.errors import InputError, InputWarning, suggest
+from jaxdispatch.formats.bus_loads import bus_columns, read_bus_loads
 from jaxdispatch.formats.cells import folded
 from jaxdispatch.formats.columns import nested
 from jaxdispatch.formats.demand import demand_columns, read_series
@@ -18,11 +19,18 @@ from jaxdispatch.formats.units_table import add_profiles, profile_columns, read_
 from jaxdispatch.formats.validation import validate
 from jaxdispatch.schema import network
 from jaxdispatch.schema.case import FORMAT_VERSION, Case
+from jaxdispatch.schema.consistency import check_size
+from jaxdispatch.schema.demand import BUS_LOADS
 from jaxdispatch.schema.fields import infer_kind
 from jaxdispatch.schema.gencost import cost_titles
 
-TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS, "dclinecost")
+TABLES = ("case", "units", "demand", "losses", "profiles", *network.COLUMNS, "dclinecost", *BUS_LOADS)
 _OTHER_NAMES = {"unit": "units", "generators": "units", "load": "demand", "loss": "losses", "b": "losses"}
+_OTHER_NAMES |= {
+    f"bus{word}{measure}": f"bus_demand_{measure or 'mw'}"
+    for word in ("demand", "load", "loads")
+    for measure in ("", "mw", "mvar")
+}
 _TEXT_FACTS = ("name", "kind", "source", "note", "emission_unit")
 _NUMBER_FACTS = ("format_version", "period_hours", "reserve_fraction", "reserve_mw", "demand_mw", "base_mva")
 
@@ -70,6 +78,11 @@ def _units_and_demand(tables: dict[str, Table], facts: dict[str, Any]) -> dict[s
     timed: dict[str, tuple[dict[str, int], Periods]] = {}
     if "demand" in tables:
         timed["demand"] = demand_columns(tables["demand"])
+    for role in (role for role in BUS_LOADS if role in tables):
+        if "bus" not in tables:
+            raise tables[role].error("there is no network for these loads")
+        timed[role] = bus_columns(tables[role])
+        check_size(len(timed[role][1].rows), len(tables["bus"].rows) - 1)
     columns = unit_columns(tables["units"], () if "profiles" in tables else ("p_min", "p_max"))
     if "profiles" in tables:
         timed["profiles"] = profile_columns(tables["profiles"], unit_names(tables["units"], columns))
@@ -79,11 +92,13 @@ def _units_and_demand(tables: dict[str, Table], facts: dict[str, Any]) -> dict[s
     for role, (_, periods) in timed.items():
         require_hours(tables[role], periods, hours, source)
         require_same_start(tables[role], periods, next(iter(timed.values()))[1])
-    units = read_units(tables["units"], columns, hours, facts.get("emission_unit", ""))
+    units, conventions = read_units(tables["units"], columns, hours, facts.get("emission_unit", ""))
     if "losses" in tables and "p_max" in columns and to_mw(tables["units"], columns["p_max"], hours) != 1:
         raise tables["losses"].error("B could be for MW, or for the unit of the limits: give the limits in MW")
     if "profiles" in tables:
-        add_profiles(tables["profiles"], timed["profiles"][0], timed["profiles"][1].rows, units, hours)
+        add_profiles(tables["profiles"], timed["profiles"][0], timed["profiles"][1].rows, units, hours, conventions)
+    for role in (role for role in BUS_LOADS if role in tables):
+        data[role] = read_bus_loads(tables[role], timed[role][0], timed[role][1].rows, role, hours)
     if "demand" in tables:
         data |= read_series(tables["demand"], timed["demand"][0], hours)
         for name in data.keys() & facts.keys():
@@ -93,7 +108,10 @@ def _units_and_demand(tables: dict[str, Table], facts: dict[str, Any]) -> dict[s
 
 def _role(title: str, name: str) -> str:
     """Which table a file or sheet is; empty, with a warning, for one that is none."""
-    role = _OTHER_NAMES.get(folded(title)[0], folded(title)[0])
+    role, measure = folded(title)
+    role = _OTHER_NAMES.get(role + measure * (measure == "mvar"), _OTHER_NAMES.get(role, role))
+    if role in BUS_LOADS and measure not in ("", "mw", "mvar"):
+        raise InputError(f"{name}: a unit in a table's name is not applied. Write it in each header")
     if role in TABLES:
         return role
     if difflib.get_close_matches(role, TABLES, cutoff=0.8):

@@ -1,5 +1,7 @@
 """Which column of a units table is which term of cost or emission. Papers differ in their letters, and units decide."""
 
+from typing import NamedTuple
+
 from jaxdispatch.formats.cells import folded
 from jaxdispatch.formats.measures import Rate, as_it_stands, mass_factor, mass_of, measure_of, noted, rate_of
 from jaxdispatch.formats.tables import Table
@@ -9,7 +11,15 @@ _ROLES = ("the constant term", "the term in P", "the term in P^2")
 _AMOUNTS = ("d", "eta", "hot_start_cost", "cold_start_cost", "direct", "reserve", "penalty", "direct_hydro")
 
 
-def sort_terms(table: Table, columns: dict[str, int], emission_unit: str) -> dict[str, float]:
+class Conventions(NamedTuple):
+    """Those of a units table, which a table of terms by period must agree with."""
+
+    mass: str  # in which emissions are counted; empty if nothing says
+    relettered: frozenset[str] = frozenset()  # terms whose letters mean others there
+    is_in_mw: bool = True
+
+
+def sort_terms(table: Table, columns: dict[str, int], emission_unit: str) -> tuple[dict[str, float], Conventions]:
     """Renames `columns` by what their headers' units say, and gives the factors of money and mass by name."""
     before = dict(columns)
     _sort_valve_terms(table, columns)
@@ -34,7 +44,29 @@ def sort_terms(table: Table, columns: dict[str, int], emission_unit: str) -> dic
         if rate := rates.get(column):
             factor = rate.factor * (mass_factor(table, column, rate.mass, wanted) if rate.mass else 1)
             factors[name] = noted(table, column, factor, f"{wanted if rate.mass else '$'} and MW")
-    return factors
+    relettered = [name for name in _COST + _EMISSION if is_swapped or before.get(name) != columns.get(name)]
+    return factors, Conventions(wanted, frozenset(relettered))
+
+
+def term_factor(table: Table, column: int, name: str, conventions: Conventions) -> float:
+    """For a column that holds one unit's term by period. Its letter is ours, and its unit must not say otherwise."""
+    rate, is_cost = rate_of(table, column), name in _COST
+    degree = (_COST if is_cost else _EMISSION).index(name)
+    if rate.degree not in (None, degree) or (rate.mass != "" and is_cost != (rate.mass is None)):
+        objective = "cost" if is_cost else "emission"
+        message = f"here {name} is {_ROLES[degree]} of the {objective}, but its unit is not that term's: correct one"
+        raise table.error(message, table.header, column)
+    if rate.degree is None and (name in conventions.relettered or (degree and not conventions.is_in_mw)):
+        message = "the units table has other letters, or is not in MW, so this has two readings: write its unit"
+        raise table.error(message, table.header, column)
+    factor = rate.factor * (mass_factor(table, column, rate.mass, conventions.mass) if rate.mass else 1)
+    return noted(table, column, factor, f"{conventions.mass if rate.mass else '$'} and MW")
+
+
+def with_mass(conventions: Conventions, table: Table, columns: list[int]) -> Conventions:
+    """If nothing has named a mass yet, the first of these columns of terms that does."""
+    masses = (rate_of(table, column).mass for column in columns)
+    return conventions._replace(mass=conventions.mass or next(filter(None, masses), ""))
 
 
 def _is_money(table: Table, triple: dict[str, int], rates: dict[int, Rate]) -> bool | None:

@@ -10,8 +10,8 @@ from jaxdispatch.formats.layout import laid_out_columns
 from jaxdispatch.formats.measures import as_it_stands, measure_of, scaled, to_mega, to_mw
 from jaxdispatch.formats.periods import Periods, in_order, time_role
 from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher
-from jaxdispatch.formats.terms import sort_terms
-from jaxdispatch.schema.case import MAX_UNITS, UNIT_KINDS
+from jaxdispatch.formats.terms import Conventions, sort_terms, term_factor, with_mass
+from jaxdispatch.schema.case import MAX_UNITS, TERMS_BY_PERIOD, UNIT_KINDS
 
 _FLAGS = {"true": True, "yes": True, "false": False, "no": False}
 _SWITCHES = {*_FLAGS, "y", "n", "on", "off", "in", "out", "online", "offline"}
@@ -35,23 +35,27 @@ def unit_names(table: Table, columns: dict[str, int]) -> list[str]:
     return [table.text(row, columns["name"]) if "name" in columns else f"G{n}" for n, row in enumerate(table.rows, 1)]
 
 
-def read_units(table: Table, columns: dict[str, int], hours: float, emission_unit: str) -> list[dict[str, Any]]:
+def read_units(
+    table: Table, columns: dict[str, int], hours: float, emission_unit: str
+) -> tuple[list[dict[str, Any]], Conventions]:
     """Each unit by its columns."""
     assert table.header
     for name, column in columns.items():
         if not name.startswith(LABEL):
             table.refuse_scale(table.header, column)
-    factors = sort_terms(table, columns, emission_unit)
+    factors, conventions = sort_terms(table, columns, emission_unit)
     factors |= {name: _factor(table, name, column, hours) for name, column in columns.items() if name not in factors}
     if any(factors.get(name, 1) != 1 for name in ("p_min", "p_max")):
         _require_measures(table, columns)
+        conventions = conventions._replace(is_in_mw=False)
     for row in table.rows if "name" in columns else ():
         if re.fullmatch(r"total|sum|# .*", table.text(row, columns["name"]).casefold()):
             raise table.error("this looks like a total or a comment, not a unit: remove the row, or rename it", row)
-    return [
+    units = [
         {"name": unit} | {name: _value(table, row, name, c, factors[name]) for name, c in columns.items()}
         for unit, row in zip(unit_names(table, columns), table.rows, strict=True)
     ]
+    return units, conventions
 
 
 def _require_measures(table: Table, columns: dict[str, int]) -> None:
@@ -159,12 +163,21 @@ def _points(table: Table, row: Row, column: int, first: str) -> list[list[float]
     return [[table.parse(figure.strip(), row, column) for figure in pair] for pair in pairs] or None
 
 
+def split_title(title: str) -> tuple[str, str]:
+    """The unit and the figure of "Farm:p_max (kW)" or "Farm.p_max"."""
+    bare = re.sub(r"\s*[(\[](?:[^()\[\]]|\([^()]*\))*[)\]]$", "", title)
+    cut = max(bare.rfind(":"), bare.rfind("."))
+    if ":" in bare and column_of(bare.rpartition(":")[2]):
+        cut = bare.rfind(":")
+    return bare[: max(cut, 0)], bare[cut + 1 :]
+
+
 def profile_columns(table: Table, names: list[str]) -> tuple[dict[str, int], Periods]:
     """Those such as "Farm:p_max"."""
     unit_of = name_matcher(names)
 
     def known(title: str) -> str | None:
-        name, _, field = title.rpartition(":")
+        name, field = split_title(title)
         return f"{unit_of(name)}:{column_of(field)}" if unit_of(name) and column_of(field) else time_role(title)
 
     columns = laid_out_columns(table, known, ["period", "UNIT:p_max"], ())
@@ -173,20 +186,36 @@ def profile_columns(table: Table, names: list[str]) -> tuple[dict[str, int], Per
     return columns, in_order(table, columns)
 
 
+def profile_factors(table: Table, fields: dict[int, str], hours: float, conventions: Conventions) -> dict[int, float]:
+    """For columns that each hold a figure of one unit by period."""
+    assert table.header
+    terms = [column for column, field in fields.items() if field in TERMS_BY_PERIOD]
+    for column in fields:
+        if not folded(split_title(table.text(table.header, column))[0])[1]:  # brackets in a unit's name state no scale
+            table.refuse_scale(table.header, column)
+    conventions = with_mass(conventions, table, terms)
+    factors = {column: term_factor(table, column, fields[column], conventions) for column in terms}
+    return factors | {c: _factor(table, field, c, hours) for c, field in fields.items() if c not in factors}
+
+
 def add_profiles(
-    table: Table, columns: dict[str, int], rows: list[Row], units: list[dict[str, Any]], hours: float
+    table: Table,
+    columns: dict[str, int],
+    rows: list[Row],
+    units: list[dict[str, Any]],
+    hours: float,
+    conventions: Conventions,
 ) -> None:
     """An empty lognormal_mu is night."""
-    assert table.header
     by_name = {unit["name"]: unit for unit in units}
+    fields = {column: title.rpartition(":")[2] for title, column in columns.items()}
+    factors = profile_factors(table, fields, hours, conventions)
     for title, column in columns.items():
         name, _, field = title.rpartition(":")
         if by_name[name].get(field) is not None:
             raise table.error(
                 "this figure is also in the units table: leave its cell there empty", table.header, column
             )
-        if not folded(name)[1]:  # brackets in a unit's name state no scale
-            table.refuse_scale(table.header, column)
-        factor = _factor(table, field, column, hours)
         read = table.optional_number if field == "solar_lognormal_mu" else table.number
-        by_name[name][field] = [value and scaled(value, factor) for value in (read(row, column) for row in rows)]
+        values = (read(row, column) for row in rows)
+        by_name[name][field] = [value and scaled(value, factors[column]) for value in values]

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from jaxdispatch.schema.fields import (
     commits,
 )
 from jaxdispatch.schema.figures import by_period, in_periods
+from jaxdispatch.schema.network import ISOLATED_BUS, Bus
 from jaxdispatch.schema.output_limits import allowed_ranges
 
 
@@ -24,7 +26,14 @@ def check_consistency(case: Case) -> None:
     check_case_fields(case)
     _check_loads(case)
     _check_names(case)
-    for unit in case.units:
+    check_units(case, case.units)
+    _check_loss_shape(case)
+    if isinstance(case.reserve_mw, tuple):
+        check_length(case, "reserve_mw", len(case.reserve_mw))
+
+
+def check_units(case: Case, units: Iterable[Unit]) -> None:
+    for unit in units:
         with located(f"unit {unit.name!r}"):
             check_unit_fields(case, unit)
             _check_lengths(case, unit)
@@ -37,30 +46,59 @@ def check_consistency(case: Case) -> None:
             _check_store(unit)
             if commits(case):
                 _check_committed(unit)
-    _check_loss_shape(case)
-    if isinstance(case.reserve_mw, tuple) and len(case.reserve_mw) != case.periods:
-        raise InputError(f"reserve_mw has {len(case.reserve_mw)} values, but the case has {case.periods} periods")
+
+
+def check_size(periods: int, buses: int) -> None:
+    if periods * buses > MAX_BUS_PERIODS:
+        raise InputError(
+            f"{periods:,} periods of {buses:,} buses are {periods * buses:,} together; the limit is "
+            f"{MAX_BUS_PERIODS:,}. Cut the horizon into parts, which a sweep takes as scenarios"
+        )
+
+
+def check_length(case: Case, name: str, count: int) -> None:
+    """Of a list that has a value for each period."""
+    if count != case.periods:
+        fault = f"period {count + 1} has none" if count < case.periods else f"there is no period {case.periods + 1}"
+        advice = ". A network has one, unless it has demand_mw or bus_demand_mw"
+        raise InputError(
+            f"{name} has {count} values, but the case has {case.periods} periods: {fault}"
+            + advice * (not (case.demand_mw or case.bus_demand_mw))
+        )
 
 
 def _check_loads(case: Case) -> None:
     if case.network is None:
         return
-    rows = len(case.network.bus)
-    if case.periods * rows > MAX_BUS_PERIODS:
-        raise InputError(
-            f"{case.periods:,} periods of {rows:,} buses are {case.periods * rows:,} together; the limit is "
-            f"{MAX_BUS_PERIODS:,}. Cut the horizon into parts, which a sweep takes as scenarios"
-        )
+    check_size(case.periods, len(case.network.bus))
     if case.demand_mw and case.bus_demand_mw:
         raise InputError("bus_demand_mw takes the place of demand_mw: give one of them")
     if case.bus_demand_mvar and not case.bus_demand_mw:
         raise InputError("bus_demand_mvar needs bus_demand_mw beside it")
     for name, loads in (("bus_demand_mw", case.bus_demand_mw), ("bus_demand_mvar", case.bus_demand_mvar)):
-        if loads and len(loads) != case.periods:
-            raise InputError(f"{name} has {len(loads)} periods, but bus_demand_mw has {case.periods}")
-        for period, row in enumerate(loads or (), 1):
-            if len(row) != rows:
-                raise InputError(f"{name}, period {period}: it has {len(row)} values, but there are {rows} buses")
+        if loads:
+            check_bus_loads(case, name, loads)
+
+
+def check_bus_loads(case: Case, name: str, loads: Sequence[Sequence[float]] | np.ndarray) -> None:
+    """[period][row of the bus table]"""
+    assert case.network is not None
+    buses = case.network.bus
+    if any(len(bus) != len(Bus) for bus in buses):
+        return  # the network's own check names the row
+    check_length(case, f"each bus in {name}", len(loads))
+    isolated = [row for row, bus in enumerate(buses) if bus[Bus.type] == ISOLATED_BUS]
+    for period, own in enumerate(loads, 1):
+        place = f"{name}, period {period}"
+        if len(own) != len(buses):
+            last = f"bus {buses[min(len(own), len(buses) - 1)][Bus.bus_i]:.0f}"
+            fault = f"{last} has none" if len(own) < len(buses) else f"there is no bus after {last}"
+            raise InputError(f"{place}: it has {len(own)} values, but there are {len(buses)} buses: {fault}")
+        for row in (row for row in isolated if own[row]):
+            raise InputError(
+                f"{place}: bus {buses[row][Bus.bus_i]:.0f} is isolated (type 4), so its load of {own[row]:g} "
+                "cannot be served. Set it to 0"
+            )
 
 
 def _check_names(case: Case) -> None:
@@ -74,12 +112,8 @@ def _check_names(case: Case) -> None:
 
 def _check_lengths(case: Case, unit: Unit) -> None:
     for path in ("p_min", "p_max", *TERMS_BY_PERIOD.values(), "inflow_mw"):
-        if isinstance(values := figure_at(unit, path), tuple) and len(values) != case.periods:
-            advice = ". A network has one, unless it has demand_mw or bus_demand_mw"
-            raise InputError(
-                f"{path} has {len(values)} values, but the case has {case.periods} periods"
-                + advice * (not (case.demand_mw or case.bus_demand_mw))
-            )
+        if isinstance(values := figure_at(unit, path), tuple):
+            check_length(case, path, len(values))
 
 
 def _check_limits(case: Case, unit: Unit) -> None:
@@ -190,8 +224,8 @@ def _check_committed(unit: Unit) -> None:
 def _check_resources(case: Case, unit: Unit) -> None:
     for kind in ("wind", "solar", "hydro"):
         for name, value in getattr(unit, kind) or ():
-            if isinstance(value, tuple) and len(value) != case.periods:
-                raise InputError(f"{kind}.{name} has {len(value)} values, but the case has {case.periods} periods")
+            if isinstance(value, tuple):
+                check_length(case, f"{kind}.{name}", len(value))
     if unit.wind:
         cut_in, rated, cut_out = (by_period(unit.wind, name, case.periods) for name in ("v_in", "v_rated", "v_out"))
         _require((cut_in < rated) & (rated <= cut_out), "wind needs v_in < v_rated <= v_out")

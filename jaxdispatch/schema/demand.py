@@ -11,6 +11,8 @@ from jaxdispatch.errors import InputError
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import Bus, network_in_service, rows_in_service
 
+BUS_LOADS = {"bus_demand_mw": Bus.Pd, "bus_demand_mvar": Bus.Qd}  # the fields, and the columns that they stand in for
+
 
 class Scenario:
     """MW, as a vector that is not copied: it may be a row of an array on disk. Equal vectors are equal scenarios."""

@@ -136,6 +136,11 @@ def with_lines(case: Case, network: NetworkInService) -> Case:
     return case.model_copy(update={"units": case.units + network.lines.units})
 
 
+def bus_table(network: Network) -> np.ndarray:
+    """With the buses that are out of service."""
+    return _table(network, "bus")
+
+
 def rows_in_service(case: Case) -> np.ndarray:
     """A mask over the rows of the bus table."""
     assert case.network is not None

@@ -2,15 +2,16 @@
 
 import typing
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
 
 from jaxdispatch.errors import InputError, suggest
-from jaxdispatch.schema.case import FORMAT_VERSION, MAX_NESTING, TERMS_BY_PERIOD, Case, Record
+from jaxdispatch.schema.case import FORMAT_VERSION, MAX_NESTING, TERMS_BY_PERIOD, Case, Network, Record
 
 Place = tuple[str | int, ...]
+Parsed = TypeVar("Parsed", bound=Record)
 _BY_PERIOD = {"demand_mw", "bus_demand_mw", "bus_demand_mvar", "reserve_mw", "p_min", "p_max", "inflow_mw"}
 _BY_PERIOD |= {"wind", "solar", "hydro", *TERMS_BY_PERIOD}
 
@@ -26,14 +27,21 @@ def parse(data: object) -> Case:
         data["format_version"] = FORMAT_VERSION  # a table gives 1.0, which pydantic 2.9 does not take for 1
     if isinstance(data.get("demand_mw"), int | float):
         data["demand_mw"] = [data["demand_mw"]]
+    return _validated(Case, data)
+
+
+def parse_network(data: object) -> Network:
+    return _validated(Network, plain(data), ("network",))
+
+
+def _validated(record: type[Parsed], data: Any, within: Place = ()) -> Parsed:
     try:
-        case = Case.model_validate(data)
+        return record.model_validate(data)
     except ValidationError as error:
         # A misspelt field is also a missing one, and the misspelling is the cause.
         first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
         place = tuple(step for step in first["loc"] if step not in ("<one>", "<list>"))
-        raise InputError(_describe(first, place, data)) from None
-    return case
+        raise InputError(_describe(first, within + place, data)) from None
 
 
 def plain(value: Any, depth: int = 0) -> Any:

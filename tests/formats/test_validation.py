@@ -40,7 +40,7 @@ def test_bundled_case_survives_its_own_json(name):
         ("deed5", "units.2.p_max", "175", "unit 'G3': p_max"),
         ("deed5", "units.2.p_max", True, "unit 'G3': p_max"),
         ("deed5", "units.1.p_min", 500, r"unit 'G2': p_min \(500\) is above p_max"),
-        ("deed5", "units.1.p_min", -5, "unit 'G2': p_min .* negative"),
+        ("uc10", "units.1.p_min", -5, "unit 'U2': p_min .* negative"),
         ("deed5", "units.1.rampup", 5, "unit 'G2': unknown field 'rampup'. Did you mean 'ramp_up'"),
         ("deed5", "units.1.emission.gama", 5, "Did you mean 'gamma'"),
         ("deed5", "demands", [1], "Did you mean 'demand_mw'"),
