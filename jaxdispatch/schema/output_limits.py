@@ -52,6 +52,16 @@ def allowed_ranges(unit: Unit, low: float, high: float) -> list[tuple[float, flo
     return [*ranges, (low, high)] if low <= high else ranges
 
 
+def between_zones(case: Case, power: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The limits, narrowed to the range between zones that is nearest to each output. All are [periods, units]."""
+    low, high = low.copy(), high.copy()
+    for i, unit in enumerate(case.units):
+        for t in range(len(power)) if unit.prohibited_zones else ():
+            ranges = np.array(allowed_ranges(unit, low[t, i], high[t, i]) or [(low[t, i], high[t, i])])
+            low[t, i], high[t, i] = ranges[np.abs(np.clip(power[t, i], *ranges.T) - power[t, i]).argmin()]
+    return low, high
+
+
 def usable_cells(case: Case, edges: Numbers) -> np.ndarray:
     """Whether any of a cell lies outside the zones, for the edges [units, cells + 1] of cells."""
     usable = np.zeros((len(edges), edges.shape[1] - 1), bool)

@@ -1,0 +1,1 @@
+"""Programmes for Ipopt on the host, assembled from parts: units, their costs, and a network."""
