@@ -17,6 +17,7 @@ SECTIONS = {
     "network": "network.speed",
     "power-flow": "network.power_flow",
     "optimal-flow": "optimal_flow.kernel",
+    "network-days": "network_days.days",
     "optimal-sweeps": "optimal_flow.sweeps",
     "commitment": "commitment.speed",
     "default": "default.speed",

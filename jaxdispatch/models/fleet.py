@@ -101,15 +101,6 @@ class Fleet(NamedTuple):
         shifted = {name: getattr(self.curves, name) + self.hull[name] for name in _FIRST_PIECE if name in self.hull}
         return self._replace(curves=self.curves._replace(**self.hull | shifted), hull=None)
 
-    def in_period(self, period: Array) -> "Fleet":
-        """With the plants' figures of one period alone."""
-
-        def of_period(figure: Array) -> Array:
-            return figure[period % len(figure)][None] if figure.ndim > 1 else figure
-
-        plants, table = jax.tree.map(of_period, (self.plants, self.table))
-        return self._replace(plants=plants, table=table)
-
     def curves_at(self, units: Index, period: Array) -> Curves:
         curves, calendar = self.curves.take(units), self.calendar
         if calendar is None:

@@ -1,4 +1,7 @@
-"""Dispatch on an AC network, scored by a power flow (Biswas et al., section 2.4)."""
+"""Dispatch on an AC network, scored by a power flow (Biswas et al., section 2.4).
+
+The periods of a batch of schedules are the lanes of one batch of flows.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
@@ -6,17 +9,20 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import clip
 from jaxdispatch.models.fleet import Fleet, fleet_of
-from jaxdispatch.models.limits import Ranges, ranges_of
+from jaxdispatch.models.limits import Limits, Ranges, limits_of, ranges_of
 from jaxdispatch.models.network.equations import TOLERANCE, Flow, Grid, tolerance
 from jaxdispatch.models.network.grid import anchored, grid_of
 from jaxdispatch.models.network.power_flow import flow_batch
 from jaxdispatch.models.network.wiring import Wiring
+from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.models.plants import sampling_of
+from jaxdispatch.models.ramps import stated_ramps
+from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import STATIC
@@ -24,6 +30,7 @@ from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.problems.fleet_problem import FleetProblem, Scores, shared_figures
 from jaxdispatch.problems.local_search import LocalSearch
 from jaxdispatch.problems.network_controls import Controls, Security, controls_of, security_of
+from jaxdispatch.problems.repair.network import link_misses, needs_repair, repaired
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import (
     Bus,
@@ -34,6 +41,8 @@ from jaxdispatch.schema.network import (
     with_lines,
 )
 
+_REPAIRS = 3  # each with a flow, after which the losses are some twenty times better known
+_USUAL_LOSSES, _UNKNOWN_LOSSES = 0.02, 0.1  # of the load, before any flow
 _FINAL_ACCURACY = 1e-10  # the slack unit takes up the mismatches of all buses, and must be right to 1e-7
 
 
@@ -47,6 +56,7 @@ class NetworkProblem(FleetProblem):
     controls: Controls
     security: Security
     ranges: Ranges | None
+    limits: Limits | None  # of the units, where there are several periods, stores or initial outputs
     shunt: Numbers  # [2, buses]: active and reactive power per unit, drawn at a voltage of 1
     bus_of_row: Numbers  # [rows of the bus table]: its place among the buses in service, or -1
     reference_angle: Numbers
@@ -65,6 +75,20 @@ class NetworkProblem(FleetProblem):
     def bounds(self) -> tuple[Numbers, Numbers]:
         return self.controls.low, self.controls.high
 
+    @property
+    def periods(self) -> int:
+        return len(self.controls.floor)
+
+    def lanes_of(self, values: Numbers) -> PeriodLanes:
+        """For an array with a lane for each period of each schedule."""
+        return PeriodLanes(self.periods, values.shape[-1] // self.periods)
+
+    def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
+        """A gene has the same share of its range in every period, since most jumps would break a ramp."""
+        low, high = self.bounds
+        shares = draws.uniform(key, (count, len(low) // self.periods), jnp.result_type(low))
+        return Genes(jnp.tile(shares, self.periods) * (high - low) + low)
+
     def anchored_at(self, polar: Numbers) -> Self:
         """With flows that start from these voltages."""
         return self._with_grid(anchored(self.searched_grid, polar))
@@ -73,14 +97,46 @@ class NetworkProblem(FleetProblem):
         return replace(self, freed_grid=grid) if self.freed_grid else replace(self, grid=grid)
 
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
-        real = self.outside_zones(materialise(clip(genes.real, *self.bounds)).T)
-        return self.scores_of(self.flow(real, demand_scale), real)
+        lanes = PeriodLanes(self.periods, len(genes.real))
+        real = self.outside_zones(lanes.of_flat(materialise(clip(genes.real, *self.bounds)).T))
+        return self.scores_of(*self.repaired_flow(real, demand_scale))
+
+    def repaired_flow(self, real: Array, demand_scale: Array) -> tuple[Flow, Array]:
+        """The flow and the genes [genes, lanes], repaired if some output breaks a limit, a ramp or a store's level."""
+        if (limits := self.limits) is None:
+            return self.flow(real, demand_scale), real
+        lanes, units, controls = self.lanes_of(real), len(limits.share), self.controls
+        is_slack = self.searched_grid.feeds.slack[: self.wiring.units]
+        load = lanes.of_flat(self.demand_by_member(demand_scale))[: self.wiring.buses].sum(0)
+
+        def estimated(real: Array) -> Array:
+            others = jnp.where(is_slack[:, None], 0, real[controls.power_gene])
+            return jnp.where(is_slack[:, None], (1 + _USUAL_LOSSES) * load - others[:units].sum(0), others)
+
+        def once(now: tuple[Flow, Array], doubt: Array) -> tuple[tuple[Flow, Array], None]:
+            flow, real = now
+            power = lanes.by_period(jnp.where(flow.converged, flow.power_mw, estimated(real)))
+            own = power[:, :units]
+            is_due = needs_repair(limits, own, doubt * is_slack[:units, None])
+            power = lanes.of(power.at[:, :units].set(jnp.where(is_due, repaired(limits, is_slack[:units], own), own)))
+            real = real.at[: len(controls.units)].set(power[controls.units])
+            return (self.flow(real, demand_scale), real), None
+
+        shapes = jax.eval_shape(self.flow, real, demand_scale)
+        unknown = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
+        doubt = _UNKNOWN_LOSSES * jnp.abs(lanes.parted(load)).max(0)
+        return lax.scan(once, (unknown, real), doubt * (np.arange(_REPAIRS) == 0)[:, None])[0]
 
     def scores_of(self, flow: Flow, real: Array) -> Scores:
-        values, low, high = self.watched(flow)
-        excess = jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)
-        objectives = self.searched_fleet.totals(flow.power_mw[None])
-        return Scores(real.T, objectives, materialise(jnp.abs(excess)).T, lambda: self.schedules(flow, real))
+        """A limit's violations in all periods add up. Those of ramps and levels come last."""
+        lanes, (values, low, high) = self.lanes_of(real), self.watched(flow)
+        excess = materialise(jnp.abs(jnp.where(flow.converged, clip(values, low, high) - values, jnp.nan)))
+        excess, power = lanes.by_period(excess).sum(0), lanes.by_period(flow.power_mw)
+        if self.limits is not None:
+            missed = link_misses(self.limits, power[:, : len(self.limits.share)])
+            excess = jnp.concatenate([excess, missed[None] / self.grid.base_mva])
+        objectives = self.searched_fleet.totals(power)
+        return Scores(lanes.flat(real).T, objectives, excess.T, lambda: self.schedules(flow, real))
 
     def for_final_scoring(self) -> Self:
         """Rounding must not tip a point that the search held to its margin."""
@@ -89,8 +145,8 @@ class NetworkProblem(FleetProblem):
         return replace(exact, fleet_with_lines=fleet, margin_share=np.array(0.5))
 
     def schedules(self, flow: Flow, real: Array) -> dict[str, Array]:
-        """With the batch first."""
-        grid, units = self.searched_grid, len(self.fleet.curves.a)
+        """With the batch first, and then the period. Where there is one period, only the outputs have that axis."""
+        grid, units, lanes = self.searched_grid, len(self.fleet.curves.a), self.lanes_of(real)
         angle = flow.bus_angle_rad - flow.bus_angle_rad[self.wiring.reference]
         solved = {
             "q_mvar": flow.q_mvar[:units],
@@ -100,15 +156,16 @@ class NetworkProblem(FleetProblem):
             "loss_mw": flow.loss_mw,
             "voltage_deviation_pu": flow.voltage_deviation_pu,
         }
-        fields = {name: jnp.where(flow.converged, values, jnp.nan).T for name, values in solved.items()}
+        fields = {name: jnp.where(flow.converged, values, jnp.nan) for name, values in solved.items()}
         voltage = jnp.where(flow.converged, flow.bus_voltage_pu[grid.feeds.bus], real[self.controls.voltage_gene])
-        fields |= {"power_mw": flow.power_mw[:units].T[:, None], "voltage_pu": voltage[:units].T}
+        fields |= {"power_mw": flow.power_mw[:units], "voltage_pu": voltage[:units]}
         if grid.lines:
             taken, reactive = flow.power_mw[units:], jnp.where(flow.converged, flow.q_mvar[units:], jnp.nan)
             given = grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]
             ends = {"mw": jnp.concatenate([taken, given]), "q_mvar": reactive, "voltage_pu": voltage[units:]}
-            fields |= {f"dc_line_{name}": values.reshape(2, *taken.shape).T for name, values in ends.items()}
-        return fields
+            fields |= {f"dc_line_{name}": values.reshape(2, *taken.shape) for name, values in ends.items()}
+        fields = {name: values.reshape(*values.shape[:-1], *lanes).T for name, values in fields.items()}
+        return {name: own if lanes.periods > 1 or name == "power_mw" else own[:, 0] for name, own in fields.items()}
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
         if self.starts is not None:  # those of the two ends, which a search in float32 is too coarse to keep
@@ -118,34 +175,40 @@ class NetworkProblem(FleetProblem):
 
     def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
         jacobian = sum(block.size for block in jax.tree.leaves(self.grid.admittance))
-        flows = 10 * (members + children) * (3 * self.grid.start.shape[1] + len(self.grid.ends.near))
+        flows = 10 * self.periods * (members + children) * (3 * self.grid.start.shape[1] + len(self.grid.ends.near))
         return super().working_floats(members, children, on_cpu) + flows + 10 * jacobian
 
     def flow(self, real: Array, demand_scale: Array) -> Flow:
-        """For genes [genes, batch]."""
+        """For genes [genes, lanes], and each schedule's scale."""
         power, voltage = real[self.controls.power_gene], real[self.controls.voltage_gene]
-        return flow_batch(self.searched_grid, power, voltage, self.demand_by_member(demand_scale) / self.grid.base_mva)
+        load = self.lanes_of(real).of_flat(self.demand_by_member(demand_scale))
+        return flow_batch(self.searched_grid, power, voltage, load / self.grid.base_mva)
 
     def genes_of(self, power_mw: Array, bus_voltage_pu: Array) -> Array:
         """With the batch last."""
         return jnp.concatenate([power_mw[self.controls.units], bus_voltage_pu[self.wiring.regulated]])
 
+    def output_limits(self, lanes: PeriodLanes) -> tuple[Array, Array]:
+        """[units, lanes]"""
+        return lanes.of(self.controls.floor[..., None]), lanes.of(self.controls.ceiling[..., None])
+
     def allowed_range(self, power: Array) -> tuple[Array, Array]:
-        """Each unit's limits, narrowed to the range between zones that is nearest to `power` [units, batch]."""
-        floor, ceiling = (
-            jnp.broadcast_to(end[:, None], power.shape) for end in (self.controls.floor, self.controls.ceiling)
-        )
-        return (floor, ceiling) if self.ranges is None else self.ranges.nearest(power, floor, ceiling)
+        """Each unit's limits, narrowed to the range between zones that is nearest to `power` [units, lanes]."""
+        floor, ceiling = (jnp.broadcast_to(end, power.shape) for end in self.output_limits(self.lanes_of(power)))
+        if self.ranges is None:
+            return floor, ceiling
+        lowest, highest = self.ranges.nearest(power, floor, ceiling)
+        return clip(lowest, floor, ceiling), clip(highest, floor, ceiling)  # a unit that is out lies in no range
 
     def outside_zones(self, real: Array) -> Array:
-        """Genes [genes, batch] with each output in a zone moved to its nearer edge."""
+        """Genes [genes, lanes] with each output in a zone moved to its nearer edge."""
         power = real[self.controls.power_gene]
         return jnp.concatenate(
             [clip(power, *self.allowed_range(power))[self.controls.units], real[len(self.controls.units) :]]
         )
 
     def watched(self, flow: Flow) -> tuple[Array, Array, Array]:
-        """The watched values and their lower and upper limits, each [constraints, batch]."""
+        """The watched values and their lower and upper limits, each [constraints, lanes]."""
         security, grid = self.security, self.searched_grid
         base, near, far = grid.base_mva, grid.ends.near[security.branches], grid.ends.far[security.branches]
         values = jnp.concatenate(
@@ -175,20 +238,23 @@ def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -
     network, sampling = network_in_service(case), sampling_of(settings)
     filed, grid, freed = filed_network(case), grid_of(case), None
     fixed = [np.where(sources.regulates, np.inf, sources.reactive) for sources in (network.sources, filed.sources)]
-    if network.slack_unit != filed.slack_unit or not np.array_equal(fixed[0], fixed[1]):
+    limits_vary = settings.get("limits_vary", False)
+    if limits_vary or network.slack_unit != filed.slack_unit or not np.array_equal(fixed[0], fixed[1]):
         freed = grid_of(case, network)
     controls, extended = controls_of(case, network), with_lines(case, network)
     in_service = rows_in_service(case)
+    has_past = any(unit.kind == "storage" or unit.p_initial is not None for unit in case.units)
     return NetworkProblem(
         **shared_figures(case, settings),
         local_search=local_search,
-        wiring=_wiring_of(network),
+        wiring=_wiring_of(network, _linked_units(case)),
         grid=grid,
         freed_grid=freed,
-        fleet_with_lines=fleet_of(extended, sampling, table=True) if network.lines.units else None,
+        fleet_with_lines=fleet_of(extended, sampling, True, limits_vary) if network.lines.units else None,
         controls=controls,
         security=security_of(network, freed or grid, controls),
         ranges=ranges_of(extended),
+        limits=limits_of(case, limits_vary) if case.periods > 1 or has_past else None,
         shunt=network.bus[:, [Bus.Gs, Bus.Bs]].T * [[1], [-1]] / network.base_mva,
         bus_of_row=np.where(in_service, in_service.cumsum() - 1, -1).astype(np.int32),
         reference_angle=np.radians(np.array(network.bus[network.reference, Bus.Va])),
@@ -196,8 +262,15 @@ def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -
     )
 
 
-def _wiring_of(network: NetworkInService) -> Wiring:
-    lines = len(network.lines.units)
+def _linked_units(case: Case) -> np.ndarray:
+    """Limits by period count as any limits, so that scenarios of them share a program."""
+    has_profile, is_store = np.transpose([(unit.has_profile, unit.kind == "storage") for unit in case.units])
+    span = np.where(has_profile, np.inf, case.column("p_max") - case.column("p_min"))
+    return np.flatnonzero(is_store | (stated_ramps(case).can_bind(span) & (case.periods > 1)))
+
+
+def _wiring_of(network: NetworkInService, linked: np.ndarray) -> Wiring:
+    buses, lines = len(network.bus), len(network.lines.units)
     return Wiring(
-        len(network.bus), network.reference, network.branch_ends.T, network.sources.bus, lines, network.regulated
+        buses, network.reference, network.branch_ends.T, network.sources.bus, lines, network.regulated, linked
     )

@@ -1,7 +1,7 @@
 """What a search on a network sets, and what it watches.
 
-The genes are the outputs of all units but the slack, the power that each DC line takes, and then the voltage of each
-regulated bus.
+A period's genes are the outputs of all units but the slack, the power that each DC line takes, and then the voltage
+of each regulated bus.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,9 @@ import numpy as np
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.network.equations import TOLERANCE, Grid
 from jaxdispatch.models.network.grid import filed_power
+from jaxdispatch.models.ramps import reachable_limits
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import Branch, NetworkInService, angle_limits, with_lines
-from jaxdispatch.schema.output_limits import output_limits
 
 POWER_SENSITIVITY = 10
 VOLTAGE_SENSITIVITY = 2
@@ -24,15 +24,15 @@ _UNLIMITED = 1e9
 class Controls(NamedTuple):
     """A DC line counts as a unit here."""
 
-    low: Numbers  # [genes]
+    low: Numbers  # [periods * genes]
     high: Numbers
     units: Numbers  # [units - 1]: whose outputs the first genes are
     power_gene: Numbers  # [units]: where each unit's output stands; any place for the slack
     voltage_gene: Numbers  # [sources]
     slack: Numbers  # [1]
-    floor: Numbers  # [units]: output limits
+    floor: Numbers  # [periods, units]: output limits
     ceiling: Numbers
-    start: Numbers  # [genes]: the operating point in the network's file
+    start: Numbers  # [periods * genes]: the operating point in the network's file
 
 
 class Security(NamedTuple):
@@ -64,22 +64,24 @@ class Security(NamedTuple):
 
 
 def controls_of(case: Case, network: NetworkInService) -> Controls:
-    floor, ceiling = (limit[0] for limit in output_limits(with_lines(case, network)))
-    units, buses, sources = np.delete(np.arange(len(floor)), network.slack_unit), network.regulated, network.sources
-    power_gene = np.searchsorted(units, np.arange(len(floor)))
+    floor, ceiling = reachable_limits(with_lines(case, network))
+    (periods, count), ceiling = floor.shape, np.maximum(floor, ceiling)
+    units, buses, sources = np.delete(np.arange(count), network.slack_unit), network.regulated, network.sources
+    power_gene = np.searchsorted(units, np.arange(count))
     voltage_gene = len(units) + np.minimum(np.searchsorted(buses, sources.bus), len(buses) - 1)
-    low, high = np.r_[floor[units], network.v_min[buses]], np.r_[ceiling[units], np.minimum(network.v_max[buses], 2)]
+    low = np.c_[floor[:, units], np.tile(network.v_min[buses], (periods, 1))]
+    high = np.c_[ceiling[:, units], np.tile(np.minimum(network.v_max[buses], 2), (periods, 1))]
     start = np.r_[filed_power(network)[units], [sources.voltage[sources.bus == bus][0] for bus in buses]]
     return Controls(
-        low=low,
-        high=high,
+        low=low.ravel(),
+        high=high.ravel(),
         units=units.astype(np.int32),
         power_gene=power_gene.astype(np.int32),
         voltage_gene=voltage_gene.astype(np.int32),
         slack=np.array([network.slack_unit], np.int32),
         floor=floor,
         ceiling=ceiling,
-        start=np.clip(start, low, high),
+        start=np.clip(start, low, high).ravel(),
     )
 
 
@@ -91,7 +93,7 @@ def security_of(network: NetworkInService, grid: Grid, controls: Controls) -> Se
     ends, branches = np.flatnonzero(rating > 0), np.flatnonzero(np.isfinite(angles).any(0))
     q_low, q_high = np.where(sources.regulates, [sources.q_min, sources.q_max], [[-np.inf], [np.inf]])
     groups = [
-        (controls.floor[controls.slack] / base, controls.ceiling[controls.slack] / base, POWER_SENSITIVITY),
+        (controls.floor[0, controls.slack] / base, controls.ceiling[0, controls.slack] / base, POWER_SENSITIVITY),
         (q_low / base, q_high / base, POWER_SENSITIVITY * grid.feeds.q_share),
         (network.v_min[buses], network.v_max[buses], VOLTAGE_SENSITIVITY),
         (np.full(len(ends), -np.inf), rating[ends] / base, POWER_SENSITIVITY),

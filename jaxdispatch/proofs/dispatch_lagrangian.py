@@ -35,7 +35,8 @@ from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.output_limits import usable_cells
 from jaxdispatch.solvers.defaults import has_corners, is_nearly_linear
 from jaxdispatch.solvers.lagrangian.weights import merit_order_ends, merit_order_prices, spread_weights
-from jaxdispatch.solvers.optimum.dispatch_optimum import ANY_WASTE, dispatch_optimum
+from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
+from jaxdispatch.solvers.optimum.horizon_optimum import ANY_WASTE
 
 
 class _Grid(NamedTuple):

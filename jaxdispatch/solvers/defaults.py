@@ -18,6 +18,7 @@ _SMALL_COMMITMENT = 31  # units: up to it the moves find the optimum themselves,
 _STARTS_ON_A_FRONT = 77  # seven dispatches for each of the eleven commitments
 _SEARCHED_BUSES = 500_000  # buses times optimal power flows in a search: more give a finer front, and take longer
 _LINEARISED_MOVES = 8  # in a step on a network, where a user's terms must settle
+_MOST_DAYS, _STARTED_BUSES = 48, 1_500_000  # starts on a day's front, and buses times periods in all of them
 _FEW_BUSES = 30  # the networks that are known to have several local optima are this small
 
 
@@ -99,12 +100,16 @@ def network_defaults(units: int, genes: int, objectives: int) -> SearchDefaults:
 
 
 def _on_a_network(case: Case, objectives: int, has_extras: bool) -> SearchDefaults:
-    """A start or a move is an optimal power flow. For one smooth cost the starts are the answer."""
+    """A start or a move is an optimal power flow. For one smooth cost, or a smooth day, the starts are the answer."""
     assert case.network
     network, buses, moves = network_in_service(case), len(case.network.bus), _LINEARISED_MOVES if has_extras else 1
-    genes = len(case.units) - 1 + len(network.lines.units) + len(network.regulated)
-    if searches := has_extras or case.has_emission or any(map(has_valleys, case.units)):
-        episodes = _SEARCHED_BUSES // (buses * moves)
+    genes = case.periods * (len(case.units) - 1 + len(network.lines.units) + len(network.regulated))
+    is_smooth = not has_extras and not any(map(has_valleys, case.units))
+    if is_smooth and case.has_emission and case.periods > 1:
+        workers, cycle, searches = 4, 8, False
+        starts = min(max(_STARTED_BUSES // (buses * case.periods), 8), _MOST_DAYS)
+    elif searches := case.has_emission or not is_smooth:
+        episodes = _SEARCHED_BUSES // (buses * case.periods * moves)
         workers = next((size for size in (32, 8) if episodes >= 2 * size), 4)
         cycle = min(max(episodes // workers, 1), 32)
         starts = 32 if case.has_emission and cycle < 32 else 2  # a short search for a front gets more

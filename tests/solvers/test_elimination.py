@@ -38,7 +38,8 @@ def test_a_quasi_definite_system_is_solved_and_its_inertia_found(shape, platform
     def solve(values, right):
         blocks = elimination.assembled([Entries.mirrored(rows, columns, values), Entries(every, every, diagonal)])
         factors = elimination.factors(blocks)
-        return elimination.solver(factors)(right), (factors.reciprocals[:NODES] > 0).sum((0, 1))
+        forward, backward = elimination.solver(factors)
+        return backward(forward(right)), (factors.reciprocals[:NODES] > 0).sum((0, 1))
 
     with Target(platform).tracing():
         solved, positive = jax.jit(solve)(values, right)

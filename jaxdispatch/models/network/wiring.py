@@ -17,6 +17,7 @@ class Wiring:
     source_bus: np.ndarray
     lines: int
     regulated: np.ndarray  # the buses whose reactive power is free within limits
+    linked: np.ndarray  # the units that tie a period to the next: stores, and those whose ramps can bind
 
     @property
     def units(self) -> int:

@@ -46,6 +46,10 @@ class WithDenseTerms:
     def lane_floats(self) -> int:
         return self.sparse.lane_floats + 4 * math.prod(self.rows.shape[:2])
 
+    @property
+    def cpu_lanes(self) -> int:
+        return self.sparse.cpu_lanes
+
     def at(self, x: Array) -> "_Linearised":
         return _Linearised(self, x)
 

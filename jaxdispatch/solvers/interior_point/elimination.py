@@ -44,6 +44,13 @@ class Factors(NamedTuple):
     reciprocals: Array  # [nodes + 1, size, batch]: of D
 
 
+class Substitution(NamedTuple):
+    """The two halves of a solve. Between them, the kept nodes' right-hand side is replaced by their solution."""
+
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+
+
 class Elimination:
     """For the pattern of a graph. One spare node and one spare slot take the work that fills up a CPU's steps."""
 
@@ -71,7 +78,13 @@ class Elimination:
             gpu=lambda start: reduce(self._eliminate, self._ordering.levels(), start),
         )
 
-    def solver(self, factors: Factors) -> Callable[[Array], Array]:
+    def remainder(self, factors: Factors, count: int) -> Array:
+        """The Schur complement in the first `count` rows of the kept nodes: [count, count, batch]."""
+        rows, columns = self._ordering.pivots * self._size + np.indices((count, count)).reshape(2, -1)
+        entries = factors.blocks.reshape(-1, factors.blocks.shape[-1])
+        return take_rows(entries, self._ordering.places(rows, columns, self._size)).reshape(count, count, -1)
+
+    def solver(self, factors: Factors) -> Substitution:
         nodes, (blocks, reciprocals) = self._nodes, factors
         pivots = blocks[:nodes]
         columns = np.minimum(self._columns[nodes:], nodes - 1)
@@ -88,18 +101,19 @@ class Elimination:
             return add_rows(vector, sweep[:, 2], materialise(-_times(block.swapaxes(1, 2), known)))
 
         def substituted(step: Callable[[Array, Numbers], Array], vector: Array, reverse: bool) -> Array:
-            levels = [self._sweep(level.entries[:, 0]) for level in self._ordering.levels()[:-1]]
+            levels = [self._sweep(level.entries[:, 0]) for level in self._ordering.levels() if len(level.entries)]
             return by_platform(
                 jnp.pad(vector, ((0, 1), (0, 0), (0, 0))),
                 cpu=lambda vector: _scanned(step, vector, self._even_sweeps, reverse),
                 gpu=lambda vector: reduce(step, levels[::-1] if reverse else levels, vector),
             )[:nodes]
 
-        def solve(right: Array) -> Array:
-            scaled = materialise(_times(pivots, substituted(down, right, False)) * reciprocals[:nodes])
-            return substituted(up, _times(pivots.swapaxes(1, 2), scaled), True)
+        def backward(reduced: Array) -> Array:
+            scaled = materialise(_times(pivots, reduced) * reciprocals[:nodes])
+            solved, count = _times(pivots.swapaxes(1, 2), scaled), self._ordering.pivots
+            return substituted(up, jnp.concatenate([solved[:count], reduced[count:]]), True)
 
-        return solve
+        return Substitution(lambda right: substituted(down, right, False), backward)
 
     def _eliminate(self, factors: Factors, step: Step) -> Factors:
         (blocks, reciprocals), (pivots, entries, updates) = factors, step

@@ -14,12 +14,23 @@ from jaxdispatch.platforms import materialise
 
 USUAL_SLOPE = 3.0  # against a first barrier of 1
 PINNED = 1e20  # the stiffness that holds a variable whose limits coincide
+SAME = 1e-10  # limits that are closer pin their variable
+CPU_LANES = 16  # more are no faster, and leave more idle at the end
 REGULARISATION = 1e-12  # of an equation, so that no pivot is zero
 
 
 class NewtonSystem(NamedTuple):
     solve: Callable[[Array, Array], tuple[Array, Array]]  # from a gradient and g, the step in x and in the prices
     is_convex: Array  # [lanes]: whether it has the inertia of a minimum
+
+
+class Condensed(NamedTuple):
+    """A period's Newton system, reduced to a small dense one whose first unknowns are the linked outputs' steps."""
+
+    block: Array  # [n, n, lanes]
+    # From a gradient and g: the block's right-hand side, and a function from its solution to the whole step.
+    reduced: Callable[[Array, Array], tuple[Array, Callable[[Array], tuple[Array, Array]]]]
+    is_convex: Array
 
 
 class Linearisation(Protocol):
@@ -58,6 +69,10 @@ class Model(Protocol):
     def lane_floats(self) -> int:
         """A generous estimate of the memory that one problem in hand needs."""
 
+    @property
+    def cpu_lanes(self) -> int:
+        """The problems that a CPU takes at a time."""
+
     def at(self, x: Array) -> Linearisation: ...
 
 
@@ -90,3 +105,8 @@ def stacked(parts: Sequence[Numbers]) -> Array:
     """Along the axis before the lanes."""
     lanes = max(part.shape[-1] for part in parts)
     return jnp.concatenate([jnp.broadcast_to(part, (*part.shape[:-1], lanes)) for part in parts], -2)
+
+
+def symmetric(first: Array, below: Array, second: Array) -> Array:
+    """The matrix of these blocks, in the first two axes."""
+    return jnp.concatenate([jnp.concatenate([first, below.swapaxes(0, 1)], 1), jnp.concatenate([below, second], 1)])

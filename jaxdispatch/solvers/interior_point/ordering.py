@@ -17,28 +17,33 @@ class Step(NamedTuple):
 
 
 class Ordering:
-    """By minimum degree. Of equal nodes, the one that waits for the fewest levels goes first."""
+    """By minimum degree. Of equal nodes, the one that waits for the fewest levels goes first.
 
-    def __init__(self, nodes: int, edges: Iterable[Sequence[int]]) -> None:
+    The last `kept` nodes are no pivots: the elimination leaves their Schur complement.
+    """
+
+    def __init__(self, nodes: int, edges: Iterable[Sequence[int]], kept: int = 0) -> None:
         neighbours = [set[int]() for _ in range(nodes)]
         for one, other in edges:
             if one != other:
                 neighbours[one].add(other)
                 neighbours[other].add(one)
         self.nodes, self.level, order = nodes, [0] * nodes, dict[int, int]()
-        queue = sorted((len(neighbours[node]), 0, node) for node in range(nodes))
+        self.pivots = nodes - kept
+        queue = sorted((len(neighbours[node]), 0, node) for node in range(self.pivots))
         while queue:
             degree, level, pivot = heapq.heappop(queue)
-            if pivot in order or (degree, level) != (len(neighbours[pivot]), self.level[pivot]):
+            if pivot in order or pivot >= self.pivots or (degree, level) != (len(neighbours[pivot]), self.level[pivot]):
                 continue
             order[pivot] = len(order)
             for node in neighbours[pivot]:
                 neighbours[node] = (neighbours[node] | neighbours[pivot]) - {node, pivot}
                 self.level[node] = max(self.level[node], level + 1)
                 heapq.heappush(queue, (len(neighbours[node]), self.level[node], node))
-        self.rank = np.array([order[node] for node in range(nodes)])
-        self.below = {pivot: sorted(neighbours[pivot], key=order.__getitem__) for pivot in order}
+        self.rank = np.array([order.get(node, node) for node in range(nodes)])
+        self.below = {pivot: sorted(neighbours[pivot], key=self.rank.__getitem__) for pivot in order}
         blocks = [(node, node) for node in range(nodes)] + [(row, k) for k in order for row in self.below[k]]
+        blocks += [(row, column) for column in range(self.pivots, nodes) for row in range(column + 1, nodes)]
         self.slot = {block: slot for slot, block in enumerate(blocks)}
         self.block_rows, self.block_columns = np.array(blocks).T
 
@@ -51,7 +56,7 @@ class Ordering:
 
     def levels(self) -> list[Step]:
         """The fewest steps, each as wide as it can be."""
-        by_level: list[list[int]] = [[] for _ in range(max(self.level) + 1)]
+        by_level: list[list[int]] = [[] for _ in range(max(self.level[: self.pivots]) + 1)]
         for pivot in self.below:
             by_level[self.level[pivot]].append(pivot)
         steps = []
@@ -68,7 +73,7 @@ class Ordering:
         )
         depth: dict[int, int] = {}
         for pivot, rows in reversed(self.below.items()):
-            depth[pivot] = depth[rows[0]] + 1 + len(rows) ** 2 // (2 * most_updates) if rows else 0
+            depth[pivot] = depth.get(rows[0], 0) + 1 + len(rows) ** 2 // (2 * most_updates) if rows else 0
         awaited = Counter(
             column for rows in self.below.values() for i, _ in enumerate(rows) for column in rows[: i + 1]
         )
@@ -79,12 +84,12 @@ class Ordering:
             entries += [(row, pivot) for pivot in pivots[:width] for row in self.below[pivot]]
             entries.sort(key=lambda entry: -depth[entry[1]])
             updates += [update for entry in entries[:most_entries] for update in self._updates(*entry)]
-            updates.sort(key=lambda update: -depth[update[1]])
+            updates.sort(key=lambda update: -depth.get(update[1], 0))
             steps.append(self._step(pivots[:width], entries[:most_entries], updates[:most_updates]))
             del pivots[:width], entries[:most_entries]
             for _, column, _ in updates[:most_updates]:
                 awaited[column] -= 1
-                if not awaited[column]:
+                if not awaited[column] and column < self.pivots:
                     pivots.append(column)
             del updates[:most_updates]
         return steps
@@ -94,16 +99,16 @@ class Ordering:
         awaited = Counter(row for rows in self.below.values() for row in rows)
         depth: dict[int, int] = {}
         for pivot, rows in reversed(self.below.items()):
-            depth[pivot] = depth[rows[0]] + 1 if rows else 0
+            depth[pivot] = depth.get(rows[0], 0) + 1 if rows else 0
         ready = [(row, pivot) for pivot, rows in self.below.items() if not awaited[pivot] for row in rows]
         sweeps = []
         while ready:
-            ready.sort(key=lambda entry: -depth[entry[0]])
+            ready.sort(key=lambda entry: -depth.get(entry[0], 0))
             taken, ready = ready[:width], ready[width:]
             sweeps.append(np.array([self.slot[entry] for entry in taken]))
             for node, _ in taken:
                 awaited[node] -= 1
-                if not awaited[node]:
+                if not awaited[node] and node < self.pivots:
                     ready += [(row, node) for row in self.below[node]]
         return sweeps
 

@@ -14,7 +14,6 @@ from jaxdispatch.platforms import by_platform, materialise
 from jaxdispatch.solvers.interior_point.method import Point, Progress, iterate
 from jaxdispatch.solvers.interior_point.model import Model
 
-_CPU_LANES = 16  # more are no faster, and leave more idle at the end
 _GPU_FLOATS = 2**30  # of all lanes together
 
 
@@ -88,7 +87,7 @@ def solved(model: Model) -> Outcome:
     """In float64. Under `vmap`, all the problems join one queue."""
     gpu_lanes = max(_GPU_FLOATS // model.lane_floats, 1)
     return by_platform(
-        model, cpu=partial(_worked_through, lanes=_CPU_LANES), gpu=partial(_worked_through, lanes=gpu_lanes)
+        model, cpu=partial(_worked_through, lanes=model.cpu_lanes), gpu=partial(_worked_through, lanes=gpu_lanes)
     )
 
 

@@ -35,7 +35,7 @@ class NetworkSearch(LocalSearch[NetworkProblem]):
         return 1, 1 + len(problem.controls.low)
 
     def floats(self, problem: NetworkProblem, workers: int, guesses: int) -> int:
-        return workers * problem.wiring.floats_of_a_lane * (4 if problem.extras else 1)
+        return workers * problem.periods * problem.wiring.floats_of_a_lane * (4 if problem.extras else 1)
 
     def guesses(self, problem: NetworkProblem, count: int) -> Genes:
         return Genes(jnp.tile(problem.controls.start, (count, 1)) if problem.starts is None else problem.starts)

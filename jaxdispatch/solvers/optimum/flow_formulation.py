@@ -11,19 +11,29 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import add_rows, column_sums
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.network.equations import tolerance
+from jaxdispatch.models.period_lanes import PeriodLanes
+from jaxdispatch.models.ramps import Ramps
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.problems.network_controls import POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
 from jaxdispatch.solvers.interior_point.model import USUAL_SLOPE, stacked
+from jaxdispatch.solvers.interior_point.queue import solved
+from jaxdispatch.solvers.interior_point.sensitivity import with_derivatives
 from jaxdispatch.solvers.optimum.flow_model import OptimalFlow
+from jaxdispatch.solvers.optimum.horizon_model import Horizon, Links
+from jaxdispatch.solvers.optimum.horizon_optimum import Waste, links_of, without_turns
 from jaxdispatch.solvers.optimum.unit_costs import unit_costs, usual_slope
 
 _MOST_REACTIVE, _LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 1e3, 0.1, 2.0  # per unit: they stand in for absent limits
+_WASTE = Waste(price=0.0, overflow=1e-8, headroom=1e-5)
 _ACCURACY = 1e-9  # a power flow's slack takes up the mismatches of all buses, and must be right to 1e-7
 _HIGHEST_RATING, _FULL_TURN = 1e6, 2 * np.pi
 
 
 class Lanes(NamedTuple):
-    """What differs between the optima of one problem. Each shape is followed by the lanes, or by one for all."""
+    """What differs between the optima of one problem. A lane is one period of one schedule.
+
+    Each shape is followed by the lanes, or by one for all.
+    """
 
     demand: Array  # [2 * buses]: MW, and then MVAr
     weights: Array  # [objectives]
@@ -34,7 +44,18 @@ class Lanes(NamedTuple):
 
 class Formulation(NamedTuple):
     model: OptimalFlow
-    scale: Array  # [lanes]: the model's objective over the weighted sum
+    scale: Array  # [lanes]: the model's objective over the weighted sum, which is the same for a schedule's periods
+    links: Links | None
+    lanes: PeriodLanes
+
+    def optimum(self) -> tuple[Array, Array, Array]:
+        """The variables and the prices of each lane, with derivatives; and whether each schedule has converged."""
+        if self.links is None:
+            outcome = with_derivatives(self.model, solved(lax.stop_gradient(self.model)))
+            return outcome.point.x, outcome.point.prices, outcome.converged.reshape(self.lanes).all(0)
+        horizon, outcome = without_turns(Horizon.of(self.model, self.links, self.lanes), self.lanes.schedules)
+        point = with_derivatives(horizon, outcome).point
+        return horizon.split(point.x)[0], horizon.split_prices(point.prices)[0], outcome.converged
 
 
 def formulated(
@@ -55,9 +76,11 @@ def formulated(
     tied = jnp.zeros_like(gives) if grid.feeds.q_per_mw is None else grid.feeds.q_per_mw
     lanes_in_all = max(part.shape[-1] for part in lanes)
     voltage, power, reactive = _start(problem, limits, jnp.broadcast_to(column_sums(load[0]), lanes_in_all))
-    slope = usual_slope(fleet, lanes.weights, power * base) * base + added_slope
+    periods = problem.lanes_of(power)
+    slope = usual_slope(fleet, periods.by_period(lanes.weights)[0], periods.by_period(power) * base) * base
+    slope = periods.in_each(slope + added_slope)
     scale = lax.stop_gradient(USUAL_SLOPE / jnp.where(slope > 0, slope, 1))
-    costs = unit_costs(fleet, lanes.weights * scale, lanes.slopes)
+    costs = unit_costs(fleet, periods.period, lanes.weights * scale, lanes.slopes)
     start = [jnp.zeros_like(voltage), voltage, power, reactive, costs.kinked(power * base) + 1]
     model = OptimalFlow(
         wiring=wiring,
@@ -71,11 +94,22 @@ def formulated(
         per_rating=_per_rating(problem, margins[0]),
         turn_limits=_turn_limits(problem, margins[1]),
         costs=costs,
-        base_mva=base[None],
+        base_mw=base[None],
         tolerance=tolerance(jnp, grid._replace(accuracy=np.array(_ACCURACY)))[None],
         start=lax.stop_gradient(stacked(start)),
     )
-    return Formulation(model, scale)
+    return Formulation(model, scale, _links(problem, margins[0]), periods)
+
+
+def _links(problem: NetworkProblem, power_margin: ArrayLike) -> Links | None:
+    """The slack's ramps have a margin for the flows of both periods."""
+    limits, linked, grid = problem.limits, problem.wiring.linked, problem.searched_grid
+    if limits is None or not len(linked):
+        return None
+    rounding = tolerance(jnp, grid._replace(accuracy=np.array(0.0))) * problem.periods**0.5
+    links = links_of(limits, linked, grid.base_mva[None], jnp.maximum(_ACCURACY, rounding)[None], _WASTE)
+    margin = 2 * power_margin * grid.feeds.slack[linked, None, None]
+    return links._replace(ramps=Ramps(*(ramp - jnp.minimum(margin, ramp / 3) for ramp in links.ramps)))
 
 
 def _inside(limits: Array, margin: ArrayLike) -> Array:
@@ -93,7 +127,8 @@ def _variable_limits(
     voltage = (
         jnp.zeros((2, wiring.buses)).at[:, security.buses].set(_inside(watched[:, security.voltages], voltage_margin))
     )
-    voltage = voltage.at[:, wiring.regulated].set(jnp.stack([controls.low, controls.high])[:, len(controls.units) :])
+    setpoints = jnp.stack([controls.low, controls.high])[:, -len(wiring.regulated) :]
+    voltage = voltage.at[:, wiring.regulated].set(setpoints)
     regulates = (feeds.q_share > 0) | (security.low == security.high)[security.reactive]
     of_sources = jnp.clip(watched[:, security.reactive], -_MOST_REACTIVE, _MOST_REACTIVE) * regulates
     reactive = add_rows(jnp.zeros((wiring.buses, 2)), wiring.source_bus, of_sources.T)[wiring.regulated].T

@@ -3,9 +3,11 @@
 Inequalities, generators and the kinks of their costs are eliminated from Newton's system. What is left has a block of
 4 x 4 for each bus and branch: an angle, the logarithm of a voltage, and the prices of active and reactive power.
 In logarithms, every derivative of a branch's power is a multiple of one of its two terms.
+Where a horizon links some outputs, the forces that it puts on them are further unknowns, and are not eliminated.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import ClassVar, NamedTuple, Self
@@ -23,13 +25,23 @@ from jaxdispatch.models.network.wiring import Wiring
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import STATIC
 from jaxdispatch.solvers.interior_point.elimination import Elimination, Entries
-from jaxdispatch.solvers.interior_point.model import PINNED, REGULARISATION, Inequalities, NewtonSystem, flat
+from jaxdispatch.solvers.interior_point.model import (
+    CPU_LANES,
+    PINNED,
+    REGULARISATION,
+    Condensed,
+    Inequalities,
+    NewtonSystem,
+    flat,
+    symmetric,
+)
 from jaxdispatch.solvers.interior_point.ordering import Ordering
 from jaxdispatch.solvers.optimum.unit_costs import EliminatedLines, UnitCosts
 
 ROWS_OF_A_BUS = 4
 _ANGLE, _VOLTAGE, _ACTIVE, _REACTIVE = range(ROWS_OF_A_BUS)
 _SIDE = np.array([1.0, -1.0])[:, None, None]  # a sign for the two ends of a branch, or for an upper and a lower limit
+_LINK_STIFFNESS = 1.0  # lent to each linked output during the elimination, since a store has none of its own
 _LEAST_SLACKS = {"bounds": 0.3, "ratings": 1.0, "turns": 0.1, "lines": 0.0}
 
 
@@ -57,10 +69,11 @@ class OptimalFlow:
     per_rating: Array | None  # [branches]: 1 / rating ** 2, or 0 for no rating
     turn_limits: Array | None  # [2: lowest and highest, branches]
     costs: UnitCosts
-    base_mva: Numbers
+    base_mw: Numbers
     tolerance: Array
     start: Array
     gap: ClassVar[float] = 1e-7  # each further digit costs about an iteration
+    cpu_lanes: ClassVar[int] = CPU_LANES
 
     @property
     def lane_floats(self) -> int:
@@ -69,6 +82,14 @@ class OptimalFlow:
     @property
     def bounded(self) -> slice:
         return slice(self.wiring.buses, self.wiring.buses + len(self.low))
+
+    @property
+    def linked_rows(self) -> np.ndarray:
+        return 2 * self.wiring.buses + self.wiring.linked
+
+    @property
+    def block_size(self) -> int:
+        return 2 * len(self.wiring.linked)
 
     def at(self, x: Array) -> "_Linearised":
         return _Linearised(self, x)
@@ -79,7 +100,7 @@ class OptimalFlow:
 
     def above_lines(self, x: Array) -> Array:
         """With each kinked cost clear of all its lines, as a start must be."""
-        kinked = self.costs.kinked(self.split(x).power * self.base_mva) + 1
+        kinked = self.costs.kinked(self.split(x).power * self.base_mw) + 1
         return x.at[len(x) - len(kinked) :].set(kinked)
 
     def scattered(self, shifts: Array) -> Self:
@@ -96,7 +117,11 @@ class OptimalFlow:
 
 @lru_cache(maxsize=16)
 def _elimination_of(wiring: Wiring) -> Elimination:
-    return Elimination(Ordering(wiring.buses, np.c_[wiring.branch_ends, wiring.line_ends].T.tolist()), ROWS_OF_A_BUS)
+    """After the buses come nodes that hold the forces on the linked outputs, as many in each as a bus has rows."""
+    kept, forces = -(-len(wiring.linked) // ROWS_OF_A_BUS), np.arange(len(wiring.linked))
+    to_forces = np.array([wiring.source_bus[wiring.linked], wiring.buses + forces // ROWS_OF_A_BUS])
+    edges = np.c_[wiring.branch_ends, wiring.line_ends, to_forces].T.tolist()
+    return Elimination(Ordering(wiring.buses + kept, edges, kept), ROWS_OF_A_BUS)
 
 
 def _both(values: Array) -> Array:
@@ -138,13 +163,13 @@ class _Linearised:
             rows["turns"] = _SIDE * (turn - model.turn_limits[::-1])
         if model.costs.lines is not None:
             slopes, levels = model.costs.lines
-            self._line_slopes = slopes * model.base_mva
+            self._line_slopes = slopes * model.base_mw
             rows["lines"] = self._line_slopes * self._x.power + levels - self._x.kinked
         self._rows = Inequalities(rows, _LEAST_SLACKS)
         self.inequalities, self.least_slacks = self._rows.values, self._rows.least_slacks
 
-        slope, bend = model.costs.derivatives(self._x.power * model.base_mva)
-        self._slope, self._bend = materialise((slope * model.base_mva, jnp.maximum(bend, 0) * model.base_mva**2))
+        slope, bend = model.costs.derivatives(self._x.power * model.base_mw)
+        self._slope, self._bend = materialise((slope * model.base_mw, jnp.maximum(bend, 0) * model.base_mw**2))
         self.size = column_sums(jnp.abs(jnp.concatenate([self._slope * self._x.power, self._x.kinked])))
 
     def gradient(self, prices: Array, duals: Array) -> Array:
@@ -173,34 +198,74 @@ class _Linearised:
         return self._rows.joined(rows)
 
     def newton_system(self, prices: Array, duals: Array, stiffness: Array, damping: ArrayLike) -> NewtonSystem:
-        model, wiring, stiff = self._model, self._wiring, self._rows.parts(stiffness)
+        """Of a period that nothing links to another."""
+        system = self.condensed(prices, duals, stiffness, damping, prices[:0])
+
+        def solve(gradient: Array, equalities: Array) -> tuple[Array, Array]:
+            nothing, whole = system.reduced(gradient, equalities)
+            return whole(nothing)
+
+        return NewtonSystem(solve, system.is_convex)
+
+    def condensed(self, prices: Array, duals: Array, stiffness: Array, damping: ArrayLike, linked: Array) -> Condensed:
+        """To the linked outputs, which get this further stiffness, and the forces on them."""
+        model, wiring, stiff, (count, lanes) = self._model, self._wiring, self._rows.parts(stiffness), linked.shape
         of_bounds = jnp.where(model.high > model.low, _both(stiff["bounds"]), PINNED) + damping
         voltage, power, reactive = jnp.split(of_bounds, [wiring.buses, wiring.buses + wiring.units])
-        power += self._bend
         lines = EliminatedLines.of(stiff["lines"], self._line_slopes) if "lines" in stiff else None
-        power += lines.bend if lines else 0
+        power = self._on_linked(power + self._bend + (lines.bend if lines else 0), linked + _LINK_STIFFNESS)
         power_give, reactive_give = materialise((1 / power, 1 / reactive))
         entries = [
             *self._branch_entries(self._branch_hessian(prices, self._rows.parts(duals), stiff)),
             *self._bus_entries(voltage + 4 * self._shunt_cost(prices), damping),
             *self._source_entries(power_give, reactive_give),
+            *(self._force_entries(power_give) if count else ()),
         ]
         elimination = _elimination_of(wiring)
         factors = elimination.factors(elimination.assembled(entries))
-        substitute = elimination.solver(factors)
+        forward, backward = elimination.solver(factors)
 
-        def solve(gradient: Array, equalities: Array) -> tuple[Array, Array]:
+        def with_forces(of_buses: Array, of_forces: Array) -> Array:
+            if not count:
+                return of_buses
+            of_forces = jnp.pad(of_forces, ((0, -count % ROWS_OF_A_BUS), (0, 0)))
+            return jnp.concatenate([of_buses[: wiring.buses], of_forces.reshape(-1, ROWS_OF_A_BUS, lanes)])
+
+        def reduced(gradient: Array, equalities: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
             force = model.split(gradient)
             on_power = force.power + lines.mean_slope * force.kinked if lines else force.power
             balance = self._fed(equalities, power_give * on_power, reactive_give * force.reactive)
             right = -jnp.concatenate([force.angle, force.log_voltage, balance]).reshape(ROWS_OF_A_BUS, wiring.buses, -1)
-            voltages, prices = jnp.split(materialise(flat(substitute(right.swapaxes(0, 1)).swapaxes(0, 1))), 2)
-            power = power_give * (self._paid(prices) - on_power)
-            reactive = reactive_give * (take_rows(prices, self._at_regulated) - force.reactive)
-            kinked = lines.step(force.kinked, power) if lines else force.kinked
-            return materialise(jnp.concatenate([voltages, power, reactive, kinked])), prices
+            halfway = forward(with_forces(right.swapaxes(0, 1), (power_give * on_power)[wiring.linked]))
 
-        return NewtonSystem(solve, is_convex=column_sums(jnp.sign(factors.reciprocals[: wiring.buses])) == 0)
+            def whole(solution: Array) -> tuple[Array, Array]:
+                of_buses = backward(with_forces(halfway, solution[count:]))[: wiring.buses]
+                voltages, prices = jnp.split(materialise(flat(of_buses.swapaxes(0, 1))), 2)
+                power = power_give * self._on_linked(self._paid(prices) - on_power, -solution[count:])
+                reactive = reactive_give * (take_rows(prices, self._at_regulated) - force.reactive)
+                kinked = lines.step(force.kinked, power) if lines else force.kinked
+                return materialise(jnp.concatenate([voltages, power, reactive, kinked])), prices
+
+            return jnp.pad(flat(halfway[wiring.buses :])[:count], ((count, 0), (0, 0))), whole
+
+        block = identity = jnp.broadcast_to(jnp.eye(count)[..., None], (count, count, lanes))
+        if count:
+            block = symmetric(-_LINK_STIFFNESS * identity, -identity, elimination.remainder(factors, count))
+        return Condensed(block, reduced, is_convex=column_sums(jnp.sign(factors.reciprocals[: wiring.buses])) == 0)
+
+    def _on_linked(self, of_units: Array, added: Array) -> Array:
+        return add_rows(of_units, self._wiring.linked, added) if len(added) else of_units
+
+    def _force_entries(self, power_give: Array) -> list[Entries]:
+        """How a force on a linked output moves that output, and with it the powers at its bus."""
+        wiring, linked = self._wiring, self._wiring.linked
+        force, bus = ROWS_OF_A_BUS * wiring.buses + np.arange(len(linked)), ROWS_OF_A_BUS * wiring.source_bus[linked]
+        give, (active, tied) = power_give[linked], self._model.feed[:, linked]
+        return [
+            Entries(force, force, -give),
+            Entries(force, bus + _ACTIVE, give * active),
+            Entries(force, bus + _REACTIVE, give * tied),
+        ]
 
     def _fed(self, balances: Array, power: Array, reactive: Array) -> Array:
         given = flat(self._model.feed * take_rows(power, self._wiring.source_unit))

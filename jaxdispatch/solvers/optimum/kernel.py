@@ -16,8 +16,10 @@ from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.problems.dispatch import DispatchProblem
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.network import NetworkProblem
-from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum, hull_objectives
+from jaxdispatch.solvers.interior_point.model import flat
+from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
 from jaxdispatch.solvers.optimum.flow_optimum import flow_optimum
+from jaxdispatch.solvers.optimum.unit_costs import hull_objectives
 
 
 class Optimum(NamedTuple):
@@ -40,8 +42,8 @@ def optimal_dispatch(
 ) -> Optimum:
     """The dispatch with the lowest `weights . (cost, emission)`, by an interior point. It needs float64.
 
-    `demand_mw` is [..., period]. On a network it is [..., period, bus], with one period, by the rows of the bus table;
-    so is `demand_mvar`, without which each load keeps its power factor. `weights` is [..., 2], and the leading axes
+    `demand_mw` is [..., period]. On a network it is [..., period, bus], by the rows of the bus table; so is
+    `demand_mvar`, without which each load keeps its power factor. `weights` is [..., 2], and the leading axes
     broadcast. Valve points and zones are left out, and other costs lie on their convex hulls, in `objectives` too.
     The answer has `power_mw` [..., period, unit], `objectives` [..., objective], `converged` [...] and `price`, shaped
     as the demand. On a network it also has `q_mvar` [..., period, unit], and `bus_voltage_pu` and `bus_angle_rad`
@@ -58,7 +60,8 @@ def optimal_dispatch(
             "and give that no other dtype"
         )
     if isinstance(problem, NetworkProblem):
-        shape, words = [1, len(problem.bus_of_row)], f"1 period, {len(problem.bus_of_row)} buses"
+        shape = [problem.periods, len(problem.bus_of_row)]
+        words = f"{shape[0]} period{'s' * (shape[0] > 1)}, {shape[1]} buses"
     elif demand_mvar is None:
         shape, words = [len(problem.limits.low)], f"{len(problem.limits.low)} periods"
     else:
@@ -96,16 +99,18 @@ def optima(
     problem: DispatchProblem | NetworkProblem, demand_mw: Array, weights: Array, demand_mvar: Array | None
 ) -> Optimum:
     """`optimal_dispatch` for arguments that are checked."""
-    problem, has_network = cast(problem, float), isinstance(problem, NetworkProblem)
-    loads = [load[..., 0, :] if has_network else load for load in (demand_mw, demand_mvar) if load is not None]
-    batch = jnp.broadcast_shapes(*(given.shape[:-1] for given in (weights, *loads)))
-    weights, *loads = (
-        jnp.broadcast_to(given, (*batch, given.shape[-1])).reshape(-1, given.shape[-1]).T for given in (weights, *loads)
-    )
+    problem, axes = cast(problem, float), 2 if isinstance(problem, NetworkProblem) else 1
+    loads = [load for load in (demand_mw, demand_mvar) if load is not None]
+    batch = jnp.broadcast_shapes(weights.shape[:-1], *(load.shape[:-axes] for load in loads))
+
+    def batch_last(given: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(given, (*batch, *shape)).reshape(-1, *shape), 0, -1)
+
+    weights, loads = batch_last(weights, weights.shape[-1:]), [batch_last(load, load.shape[-axes:]) for load in loads]
     # A lane with unsound figures is solved for harmless ones, so that its gradient is zero and not NaN.
     if isinstance(problem, NetworkProblem):
         loads = [jnp.where(problem.bus_of_row[:, None] >= 0, load, 0) for load in loads]
-    is_sound = jnp.isfinite(jnp.concatenate([weights, *loads])).all(0) & (weights >= 0).all(0)
+    is_sound = jnp.isfinite(jnp.concatenate([weights, *map(flat, loads)])).all(0) & (weights >= 0).all(0)
     weights = jnp.where(is_sound, weights, 1)[: problem.fleet.n_objectives]
     mw, *mvar = (jnp.where(is_sound, load, 0) for load in loads)
     if isinstance(problem, NetworkProblem):
@@ -114,11 +119,10 @@ def optima(
         found = _without_network(problem, mw, weights)
     converged = found.pop("converged") & is_sound
 
-    def batch_first(name: str, values: Array) -> Array:
-        period = (1,) * (has_network and name != "objectives")
-        return jnp.moveaxis(jnp.where(converged, values, jnp.nan), -1, 0).reshape(*batch, *period, *values.shape[:-1])
+    def batch_first(values: Array) -> Array:
+        return jnp.moveaxis(jnp.where(converged, values, jnp.nan), -1, 0).reshape(*batch, *values.shape[:-1])
 
-    return Optimum(converged=converged.reshape(batch), **{name: batch_first(name, found[name]) for name in found})
+    return Optimum(converged=converged.reshape(batch), **{name: batch_first(found[name]) for name in found})
 
 
 def _without_network(problem: DispatchProblem, demand: Array, weights: Array) -> dict[str, Array]:
@@ -126,7 +130,7 @@ def _without_network(problem: DispatchProblem, demand: Array, weights: Array) ->
     power, price, _, converged = dispatch_optimum(fleet, limits, demand, weights)
     inside = clip(power, limits.low[..., None], limits.high[..., None])
     power += lax.stop_gradient(inside - power)  # which undoes rounding
-    objectives = hull_objectives(fleet, limits, power)
+    objectives = hull_objectives(fleet, limits.low, limits.high, power)
     return {"power_mw": power, "objectives": objectives, "converged": converged, "price": price / problem.hours}
 
 

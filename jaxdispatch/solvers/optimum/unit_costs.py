@@ -1,7 +1,7 @@
 """A fleet's weighted sum of cost and emission in the convex form that an interior point needs.
 
 It is a smooth part and convex kinks. Whatever is concave becomes a line: its chord for the convex hull, or its tangent
-for a step down the true cost.
+for a step down the true cost. A lane is one period, whose number is in `period` [lanes].
 """
 
 from functools import partial, reduce
@@ -13,10 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import add_rows, column_sums, take_rows
-from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.arrays import add_rows, column_sums, lookup, take_rows
+from jaxdispatch.models.fleet import Fleet, objectives
+from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.models.plants import CostTable, Group
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, shortfall
+from jaxdispatch.solvers.interior_point.model import stacked
+
+_POWERS = np.array([[1], [2], [3]], np.int32)  # of a cubic, that its slope has
 
 
 class _ExactPlants(NamedTuple):
@@ -32,18 +36,27 @@ class _ExactPlants(NamedTuple):
         return self.price * jax.jvp(expected, (power,), (jnp.ones_like(power),))[1]
 
 
+class AllPeriods(NamedTuple):
+    """A large table, which has a lane for each schedule and not for each of its periods."""
+
+    table: Numbers
+
+
 class _TabledPlants(NamedTuple):
     """The same from a search's table, which is quicker to compile and to run."""
 
     units: Numbers
     weight: Array
     cells_per_mw: Numbers
-    cubic: Array  # [4, cells, plants, lanes]
+    period: Array  # [1, lanes]
+    cubic: AllPeriods  # [periods, plants, cells, 4, schedules]
 
     def slope(self, power: Array) -> Array:
+        _, plants, cells, _, schedules = self.cubic.table.shape
         position = power * self.cells_per_mw
-        cell = jnp.clip(position, 0, self.cubic.shape[1] - 1).astype(jnp.int32)
-        _, linear, square, cube = jnp.take_along_axis(self.cubic, cell[None, None], 1, mode="clip")[:, 0]
+        cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+        plant, schedule = np.arange(plants, dtype=np.int32)[:, None], jnp.arange(power.shape[1]) % schedules
+        linear, square, cube = (lookup(self.cubic.table, self.period, plant, cell, k, schedule) for k in _POWERS)
         within = position - cell
         return self.weight * self.cells_per_mw * (linear + within * (2 * square + within * 3 * cube))
 
@@ -94,33 +107,41 @@ class EliminatedLines(NamedTuple):
 
 
 class _Kinks(NamedTuple):
-    """Each is [kinks, units, 1]."""
+    """Each is [kinks, units, lanes]."""
 
     knots: Array  # MW
     rises: list[Array]  # of the slope, for each objective
 
 
-def _kinks_of(fleet: Fleet) -> _Kinks | None:
+def _in_lanes(figure: Numbers, period: Array) -> Array:
+    """A plant's figure [periods, ...] as [..., lanes]."""
+    return jnp.moveaxis(jnp.asarray(figure)[period] if len(figure) > 1 else jnp.asarray(figure), 0, -1)
+
+
+def _kinks_of(fleet: Fleet, period: Array) -> _Kinks | None:
     """Those of points, of a hybrid plant's two prices, and of a histogram."""
-    curves, parts = fleet.curves, []
+    curves = fleet.curves
+    parts: list[list[Array]] = []  # knots and the two rises, each [units, kinks, lanes]
     if curves.knots is not None:
         rises = [jnp.zeros_like(curves.knots) if own is None else own for own in (curves.kinks, curves.emission_kinks)]
-        parts.append([curves.knots, *rises])
+        parts.append([table[..., None] for table in (curves.knots, *rises)])
     for group in fleet.plants:
-        found = [(group.hydro_mean[0][:, None], -group.hydro_premium[:, None])] if group.hydro else []
+        found = []
+        if group.hydro:
+            found.append((_in_lanes(group.hydro_mean, period)[:, None], -group.hydro_premium[:, None, None]))
         if group.histogram:
-            centres, frequencies = group.histogram
-            found.append((centres[0], (group.reserve + group.penalty)[:, None] * frequencies[0]))
+            centres, frequencies = (_in_lanes(figure, period) for figure in group.histogram)
+            found.append((centres, (group.reserve + group.penalty)[:, None, None] * frequencies))
         for knots, rise in found:
-            zeros = jnp.zeros((len(curves.a), knots.shape[1]), knots.dtype)
+            zeros = jnp.zeros((len(curves.a), *knots.shape[1:]), knots.dtype)
             parts.append([zeros.at[group.units].set(knots), zeros.at[group.units].set(rise), zeros])
     if not parts:
         return None
-    knots, *rises = (jnp.concatenate(columns, 1) for columns in zip(*parts, strict=True))
+    knots, *rises = (stacked(columns) for columns in zip(*parts, strict=True))
     if len(parts) > 1:
         order = jnp.argsort(knots, 1)
         knots, *rises = (jnp.take_along_axis(table, order, 1) for table in (knots, *rises))
-    return _Kinks(knots.T[..., None], [table.T[..., None] for table in rises[: fleet.n_objectives]])
+    return _Kinks(knots.swapaxes(0, 1), [table.swapaxes(0, 1) for table in rises[: fleet.n_objectives]])
 
 
 def _concave(term: Numbers) -> Array:
@@ -131,34 +152,34 @@ def _convex(term: Numbers) -> Array:
     return jnp.where(term < 0, 0, term)
 
 
-def concave_parts(fleet: Fleet, power: Numbers) -> Array:
+def concave_parts(fleet: Fleet, period: Array, power: Numbers) -> Array:
     """Of each objective, [objectives, units, lanes]: negative squares and kinks. Valve points are left out."""
-    squares = [fleet.curves.c, fleet.curves.gamma][: fleet.n_objectives]
-    parts = [_concave(square)[:, None] * power**2 for square in squares]
-    if kinks := _kinks_of(fleet):
+    curves = fleet.curves_at(np.s_[:, None], period)
+    parts = [_concave(square) * power**2 for square in (curves.c, curves.gamma)[: fleet.n_objectives]]
+    if kinks := _kinks_of(fleet, period):
         beyond = jnp.maximum(power - kinks.knots, 0)
         parts = [part + (_concave(rise) * beyond).sum(0) for part, rise in zip(parts, kinks.rises, strict=True)]
-    return jnp.stack(parts)
+    return jnp.stack(jnp.broadcast_arrays(*parts))
 
 
-def chord_slopes(fleet: Fleet, floor: Numbers, ceiling: Numbers) -> Array:
+def chord_slopes(fleet: Fleet, period: Array, floor: Numbers, ceiling: Numbers) -> Array:
     """Of the concave parts."""
-    rise = concave_parts(fleet, ceiling) - concave_parts(fleet, floor)
+    rise = concave_parts(fleet, period, ceiling) - concave_parts(fleet, period, floor)
     return rise / jnp.where(ceiling > floor, ceiling - floor, 1)
 
 
-def tangent_slopes(fleet: Fleet, power: Array) -> Array:
+def tangent_slopes(fleet: Fleet, period: Array, power: Array) -> Array:
     """Of the concave parts and the valve points. Between two valve points, the tangent lies above them."""
 
     def parts(power: Array) -> Array:
-        return concave_parts(fleet, power).at[0].add(fleet.curves.take(np.s_[:, None]).valve_cost(power))
+        return concave_parts(fleet, period, power).at[0].add(fleet.curves_at(np.s_[:, None], period).valve_cost(power))
 
     return jax.jvp(parts, (power,), (jnp.ones_like(power),))[1]
 
 
-def unit_costs(fleet: Fleet, weights: Array, slopes: Array) -> UnitCosts:
+def unit_costs(fleet: Fleet, period: Array, weights: Array, slopes: Array) -> UnitCosts:
     """For weights [objectives, lanes]. `slopes` [objectives, units, lanes] stand in for the concave parts."""
-    curves = fleet.curves
+    curves = fleet.curves_at(np.s_[:, None], period)
 
     def weighted(*by_objective: Array) -> Array:
         return reduce(jnp.add, (weight * term for weight, term in zip(weights, by_objective, strict=False)))
@@ -166,29 +187,31 @@ def unit_costs(fleet: Fleet, weights: Array, slopes: Array) -> UnitCosts:
     direct, plants = jnp.asarray(curves.b), []
     for group in fleet.plants:
         is_tabled = fleet.table is not None and not group.histogram  # a table has the penalty's line in it
-        direct = direct.at[group.units].add(group.hydro_premium - (0 if is_tabled else group.penalty))
+        direct = direct.at[group.units].add((group.hydro_premium - (0 if is_tabled else group.penalty))[:, None])
         if not group.histogram:
-            plants.append(_smooth_part(group, fleet.table, weights[0]))
+            plants.append(_smooth_part(group, fleet.table, period, weights[0]))
     count, lines = fleet.n_objectives, None
-    if kinks := _kinks_of(fleet):
+    if kinks := _kinks_of(fleet, period):
         rises = weighted(*map(_convex, kinks.rises))
         after_each = (jnp.pad(part.cumsum(0), ((1, 0), (0, 0), (0, 0))) for part in (rises, -rises * kinks.knots))
         lines = next(after_each), next(after_each)
     return UnitCosts(
-        linear=weighted(*(term[:, None] for term in (direct, curves.beta)[:count])) + weighted(*slopes),
-        square=weighted(*(_convex(term[:, None]) for term in (curves.c, curves.gamma)[:count])),
-        exponential=None if curves.eta is None else (curves.eta[:, None] * weights[1], curves.delta[:, None]),
+        linear=weighted(*(direct, curves.beta)[:count]) + weighted(*slopes),
+        square=weighted(*map(_convex, (curves.c, curves.gamma)[:count])),
+        exponential=None if curves.eta is None else (curves.eta * weights[1], curves.delta),
         plants=tuple(plants),
         lines=lines,
     )
 
 
-def _smooth_part(group: Group, table: CostTable | None, weight: Array) -> _ExactPlants | _TabledPlants:
+def _smooth_part(group: Group, table: CostTable | None, period: Array, weight: Array) -> _ExactPlants | _TabledPlants:
+    units = group.units[:, None]
     if table is None:
-        resources = jax.tree.map(jnp.transpose, (group.wind, group.solar, group.hydro))
-        return _ExactPlants(group.units[:, None], (group.reserve + group.penalty)[:, None] * weight, resources)
+        resources = jax.tree.map(lambda figure: _in_lanes(figure, period), (group.wind, group.solar, group.hydro))
+        return _ExactPlants(units, (group.reserve + group.penalty)[:, None] * weight, resources)
     rows = table.row[group.units]
-    return _TabledPlants(group.units[:, None], weight, table.figures[0, rows, :1], table.cubic[0, rows].T[..., None])
+    cells_per_mw, cubic = _in_lanes(table.figures[:, rows, 0], period), AllPeriods(table.cubic[:, rows, ..., None])
+    return _TabledPlants(units, weight, cells_per_mw, period[None] % len(table.cubic), cubic)
 
 
 def usual_slope(fleet: Fleet, weights: Array, power: Array) -> Array:
@@ -197,7 +220,14 @@ def usual_slope(fleet: Fleet, weights: Array, power: Array) -> Array:
     return column_sums(jnp.abs(slope * power)) / jnp.maximum(column_sums(jnp.abs(power)), 1e-9)
 
 
-def above_hull(fleet: Fleet, floor: Numbers, ceiling: Numbers, power: Array) -> Array:
-    """By how much the concave parts lie above their chords, [objectives, lanes]."""
-    chords = concave_parts(fleet, floor) + chord_slopes(fleet, floor, ceiling) * (power - floor)
-    return (concave_parts(fleet, power) - chords).sum(1)
+def hull_objectives(fleet: Fleet, low: Numbers, high: Numbers, power: Array) -> Array:
+    """What an optimum weighs, [objectives, schedules], of outputs [periods, units, schedules].
+
+    Valve points are left out, and the concave parts lie on their chords between the limits [periods, units].
+    """
+    fleet, lanes = fleet.convex(), PeriodLanes(len(power), power.shape[-1])
+    smooth = fleet._replace(curves=fleet.curves._replace(d=None, e=None))
+    exact = objectives(smooth, jnp.moveaxis(power, -1, 0)) if fleet.table is None else smooth.totals(power)
+    period, floor, ceiling, power = lanes.period, lanes.of(low[..., None]), lanes.of(high[..., None]), lanes.of(power)
+    chords = concave_parts(fleet, period, floor) + chord_slopes(fleet, period, floor, ceiling) * (power - floor)
+    return exact.T - lanes.parted(concave_parts(fleet, period, power) - chords).sum((1, 2))

@@ -12,7 +12,8 @@ from jaxdispatch.arrays import cast
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.problems.goal import Goal
-from jaxdispatch.solvers.optimum.dispatch_optimum import LITTLE_WASTE, dispatch_optimum
+from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
+from jaxdispatch.solvers.optimum.horizon_optimum import LITTLE_WASTE
 
 _TIE_BREAK = 1e-9
 _BLENDS_FOR_A_GUESS = 12  # more fill the front at once, and each is repaired and scored

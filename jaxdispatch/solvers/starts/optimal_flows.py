@@ -1,6 +1,7 @@
 """The default solver's first guesses on a network: optimal power flows, spread along the front.
 
 Each demand asks for its optima in rounds, and a round of all the demands is one batch on the devices.
+Each array of a point has the periods first.
 """
 
 from collections.abc import Generator
@@ -15,12 +16,13 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import clip, column_sums
 from jaxdispatch.models.network.equations import flow_at, mismatch, wanted_injections
 from jaxdispatch.models.network.grid import OperatingPoint
+from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, scored
 from jaxdispatch.problems.local_search import Demands, Rows, Starts
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.problems.network_controls import CLEARANCE
-from jaxdispatch.solvers.interior_point.queue import solved
+from jaxdispatch.problems.repair.network import repaired
 from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated
 from jaxdispatch.solvers.optimum.unit_costs import chord_slopes
 
@@ -48,19 +50,20 @@ class OptimalFlows:
         self._points = self._answered([self._spread(number) for number in range(len(demands.mw))])
 
     def starts(self) -> Starts[NetworkProblem]:
-        """Flows will start at the cheapest point. From a file's own, they may not converge at all."""
+        """Flows will start at the cheapest point's median period. From a file's own, they may not converge at all."""
         problem, cheapest = self._problem, [points[0] for points in self._points]
-        prices = np.array([point.price for point in cheapest])[:, None, problem.bus_of_row] / problem.hours
+        prices = np.array([point.price for point in cheapest])[..., problem.bus_of_row] / problem.hours
         prices = np.where(problem.bus_of_row >= 0, prices, 0)
         prices[[not point.feasible for point in cheapest]] = np.nan
-        anchor = min(cheapest, key=lambda point: not point.feasible).polar
+        first = min(cheapest, key=lambda point: not point.feasible)
+        anchor = first.polar[np.argsort(first.power_mw.sum(1))[problem.periods // 2]]
         problem = problem.anchored_at(anchor) if np.isfinite(anchor).all() else problem
         return Starts(np.array(list(map(self._genes, self._points))), problem, prices, self._fallbacks, self._reports)
 
     def _genes(self, points: list[OperatingPoint]) -> np.ndarray:
         """[count, genes]: the cheapest point, the cleanest, and then others, repeated if the front has no more."""
         units, buses = self._problem.controls.units, self._problem.wiring.regulated
-        rows = [np.r_[point.power_mw[units], point.polar[0, buses]] for point in points]
+        rows = [np.c_[point.power_mw[:, units], point.polar[:, 0, buses]].ravel() for point in points]
         return np.array(rows)[np.arange(self._count) % len(rows)]
 
     def _reports(self) -> list[Rows]:
@@ -86,7 +89,7 @@ class OptimalFlows:
     def _solved(self, waiting: dict[int, list[_Request]]) -> list[OperatingPoint]:
         owners = np.repeat(list(waiting), [len(own) for own in waiting.values()])
         requests = [one for own in waiting.values() for one in own]
-        anywhere = np.full(self._problem.wiring.units, np.nan)
+        anywhere = np.full(self._problem.controls.floor.shape, np.nan)
         rows = {
             "demand": self._demands.mw[owners],
             "weights": np.array([request.weights for request in requests]),
@@ -148,42 +151,60 @@ class OptimalFlows:
         flow, load = self._ipopt[1], self._demands.mw[number] / problem.grid.base_mva
         for attempt in range(2):
             if (point := flow.solve(weights, load, attempt)).feasible:
-                return point
-        return flow.least_violating(load)
+                break
+        else:
+            point = flow.least_violating(load)
+        if problem.periods > 1:
+            return point
+        return point._replace(power_mw=point.power_mw[None], polar=point.polar[None], price=point.price[None])
 
 
 def _optima(problem: NetworkProblem, rows: dict[str, Array]) -> dict[str, Array]:
     """For the fields of `_Request` and a demand, those of `OperatingPoint`."""
-    fleet, base, near = problem.searched_fleet.convex(), problem.searched_grid.base_mva, rows["near_mw"].T
-    floor, ceiling = problem.controls.floor[:, None], problem.controls.ceiling[:, None]
-    if problem.ranges is not None:
-        floor, ceiling = jnp.where(jnp.isnan(near), jnp.stack([floor, ceiling]), jnp.stack(problem.allowed_range(near)))
-    weights = rows["weights"].T[: fleet.n_objectives]
-    lanes = Lanes(rows["demand"].T, weights, floor, ceiling, chord_slopes(fleet, floor, ceiling))
-    model, scale = formulated(problem, fleet, lanes, CLEARANCE)
-    keys = draws.fold(jnp.zeros(2, jnp.uint32), rows["attempt"])
-    shifts = 2 * draws.uniform(keys, (len(model.low), len(keys)), scale.dtype) - 1
-    outcome = solved(model.scattered(jnp.where(rows["attempt"] > 0, shifts, 0)))
-    x = model.split(outcome.point.x)
-    power = clip(x.power * base, floor, ceiling)
-    objectives = fleet.unit_objectives(np.s_[:, None], jnp.int32(0), power, valves=False)
+    fleet, base = problem.searched_fleet.convex(), problem.searched_grid.base_mva
+    lanes = PeriodLanes(problem.periods, len(rows["weights"]))
+    floor, ceiling = _limits_near(problem, lanes, jnp.moveaxis(rows["near_mw"], 0, -1))
+    weights, chords = rows["weights"].T[: fleet.n_objectives], chord_slopes(fleet, lanes.period, floor, ceiling)
+    wanted = Lanes(lanes.of_flat(rows["demand"].T), lanes.in_each(weights), floor, ceiling, chords)
+    formulation = formulated(problem, fleet, wanted, CLEARANCE)
+    model, keys = formulation.model, draws.fold(jnp.zeros(2, jnp.uint32), rows["attempt"])
+    shifts = 2 * draws.uniform(keys, (len(model.low), len(keys)), base.dtype) - 1
+    scattered = model.scattered(lanes.in_each(jnp.where(rows["attempt"] > 0, shifts, 0)))
+    x, prices, converged = formulation._replace(model=scattered).optimum()
+    at = model.split(x)
+    power = clip(at.power * base, floor, ceiling)
+    objectives = fleet.unit_objectives(np.s_[:, None], lanes.period, power, valves=False)
     found = OperatingPoint(
-        power_mw=power,
-        polar=jnp.stack([jnp.exp(x.log_voltage), jnp.cos(x.angle), jnp.sin(x.angle)]),
-        objectives=jnp.stack([column_sums(terms) for terms in objectives]),
-        price=outcome.point.prices[: problem.wiring.buses] / (scale * base),
-        feasible=outcome.converged,
+        power_mw=lanes.by_period(power),
+        polar=lanes.by_period(jnp.stack([jnp.exp(at.log_voltage), jnp.cos(at.angle), jnp.sin(at.angle)])),
+        objectives=jnp.stack([column_sums(lanes.flat(terms)) for terms in objectives]),
+        price=lanes.by_period(prices[: problem.wiring.buses] / (formulation.scale * base)),
+        feasible=converged,
     )
     return {name: jnp.moveaxis(values, -1, 0) for name, values in found._asdict().items()}
+
+
+def _limits_near(problem: NetworkProblem, lanes: PeriodLanes, near: Array) -> tuple[Array, Array]:
+    """The ranges between zones that are nearest to outputs [periods, units, batch]; for NaN, the whole limits."""
+    floor, ceiling = problem.output_limits(lanes)
+    if problem.ranges is None:
+        return floor, ceiling
+    is_free, near = lanes.of(jnp.isnan(near)), jnp.nan_to_num(near)
+    if (limits := problem.limits) is not None:  # so that the ramps lead from each range to the next
+        units = len(limits.share)
+        near = near.at[:, :units].set(repaired(limits, problem.searched_grid.feeds.slack[:units], near[:, :units]))
+    lowest, highest = problem.allowed_range(lanes.of(near))
+    return jnp.where(is_free, floor, lowest), jnp.where(is_free, ceiling, highest)
 
 
 def _report(problem: NetworkProblem, rows: dict[str, Array]) -> dict[str, Array]:
     """What a search reports of its members, for operating points. It judges them by the power flow's own equations."""
     problem = problem.for_final_scoring()
-    grid, power, polar = problem.searched_grid, rows["power_mw"].T, jnp.moveaxis(rows["polar"], 0, -1)
-    real = clip(problem.genes_of(power, polar[0]).T, *problem.bounds).T
+    grid, lanes = problem.searched_grid, PeriodLanes(problem.periods, len(rows["demand"]))
+    power, polar = (lanes.of(jnp.moveaxis(rows[name], 0, -1)) for name in ("power_mw", "polar"))
+    real = lanes.of_flat(clip(lanes.flat(problem.genes_of(power, polar[0])).T, *problem.bounds).T)
     polar = polar.at[0, problem.wiring.regulated].set(real[len(problem.controls.units) :])
-    wanted = wanted_injections(jnp, grid, power, rows["demand"].T / grid.base_mva)
+    wanted = wanted_injections(jnp, grid, power, lanes.of_flat(rows["demand"].T) / grid.base_mva)
     is_balanced = jnp.abs(mismatch(jnp, grid, wanted, polar)).max(0) < _BALANCED
     scores = problem.scores_of(flow_at(jnp, grid, power, wanted, polar, is_balanced), real)
     members = scored(Genes(scores.real), scores.objectives, scores.violations)
