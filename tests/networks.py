@@ -93,3 +93,16 @@ def with_emission(ppc):
     for unit, rate in zip(case["units"], (0.9, 0.3, 0.5, 0.7, 0), strict=False):
         unit["emission"] = {"alpha": 0, "beta": rate, "gamma": rate / 1500}
     return case
+
+
+def day(ppc=None, shares=(0.7, 0.85, 1, 0.8), **changes):
+    """With emission, ramps, an outage, a tariff, and a reservoir that can also pump."""
+    case = with_emission(congested() if ppc is None else ppc)
+    case["demand_mw"] = [share * sum(row[2] for row in case["network"]["bus"]) for share in shares]
+    first, second, third, *_ = case["units"]
+    first["cost"]["b"] = np.resize([21, 38, 50, 15], len(shares)).tolist()
+    second |= {"ramp_up": 60, "ramp_down": 60, "p_initial": 100}
+    third |= {"p_max": [0] + [third["p_max"]] * (len(shares) - 1)}
+    dam = {"name": "Dam", "kind": "storage", "bus": 2, "p_min": -30, "p_max": 40, "charge_efficiency": 0.9}
+    case["units"].append(dam | {"energy_mwh": 60, "initial_mwh": 30, "min_mwh": 15, "inflow_mw": 4})
+    return case | changes

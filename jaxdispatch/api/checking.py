@@ -43,7 +43,8 @@ def check(
 
     `schedule` is a path, a `Solution`, or an array [period, unit]. `on` (commitment; by default, where the output is
     above `tolerance`) and `voltage_pu` (network setpoints) are paths or arrays too. So is `dc_lines`, with a row for
-    each DC line in service: the MW that it takes, and the voltages at its from-end and its to-end.
+    each DC line in service: the MW that it takes, and the voltages at its from-end and its to-end; over
+    several periods it is [period, line, 3].
     """
     from jaxdispatch.audit.schedule import audit
 
@@ -108,8 +109,12 @@ def _labelled(case: Case, given: Table, companion: Companion) -> np.ndarray:
     if not labels:
         raise InputError(f"'{companion.name}' is given, but the case has none in service")
     if isinstance(given, str | os.PathLike):
-        return read_labelled(user_path(given), labels, companion.columns)
+        return read_labelled(user_path(given), labels, companion.columns, case.periods)
     table = _array(given, companion.name)
-    if table.shape != (len(labels), len(titles)) or not np.isfinite(table).all():
-        raise InputError(f"{companion.name} must be finite numbers for {len(labels)} {noun}s: {', '.join(titles)}")
+    table = table[None] if table.ndim == 2 else table
+    if table.shape != (case.periods, len(labels), len(titles)) or not np.isfinite(table).all():
+        each = f" in each of {case.periods} periods" * (case.periods > 1)
+        raise InputError(
+            f"{companion.name} must be finite numbers for {len(labels)} {noun}s{each}: {', '.join(titles)}"
+        )
     return table

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxdispatch.models.network.grid import bare_grid, feeds_of, filed_power, fi
 from jaxdispatch.models.network.host_flow import HostFlow
 from jaxdispatch.schema.case import Case, unit_column
 from jaxdispatch.schema.companions import Arrays
+from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.network import Branch, NetworkInService, angle_limits, network_in_service, with_lines
 from jaxdispatch.schema.violations import DIVERGED, Violation
 
@@ -20,9 +22,11 @@ _SOUND_VOLTAGE = 0.8  # of a bus's lower limit: a flow below it may be on the fa
 
 
 class Setpoints(NamedTuple):
+    """Of one period."""
+
     power_mw: np.ndarray  # [units + lines]: for a DC line, what it takes
     voltage_pu: np.ndarray  # [sources]
-    demand_scale: float
+    load: np.ndarray  # [2, buses]: MW and MVAr
 
 
 class _Flow(NamedTuple):
@@ -33,60 +37,75 @@ class _Flow(NamedTuple):
 
 
 def audit_network(case: Case, power: np.ndarray, beside: Arrays, demand_scale: float, tolerance: float) -> Audit:
-    network, units = network_in_service(case), len(case.units)
-    filed = {"voltage_pu": ("voltage setpoints", network.sources.voltage[None, :units])}
+    """`tolerance` is in MW, MVAr and MVA; over the base power, it is also in per unit and radians."""
+    network, units, periods = network_in_service(case), len(case.units), case.periods
+    filed = {"voltage_pu": ("voltage setpoints", np.tile(network.sources.voltage[:units], (periods, 1)))}
     lines = np.c_[filed_power(network)[units:], network.sources.voltage[units:].reshape(2, -1).T]
-    filed |= {"dc_lines": ("setpoints of the DC lines", lines)} if len(lines) else {}
+    lines = np.tile(lines, (periods, 1, 1))
+    filed |= {"dc_lines": ("setpoints of the DC lines", lines)} if lines.size else {}
     for name, (what, values) in filed.items():
         if name not in beside:
             message = f"no {what} came with the schedule, so those in the network's file are used"
             warnings.warn(message, InputWarning, stacklevel=3)
             beside = {**beside, name: values}
-    taken, *ends = beside.get("dc_lines", lines).T
-    setpoints = Setpoints(np.r_[power[0], taken], np.r_[beside["voltage_pu"][0], *ends], demand_scale)
-    found = [*_flow_violations(case, setpoints, tolerance), *unit_violations(case, power, tolerance)]
-    return Audit(exact_objectives(with_lines(case, network), setpoints.power_mw[None]), found)
+    taken, *ends = np.moveaxis(beside.get("dc_lines", lines), -1, 0)
+    outputs, loads = np.c_[power, taken], demand_scale * loads_of(case)
+    flows, found = _Flows(case, loads, tolerance), []
+    for t, setpoints in enumerate(map(Setpoints, outputs, np.c_[beside["voltage_pu"], *ends], loads)):
+        found += [one._replace(period=t + 1) for one in flows.violations(t, setpoints)]
+    found += [*_line_violations(network, taken, tolerance), *unit_violations(case, power, tolerance)]
+    return Audit(exact_objectives(with_lines(case, network), outputs), found)
 
 
-def _flow_violations(case: Case, setpoints: Setpoints, tolerance: float) -> list[Violation]:
-    """`tolerance` is in MW, MVAr and MVA; over the base power, it is also in per unit and radians.
+class _Flows:
+    """The equations can have several solutions, and a period is judged by the best that is found."""
 
-    The equations can have several solutions, and a schedule is judged by the best that is found.
-    """
-    network = network_in_service(case)
-    host, outcomes = HostFlow(network), []
-    scheduled = host.scheduled(setpoints.power_mw, setpoints.demand_scale)
-    held = setpoints.voltage_pu[feeds_of(network).regulator[network.regulated]]
-    for start in _starts(case, network, setpoints):
-        start[network.regulated] = held * np.exp(1j * np.angle(start[network.regulated]))
-        if held.min() <= 0 or (voltage := host.solved(scheduled, start)) is None:
-            continue
-        outcomes.append(list(_missed(case, network, setpoints, _flow_at(host, network, setpoints, voltage), tolerance)))
-        if not outcomes[-1] or _is_sound(network, voltage):
-            break
-    diverged = Violation(DIVERGED, None, 1, float(abs(setpoints.power_mw[: len(case.units)].sum())), "MW")
-    return min(outcomes, key=len, default=[diverged]) + list(_line_violations(network, setpoints, tolerance))
+    def __init__(self, case: Case, loads: np.ndarray, tolerance: float) -> None:
+        self._case, self._network, self._loads, self._tolerance = case, network_in_service(case), loads, tolerance
+        self._host, self._feeds = HostFlow(self._network), feeds_of(self._network)
+        self._optima: list[np.ndarray] = []  # Ipopt's voltages, each [periods, buses]
 
+    def violations(self, t: int, setpoints: Setpoints) -> list[Violation]:
+        case, network, outcomes = self._case, self._network, []
+        scheduled = self._host.scheduled(setpoints.power_mw, setpoints.load)
+        held = setpoints.voltage_pu[self._feeds.regulator[network.regulated]]
+        for start in self._starts(t) if held.min() > 0 else ():
+            start[network.regulated] = held * np.exp(1j * np.angle(start[network.regulated]))
+            if (voltage := self._host.solved(scheduled, start)) is None:
+                continue
+            flow = self._flow_at(setpoints, scheduled, voltage)
+            outcomes.append(list(_missed(case, network, setpoints, flow, self._tolerance)))
+            if not outcomes[-1] or _is_sound(network, voltage):
+                break
+        diverged = Violation(DIVERGED, None, 1, float(abs(setpoints.power_mw[: len(case.units)].sum())), "MW")
+        return min(outcomes, key=len, default=[diverged])
 
-def _flow_at(host: HostFlow, network: NetworkInService, setpoints: Setpoints, voltage: np.ndarray) -> _Flow:
-    """The slack unit and the regulating sources give what their buses need beyond the schedule."""
-    feeds, scheduled = feeds_of(network), host.scheduled(setpoints.power_mw, setpoints.demand_scale)
-    needed = network.base_mva * (host.injections(voltage) - scheduled)[network.sources.bus]
-    shared = feeds.q_offset + feeds.q_share * needed.imag
-    reactive = np.where(network.sources.regulates, shared, host.source_powers(setpoints.power_mw).imag)
-    return _Flow(voltage, np.abs(needed.real) * feeds.slack, reactive, network.base_mva * host.branch_loading(voltage))
+    def _flow_at(self, setpoints: Setpoints, scheduled: np.ndarray, voltage: np.ndarray) -> _Flow:
+        """The slack unit and the regulating sources give what their buses need beyond the schedule."""
+        host, feeds, sources, base = self._host, self._feeds, self._network.sources, self._network.base_mva
+        needed = base * (host.injections(voltage) - scheduled)[sources.bus]
+        shared = feeds.q_offset + feeds.q_share * needed.imag
+        reactive = np.where(sources.regulates, shared, host.source_powers(setpoints.power_mw).imag)
+        return _Flow(voltage, np.abs(needed.real) * feeds.slack, reactive, base * host.branch_loading(voltage))
 
+    def _starts(self, t: int) -> Iterator[np.ndarray]:
+        """The file's voltages; and if those will not do, those of Ipopt's optima, which serve all periods."""
+        yield filed_voltages(self._network)
+        for attempt in range(3):
+            if attempt == len(self._optima):
+                self._optima.append(next(self._by_ipopt))
+            yield self._optima[attempt][t].copy()
 
-def _starts(case: Case, network: NetworkInService, setpoints: Setpoints) -> Iterator[np.ndarray]:
-    """The file's voltages; and if those will not do, those of Ipopt's optima."""
-    yield filed_voltages(network)
-    from jaxdispatch.solvers.ipopt import IpoptFlow
+    @cached_property
+    def _by_ipopt(self) -> Iterator[np.ndarray]:
+        from jaxdispatch.solvers.ipopt import IpoptFlow
 
-    grid = bare_grid(case, network)
-    flow, load = IpoptFlow(case, grid, fleet_of(with_lines(case, network))), grid.load * setpoints.demand_scale
-    for attempt in range(2):
-        yield flow.solve(np.array([1.0, 0.0]), load, attempt).voltage
-    yield flow.least_violating(load).voltage
+        case, network, load = self._case, self._network, self._loads.ravel() / self._network.base_mva
+        flow = IpoptFlow(case, bare_grid(case, network), fleet_of(with_lines(case, network)))
+        for attempt in range(3):
+            point = flow.solve(np.array([1.0, 0.0]), load, attempt) if attempt < 2 else flow.least_violating(load)
+            magnitude, cosine, sine = np.reshape(point.polar, (case.periods, 3, -1)).swapaxes(0, 1)
+            yield magnitude * (cosine + 1j * sine)
 
 
 def _is_sound(network: NetworkInService, voltage: np.ndarray) -> bool:
@@ -116,8 +135,8 @@ def _missed(
     yield from beyond("angle", np.abs(np.clip(turn, *angle_limits(network)) - turn), branches, np.degrees(fine), "deg")
 
 
-def _line_violations(network: NetworkInService, setpoints: Setpoints, tolerance: float) -> Iterator[Violation]:
+def _line_violations(network: NetworkInService, taken: np.ndarray, tolerance: float) -> Iterator[Violation]:
     if lines := network.lines.units:
-        taken, names = setpoints.power_mw[-len(lines) :], [line.name for line in lines]
+        names = [line.name for line in lines]
         yield from beyond("p_min", unit_column(lines, "p_min") - taken, names, tolerance)
         yield from beyond("p_max", taken - unit_column(lines, "p_max"), names, tolerance)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdispatch.audit.commitment import audit_commitment
 from jaxdispatch.audit.network import audit_network
-from jaxdispatch.audit.units import Audit, balance_violations, store_violations, unit_violations
+from jaxdispatch.audit.units import Audit, balance_violations, unit_violations
 from jaxdispatch.models.fleet import exact_objectives
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
@@ -18,4 +18,4 @@ def audit(case: Case, power: np.ndarray, beside: Arrays, demand_scale: float, to
     if commits(case):
         return audit_commitment(case, power, beside, demand_scale, tolerance)
     found = [*balance_violations(case, power, demand_scale, tolerance), *unit_violations(case, power, tolerance)]
-    return Audit(exact_objectives(case, power), [*found, *store_violations(case, power, tolerance)])
+    return Audit(exact_objectives(case, power), found)

@@ -50,17 +50,19 @@ def unit_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator
     for unit, output in zip(case.units, power.T, strict=True):
         for start, stop in unit.prohibited_zones or ():
             yield from beyond("prohibited zone", np.minimum(output - start, stop - output), [unit.name], tolerance)
+    yield from _store_violations(case, power, tolerance)
 
 
-def store_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator[Violation]:
+def _store_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator[Violation]:
     """`tolerance` is here in MWh."""
     if (stores := stores_of(case)) is None:
         return
     levels, names = stores.levels(np, power[:, stores.units]), [case.unit_names[i] for i in stores.units]
     yield from beyond("energy_mwh", levels - stores.capacity, names, tolerance, "MWh")
-    yield from beyond("empty store", -levels, names, tolerance, "MWh")
+    yield from beyond("empty store", -levels * (stores.lowest == 0), names, tolerance, "MWh")
+    yield from beyond("min_mwh", (stores.lowest - levels) * (stores.lowest > 0), names, tolerance, "MWh")
     short = np.zeros_like(levels)
-    short[-1] = (stores.final - levels[-1]) * (stores.final > 0)
+    short[-1] = (stores.final - levels[-1]) * (stores.final > stores.lowest)
     yield from beyond("final_mwh", short, names, tolerance, "MWh")
 
 

@@ -66,21 +66,28 @@ def read_schedule(path: Path, case: Case, in_mw: bool = True) -> tuple[np.ndarra
             for title in (title for title in titles if title not in columns):
                 raise table.error(f"the column '{title}' is missing", table.header)
             values = np.array([[table.number(row, columns[title]) for title in titles] for row in periods.rows])
-            beside[companion.name] = values.reshape(-1, len(companion.columns) - 1) if companion.rows else values
+            beside[companion.name] = (
+                values.reshape(len(values), -1, len(companion.columns) - 1) if companion.rows else values
+            )
     tell_conversions(table)
     return outputs, beside
 
 
-def read_labelled(path: Path, labels: list[str], titles: tuple[str, ...]) -> np.ndarray:
-    """[labels, the titles after the first], whatever the order of the file's rows and columns."""
-    table, by_folded = read_csv(path), {folded(title)[0]: title for title in titles}
-    columns = table.columns(lambda title: by_folded.get(folded(title)[0]), titles, titles)
+def read_labelled(path: Path, labels: list[str], titles: tuple[str, ...], periods: int) -> np.ndarray:
+    """[periods, labels, the titles after the first], whatever the order of the file's rows and columns."""
+    names = ("period", *titles)
+    table, by_folded = read_csv(path), {folded(title)[0]: title for title in names}
+    columns = table.columns(lambda title: by_folded.get(folded(title)[0]), names, names if periods > 1 else titles)
     factors = [to_mw(table, columns[title], 1) if title.endswith("_mw") else 1 for title in titles[1:]]
     tell_conversions(table)
-    label_of = name_matcher(labels)
-    rows = {label_of(table.text(row, columns[titles[0]])): row for row in table.rows}
-    if len(table.rows) != len(labels) or set(rows) != set(labels):
-        raise table.error(f"there must be one row for each of: {', '.join(labels[:20])}")
-    return np.array(factors) * np.array(
-        [[table.number(rows[label], columns[title]) for title in titles[1:]] for label in labels]
-    )
+    label_of, rows = name_matcher(labels), {}
+    for row in table.rows:
+        period = table.number(row, columns["period"]) if "period" in columns else 1
+        rows[period, label_of(table.text(row, columns[titles[0]]))] = row
+    wanted = [(period, label) for period in range(1, periods + 1) for label in labels]
+    if len(table.rows) != len(wanted) or set(rows) != set(wanted):
+        lacking = [f". Period {period} has none for {label}" for period, label in wanted if (period, label) not in rows]
+        each = f", in each of the {periods} periods{''.join(lacking[:1])}" * (periods > 1)
+        raise table.error(f"there must be one row for each of: {', '.join(labels[:20])}{each}")
+    values = [[table.number(rows[place], columns[title]) for title in titles[1:]] for place in wanted]
+    return np.array(factors) * np.reshape(values, (periods, len(labels), -1))

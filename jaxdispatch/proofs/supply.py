@@ -9,14 +9,17 @@ from jaxdispatch.errors import InputError
 from jaxdispatch.models.ramps import limits_from_initial, ramps_of, reachable_limits
 from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.proofs.committed_supply import check_committed_supply
+from jaxdispatch.proofs.network_limits import loss_limits, most_at_buses
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, LossTerms, loss_terms
-from jaxdispatch.schema.network import Bus, network_in_service
+from jaxdispatch.schema.network import network_in_service
 from jaxdispatch.schema.output_limits import allowed_ranges, output_limits
 
 # Higher limits refuse more of the impossible cases, and make every case slower to load.
 _MAX_SUM_RANGES, _MAX_PROGRAMME_SIZE, _MOST_CUTS = 2_000, 200_000, 8
+_NETWORK_TOLERANCE_MW = 1e-3
 
 
 def check_supply(case: Case, demand_scale: float) -> None:
@@ -30,10 +33,36 @@ def check_supply(case: Case, demand_scale: float) -> None:
 
 
 def _check_network(case: Case, demand_scale: float) -> None:
-    bus = network_in_service(case).bus
-    load, capacity = demand_scale * bus[:, Bus.Pd].sum(), case.column("p_max").sum()
-    if load > capacity and (bus[:, Bus.Gs] >= 0).all():
-        raise InputError(f"network: the load of {load:g} MW is more than the {capacity:g} MW of the whole fleet")
+    """The network is one bus here, whose losses are a further unit that takes anything within their limits."""
+    network, loads = network_in_service(case), demand_scale * loads_of(case)[:, 0]
+    (low, high), (fewest, most), demand = _limits_outside_zones(case), loss_limits(network), loads.sum(1)
+    _check_levels(case, low, high)
+
+    def place(t: int | np.integer) -> str:
+        return "network" + f", period {t + 1}" * (case.periods > 1)
+
+    for t in np.flatnonzero(demand + min(fewest, 0) > high.sum(1) + _NETWORK_TOLERANCE_MW):
+        raise InputError(
+            f"{place(t)}: the load of {demand[t]:g} MW is more than the {high[t].sum():g} MW of the whole fleet"
+        )
+    if case.periods == 1:  # its search is quick, and tells which limits the nearest power flow misses
+        return
+    for t in np.flatnonzero(demand + most < low.sum(1) - _NETWORK_TOLERANCE_MW):
+        raise InputError(
+            f"{place(t)}: the load of {demand[t]:g} MW, with any losses, is less than the {low[t].sum():g} MW "
+            "that the fleet must give"
+        )
+    reach = most_at_buses(network, high)
+    for t, bus in np.argwhere(loads > reach + _NETWORK_TOLERANCE_MW):
+        raise InputError(
+            f"{place(t)}, {network.bus_name(bus)}: the load of {loads[t, bus]:g} MW is more than the "
+            f"{reach[t, bus]:g} MW that its units and the ratings of its branches can bring"
+        )
+    of_losses = -most - _NETWORK_TOLERANCE_MW, _NETWORK_TOLERANCE_MW - min(fewest, 0), np.inf, np.inf
+    tables = zip((low, high, *ramps_of(case)), of_losses, strict=True)
+    horizon = _Horizon(demand, *(np.c_[table, np.full(case.periods, more)] for table, more in tables))
+    count = len(case.units) + 1
+    _check_over_time(case, horizon, LossTerms(np.zeros((count, count)), np.zeros(count), np.zeros(())))
 
 
 def _check_dispatch(case: Case, demand_scale: float) -> None:
@@ -83,13 +112,15 @@ def _check_levels(case: Case, low: np.ndarray, high: np.ndarray) -> None:
     if (stores := stores_of(case)) is None:
         return
     least, lowest, highest = stores.least_levels(np, case.periods), stores.initial, stores.initial
+    inflow = np.zeros_like(least) if stores.inflow is None else stores.inflow
     for t in range(case.periods):
-        lowest = np.maximum(lowest - stores.drain(np, high[t, stores.units]), 0)
-        highest = np.minimum(highest - stores.drain(np, low[t, stores.units]), stores.capacity)
+        lowest = np.maximum(lowest - stores.drain(np, high[t, stores.units]), stores.lowest)
+        highest = np.minimum(highest + inflow[t] - stores.drain(np, low[t, stores.units]), stores.capacity)
         for s, unit in enumerate(stores.units):
             place = f"unit {case.unit_names[unit]!r}, period {t + 1}"
-            if highest[s] < -BALANCE_TOLERANCE_MW:
-                raise InputError(f"{place}: its p_min makes it give more energy than it can hold by then")
+            if highest[s] < stores.lowest[s] - BALANCE_TOLERANCE_MW:
+                above = " above its min_mwh" * bool(stores.lowest[s])
+                raise InputError(f"{place}: its p_min makes it give more energy than it can hold{above} by then")
             if highest[s] < least[t, s] - BALANCE_TOLERANCE_MW:
                 raise InputError(f"{place}: it can hold {highest[s]:g} MWh by then, but must end with {least[t, s]:g}")
             if lowest[s] > stores.capacity[s] + BALANCE_TOLERANCE_MW:
@@ -162,6 +193,8 @@ def _check_over_time(case: Case, horizon: _Horizon, loss: LossTerms) -> None:
     def fails(periods: int, stores: Stores | None) -> bool:
         start = max(0, periods - _MAX_PROGRAMME_SIZE // len(case.units))
         part = _Horizon(*(column[start:periods] for column in horizon))
+        if stores and stores.inflow is not None:
+            stores = stores._replace(inflow=stores.inflow[start:periods])
         return not _relaxation_serves(part, loss, stores, from_start=start == 0)
 
     if not fails(case.periods, stores):
@@ -174,7 +207,7 @@ def _check_over_time(case: Case, horizon: _Horizon, loss: LossTerms) -> None:
             "in store that it must end with (final_mwh, or without one initial_mwh)"
         )
     t = bisect.bisect_left(range(case.periods), True, key=lambda t: fails(t + 1, any_end))
-    place = f"demand_mw, period {t + 1}"
+    place = f"{'bus_demand_mw' if case.bus_demand_mw else 'demand_mw'}, period {t + 1}"
     if stores and not fails(t + 1, None):
         raise InputError(
             f"{place}: to serve {demand[t]:g} MW takes more energy, or more room, than is in store {names}"
@@ -229,9 +262,8 @@ def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None
         ceiling = np.r_[[first[1]], np.tile(stores.capacity, (len(demand), 1)) + slack]
         levels = model.variables(np.ones(floor.shape, bool), floor, ceiling)
         model.rows([(outputs[:, stores.units], 1), (discharge, -1), (charge, 1)], 0, 0)
-        model.rows(
-            [(levels[1:], 1), (levels[:-1], -1), (discharge, stores.drain_per_mw), (charge, -stores.gain_per_mw)], 0, 0
-        )
+        drain = [(discharge, stores.drain_per_mw), (charge, -stores.gain_per_mw)]
+        model.rows([(levels[1:], 1), (levels[:-1], -1), *drain], 0, 0 if stores.inflow is None else stores.inflow)
         model.rows(
             [(discharge, 1 / np.maximum(sides[0][1], 1e-6)), (charge, 1 / np.maximum(sides[1][1], 1e-6))], -np.inf, 1
         )

@@ -11,7 +11,7 @@ from jaxdispatch.formats.schedules import companion_file
 from jaxdispatch.models.stores import levels_mwh
 from jaxdispatch.results.tables import html_table, number, pandas, write_csv
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.companions import COMPANIONS, companions_of
+from jaxdispatch.schema.companions import COMPANIONS, Companion, companions_of
 
 _SHOWN_PERIODS, _SHOWN_UNITS = 48, 20
 
@@ -56,11 +56,8 @@ class Solution:
         for companion in companions_of(self.case):
             if (values := companion.of(self.arrays)) is None or not companion.needs_file(self.case, self.arrays):
                 continue
-            header, rows = self._table(values)
-            if companion.rows:
-                header = list(companion.columns)
-                rows = [[label, *row[1:]] for label, row in zip(companion.rows(self.case), rows, strict=True)]
-            write_csv(companion_file(file, companion.name), header, rows)
+            table = _labelled(self.case, companion, values) if companion.rows else self._table(values)
+            write_csv(companion_file(file, companion.name), *table)
 
     def to_pandas(self) -> Any:
         """The outputs in MW, with a row for each period and a column for each unit; or x, with a row for each gene."""
@@ -79,3 +76,11 @@ class Solution:
         shown = [[row[0], *(f"{value:.5g}" for value in row[1 : _SHOWN_UNITS + 1])] for row in rows[:_SHOWN_PERIODS]]
         more = ". to_pandas() has the whole table" * (len(rows) > _SHOWN_PERIODS or len(header) > _SHOWN_UNITS + 1)
         return html_table(header[: _SHOWN_UNITS + 1], shown, f"Run {self.run}: {scores}{more}")
+
+
+def _labelled(case: Case, companion: Companion, values: np.ndarray) -> tuple[list[str], list[list]]:
+    """A row for each period and label. With one period, there is no column for it."""
+    assert companion.rows
+    labels, first = companion.rows(case), 0 if case.periods > 1 else 1
+    rows = [[t + 1, labels[i], *values[t, i].tolist()] for t, i in np.ndindex(values.shape[:2])]
+    return ["period", *companion.columns][first:], [row[first:] for row in rows]

@@ -30,6 +30,7 @@ from jaxdispatch.runs.execution import Saved, history_marks
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.plan import Chunk
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.network import filed_network, network_in_service
 
 
@@ -110,7 +111,7 @@ def _freed_genes(case: Case, demand_scale: float, members: np.ndarray) -> np.nda
     for outputs, setpoints in zip(*np.split(members, [len(case.units) - 1], 1), strict=True):
         start[filed.regulated] *= setpoints / np.abs(start[filed.regulated])
         power = np.insert(outputs, slack, 0)
-        scheduled = flow.scheduled(power, demand_scale)
+        scheduled = flow.scheduled(power, demand_scale * loads_of(case)[0])
         voltage = start if (solved := flow.solved(scheduled, start)) is None else solved
         power[slack] = filed.base_mva * (flow.injections(voltage) - scheduled)[filed.sources.bus[slack]].real
         rows.append(np.r_[np.delete(power, freed.slack_unit), np.abs(voltage[freed.regulated])])

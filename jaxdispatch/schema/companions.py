@@ -18,7 +18,7 @@ class Companion(NamedTuple):
     kind: str  # of the cases that have it
     of: Callable[[Arrays], np.ndarray | None]
     needs_file: Callable[[Case, Arrays], bool] = lambda case, arrays: True
-    rows: Callable[[Case], list[str]] | None = None  # their labels, in a table that is not by period and unit
+    rows: Callable[[Case], list[str]] | None = None  # their labels, in a table [periods, labels, columns]
     columns: tuple[str, ...] = ()  # then its header, with that of the labels first
 
 
@@ -28,13 +28,20 @@ def _idles(case: Case, arrays: Arrays) -> bool:
     return bool((arrays["on"] & (arrays["power_mw"] < 1) & is_free).any())
 
 
+def _voltages(arrays: Arrays) -> np.ndarray | None:
+    return np.atleast_2d(arrays["voltage_pu"]) if "voltage_pu" in arrays else None
+
+
 def _line_setpoints(arrays: Arrays) -> np.ndarray | None:
-    return np.c_[arrays["dc_line_mw"][:, 0], arrays["dc_line_voltage_pu"]] if "dc_line_mw" in arrays else None
+    if "dc_line_mw" not in arrays:
+        return None
+    setpoints = np.concatenate([arrays["dc_line_mw"][..., :1], arrays["dc_line_voltage_pu"]], -1)
+    return setpoints.reshape(-1, *setpoints.shape[-2:])
 
 
 COMPANIONS = (
     Companion("on", "commitment", lambda arrays: arrays["on"].astype(int) if "on" in arrays else None, _idles),
-    Companion("voltage_pu", "network", lambda arrays: arrays["voltage_pu"][None] if "voltage_pu" in arrays else None),
+    Companion("voltage_pu", "network", _voltages),
     Companion(
         "dc_lines",
         "network",

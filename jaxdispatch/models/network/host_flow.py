@@ -40,10 +40,10 @@ class HostFlow:
         reactive = np.where(np.isnan(sources.q_per_mw), sources.reactive, sources.q_per_mw * active)
         return active + 1j * np.where(sources.regulates, 0, reactive)
 
-    def scheduled(self, power_mw: np.ndarray, demand_scale: float = 1.0) -> np.ndarray:
-        """What is to enter the network at each bus."""
+    def scheduled(self, power_mw: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
+        """What is to enter the network at each bus, for loads [2: MW and MVAr, buses] or else the file's."""
         network = self._network
-        entering = -demand_scale * (network.bus[:, Bus.Pd] + 1j * network.bus[:, Bus.Qd])
+        entering = np.array([-1, -1j]) @ (network.bus[:, [Bus.Pd, Bus.Qd]].T if load is None else load)
         np.add.at(entering, network.sources.bus, self.source_powers(power_mw))
         return entering / network.base_mva
 
