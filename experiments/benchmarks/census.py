@@ -23,9 +23,11 @@ from pypower.case118 import case118
 
 from benchmarks.cases import case_of
 from benchmarks.measure import in_turns
+from benchmarks.network_days import random_day
 from jaxdispatch import kernels
 
-_RUNS, _SCENARIOS, _ITERATION_LAUNCHES = 20, 1024, 400
+_RUNS, _SCENARIOS = 20, 1024
+_ITERATION_LAUNCHES = {1: 400, 24: 2_000}  # by the periods
 _A100 = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
   shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936
@@ -113,32 +115,33 @@ def _for_an_a100(function: Callable, *arguments: object) -> str:
     return jax.jit(function).lower(*shapes).compile().as_text()
 
 
-def _count_iteration() -> dict:
-    """Of `optimal_dispatch` on 118 buses: the one loop of its program, with that loop's test."""
+def _count_iteration(periods: int) -> dict:
+    """Of `optimal_dispatch` on 118 buses: the interior point's loop, with that loop's test."""
     _without_a_device("float64")
     ppc, began = case118(), time.perf_counter()
     ppc["branch"][:, 11:13] = -30, 30  # so that it has every kind of limit, as PGLib's file does
-    module = _for_an_a100(kernels.optimal_dispatch, kernels.make_problem(ppc), np.zeros((_SCENARIOS, 1, 118)))
-    loop = max(
-        re.findall(r" while\(.*condition=%([\w.-]+), body=%([\w.-]+)", module),
-        key=lambda loop: launches_and_waits(module, loop[1])[0],
-    )
+    problem = kernels.make_problem(ppc if periods == 1 else random_day(ppc, periods, seed=0).case)
+    module = _for_an_a100(kernels.optimal_dispatch, problem, np.zeros((_SCENARIOS, periods, 118)))
+    loops = re.findall(r" while\(.*condition=%([\w.-]+), body=%([\w.-]+)", module)
+    if periods > 1:  # not the one round it, which solves again where a store takes turns
+        loops.remove(max(loops, key=lambda loop: launches_and_waits(module, loop[1])[0]))
+    loop = max(loops, key=lambda loop: launches_and_waits(module, loop[1])[0])
     launches, waits = map(int, sum(launches_and_waits(module, part) for part in loop) + np.array([0, 1]))
     return {
-        "case": "case118",
+        "case": "case118" + f", {periods} periods" * (periods > 1),
         "algorithm": "an iteration of optimal_dispatch",
         "precision": "float64",
         "launches": launches,
         "waits": waits,
-        "limits": f"{_ITERATION_LAUNCHES}, 1",
-        "held": launches <= _ITERATION_LAUNCHES and waits <= 1,
+        "limits": f"{_ITERATION_LAUNCHES[periods]:,}, 1",
+        "held": launches <= _ITERATION_LAUNCHES[periods] and waits <= 1,
         "compile s": time.perf_counter() - began,
     }
 
 
-def _count(limit: Limit | None, precision: str) -> dict:
-    if limit is None:
-        return _count_iteration()
+def _count(limit: Limit | int, precision: str) -> dict:
+    if isinstance(limit, int):
+        return _count_iteration(limit)
     _without_a_device(precision)
     problem = kernels.make_problem(case_of(limit.case))
     algorithm, params = kernels.make_algorithm(limit.algorithm, problem)
@@ -170,7 +173,7 @@ def census(options: Namespace) -> None:
         print(f"\n{advice}")
         return
     jobs = [(limit, precision) for limit in FAMILIES for precision in ("float64", "float32")]
-    jobs += [(limit, "float64") for limit in [*OTHER_CASES, None]]
+    jobs += [(limit, "float64") for limit in [*OTHER_CASES, *_ITERATION_LAUNCHES]]
     rows = in_turns(_count, jobs[:1] if options.quick else jobs)
     table(options.out / "census.csv", rows)
     if not all(row["held"] for row in rows):

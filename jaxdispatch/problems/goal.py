@@ -18,10 +18,10 @@ class Goal(NamedTuple):
     def total(self, objectives: Array) -> Array:
         return objectives[:, 0] + self.price * objectives[:, 1]
 
-    def excess(self, emission: Array) -> Array:
+    def excess(self, emission: Numbers) -> Numbers:
         """Over a cap that is a little lower than the true one, so that the final scoring cannot tip a schedule over."""
         if self.cap is None:
-            return jnp.zeros_like(emission)
+            return 0 * emission
         return emission - self.cap + jnp.abs(self.cap) * max(1e-8, 100 * float(jnp.finfo(emission.dtype).eps))
 
     def best_row(self, members: Population) -> Array:

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdispatch.operators.population import Genes
+from jaxdispatch.models.period_lanes import PeriodLanes
+from jaxdispatch.operators.population import Genes, join
 from jaxdispatch.problems.defaults import SearchDefaults
 from jaxdispatch.problems.local_search import Demands, Episodes, LocalSearch, Starts
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.solvers.defaults import network_defaults
 from jaxdispatch.solvers.moves.flow_step import moved
+from jaxdispatch.solvers.moves.output_exchange import best_parents
 from jaxdispatch.solvers.starts.optimal_flows import OptimalFlows
 
 
@@ -48,3 +50,17 @@ class NetworkSearch(LocalSearch[NetworkProblem]):
     ) -> tuple[Genes, Array]:
         """The moves linearise a user's terms themselves."""
         return self.move(problem, episodes, genes), prices
+
+    def combine(self, problem: NetworkProblem, parents: list[Genes], weights: Array) -> Genes:
+        """Each period from the parent that suits it best, as far as ramps and stores allow."""
+        if problem.periods == 1 or problem.limits is None:
+            return parents[0]
+        shape, real = (problem.periods, -1, len(parents), len(weights)), join(*parents).real.T
+        lanes = PeriodLanes(problem.periods, real.shape[1])
+        flow = problem.flow(lanes.of_flat(real), jnp.broadcast_to(problem.demand_scale, lanes.schedules))
+        values, low, high = problem.watched(flow)
+        is_unsound = ~flow.converged | ((values < low) | (values > high)).any(0)
+        power = lanes.by_period(flow.power_mw[: len(problem.limits.share)]).reshape(shape).swapaxes(1, 2)
+        choice = best_parents(problem.fleet, problem.limits, weights.T, power, is_unsound.reshape(shape)[:, 0])
+        spliced = jnp.take_along_axis(real.reshape(shape), choice[:, None, None], 2)
+        return Genes(spliced.reshape(-1, len(weights)).T)

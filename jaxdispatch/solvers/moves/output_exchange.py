@@ -289,11 +289,17 @@ def _single_precision(fleet: Fleet, *rest: object) -> tuple:
 
 def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents: Array) -> Array:
     """The best schedule that takes each whole period from one of `parents` [periods, parents, units, batch]."""
-    small, limits, demand, weights, power = _single_precision(fleet, limits, demand[:, None, None], weights, parents)
-    period = jnp.arange(len(power))[:, None, None, None]
-    values = small.weighted(weights, np.s_[:, None], period, power)
-    deficit = demand - power.sum(2) + (0 if limits.loss is None else limits.loss.total(power.mT))
-    values = jnp.where(_unbalanced(deficit, demand), _UNBALANCED, (values - values[:, :1]).sum(2))
+    loss, demand, power = cast((limits.loss, demand[:, None, None], parents), jnp.float32)
+    deficit = demand - power.sum(2) + (0 if loss is None else loss.total(power.mT))
+    choice = best_parents(fleet, limits, weights, parents, _unbalanced(deficit, demand))
+    return jnp.take_along_axis(parents, choice[:, None, None], 1, mode="promise_in_bounds")[:, 0]
+
+
+def best_parents(fleet: Fleet, limits: Limits, weights: Array, parents: Array, is_unsound: Array) -> Array:
+    """Each period's in a splice, [periods, batch]. It avoids those that are unsound, [periods, parents, batch]."""
+    small, limits, weights, power = _single_precision(fleet, limits, weights, parents)
+    values = small.weighted(weights, np.s_[:, None], jnp.arange(len(power))[:, None, None, None], power)
+    values = jnp.where(is_unsound, _UNBALANCED, (values - values[:, :1]).sum(2))
     slack = 2 * _SLACK * small.curves.p_max.max()
 
     ramps = limits.ramps.widened(slack).at(np.s_[:, None, :, None])
@@ -307,5 +313,4 @@ def splice(fleet: Fleet, limits: Limits, demand: Array, weights: Array, parents:
         allowed = jnp.all(Ramps(*later[1:3]).allow(later[0] - earlier[0]), 1)
         return allowed if stores is None else (jnp.abs(later[3] - earlier[4]) <= slack).all(1) & allowed
 
-    choice = cheapest_path(values, tuple(candidates), may_follow)
-    return jnp.take_along_axis(parents, choice[:, None, None], 1, mode="promise_in_bounds")[:, 0]
+    return cheapest_path(values, tuple(candidates), may_follow)

@@ -19,6 +19,7 @@ from jaxdispatch.models.network.grid import OperatingPoint
 from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, scored
+from jaxdispatch.problems.goal import Goal
 from jaxdispatch.problems.local_search import Demands, Rows, Starts
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.problems.network_controls import CLEARANCE
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from jaxdispatch.solvers.ipopt import IpoptFlow
 
 _COST, _TIE_BREAK, _NEGLIGIBLE = np.array([1.0, 0.0]), 1e-6, 1e-7
+_SHORT_OF_A_CAP = (0, 1e-4, 1e-2)  # of the way there, for blends that must end within it
 _BALANCED = 1e-6  # per unit: a point from a solver that misses the balance by more is no power flow
 
 
@@ -64,7 +66,19 @@ class OptimalFlows:
         """[count, genes]: the cheapest point, the cleanest, and then others, repeated if the front has no more."""
         units, buses = self._problem.controls.units, self._problem.wiring.regulated
         rows = [np.c_[point.power_mw[:, units], point.polar[:, 0, buses]].ravel() for point in points]
+        if (goal := self._problem.goal) is not None and (gap := self._across_cap(points)):
+            beyond, within = (goal.excess(points[place].objectives[1]) for place in gap)
+            shares = within / (within - beyond) * (1 - np.array(_SHORT_OF_A_CAP))
+            rows += [rows[gap[1]] + share * (rows[gap[0]] - rows[gap[1]]) for share in shares]
         return np.array(rows)[np.arange(self._count) % len(rows)]
+
+    def _across_cap(self, points: list[OperatingPoint]) -> tuple[int, int] | None:
+        """The places of the two points that are nearest to the goal's cap: beyond it, and within it."""
+        assert self._problem.goal is not None
+        excess = np.asarray(self._problem.goal.excess(np.array([point.objectives[-1] for point in points])))
+        if not excess.max() > 0 >= excess.min():
+            return None
+        return int(np.where(excess > 0, excess, np.inf).argmin()), int(np.where(excess > 0, -np.inf, excess).argmax())
 
     def _reports(self) -> list[Rows]:
         counts = [len(points) for points in self._points]
@@ -110,11 +124,14 @@ class OptimalFlows:
         return (yield from self._front(number, points[0]))
 
     def _front(self, number: int, cheapest: OperatingPoint) -> _Asking:
-        """The two ends, and then a point within each of the widest gaps."""
+        """The two ends, and then a point within each of the widest gaps; or with a goal, those that lead to it."""
         cost, emission = np.abs(cheapest.objectives) + 1e-9
         weights = np.array([_TIE_BREAK, cost / emission])
         (cleanest,) = yield from self._outside_zones([_Request(weights)])
         points = [cheapest, cleanest if cleanest.feasible else self._by_ipopt(number, weights)]
+
+        if (goal := self._problem.goal) is not None and points[1].feasible:
+            return (yield from self._toward(goal, points))
 
         def sides(gap: tuple[OperatingPoint, OperatingPoint]) -> np.ndarray:
             """How much dearer its cleaner end is, and how much that saves, as shares."""
@@ -131,6 +148,27 @@ class OptimalFlows:
                 if between.feasible and normal @ (cheaper.objectives - between.objectives) > _NEGLIGIBLE * cost:
                     points.append(between)
                     gaps += pairwise([cheaper, between, cleaner])
+        return points
+
+    def _toward(self, goal: Goal, points: list[OperatingPoint]) -> _Asking:
+        """The optimum at the goal's price; and while that is beyond the cap, at the price of the chord across it."""
+        price, usual = float(goal.price), abs(points[0].objectives[0]) / (abs(points[0].objectives[1]) + 1e-9)
+        while len(points) < self._count - len(_SHORT_OF_A_CAP):
+            if price > 0:
+                (found,) = yield from self._outside_zones(
+                    [_Request(np.array([1, price]) / (1 + price / (usual + 1e-9)))]
+                )
+                if not found.feasible:
+                    break
+                lowest = min(point.objectives @ np.array([1, price]) for point in points)
+                points.append(found)
+                if price > goal.price and lowest - found.objectives @ np.array([1, price]) <= _NEGLIGIBLE * abs(lowest):
+                    break
+            if (gap := self._across_cap(points)) is None:
+                break
+            dearer, change = np.subtract(points[gap[1]].objectives, points[gap[0]].objectives)
+            if (price := dearer / -change) <= goal.price:
+                break
         return points
 
     def _outside_zones(self, requests: list[_Request]) -> _Asking:
