@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from jaxdispatch.formats.scenarios import load_scenarios
 from jaxdispatch.results.fronts import common_scale
 from jaxdispatch.results.result import as_columns, column_names
 from jaxdispatch.results.scores import REFERENCE_POINT, scaled_hypervolume
-from jaxdispatch.results.sweep import RunFront, write_sweep
+from jaxdispatch.results.sweep import RunFront, write_scenarios, write_sweep
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.request import Request, case_error, make_job
 from jaxdispatch.runs.specification import CaseSpec, ExtraTerms, spec_of
@@ -50,15 +51,15 @@ def sweep(
     """Run every combination of the grid's values and the scenarios, `runs` times each. The rest is as for `solve`.
 
     `grid` maps settings, "algorithm" and figures such as "G2.b" to lists of values; "G*.b" with "x1.1" multiplies the
-    figure of several units. `scenarios` maps names to demands, or is the path of a file of them. `keep_prices` keeps
-    each bus's price on a network, as `Sweep.prices`. `scheduler` is the address of a Dask scheduler, or a
-    `distributed.Client`.
+    figure of several units. `scenarios` is the path of a file, or maps names to demands, or to mappings such as
+    `{"demand_mw": [...], "Wind.p_max": [...], "Grid.b": [...]}`. `keep_prices` keeps each bus's price on a network, as
+    `Sweep.prices`. `scheduler` is the address of a Dask scheduler, or a `distributed.Client`.
     """
     spec = spec_of(case, extra_objectives, extra_constraints)
     axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}
-    demands = {} if scenarios is None else load_scenarios(scenarios, spec.case)
+    named = {} if scenarios is None else load_scenarios(scenarios, spec.case)
     request = Request(
-        spec, algorithm, settings or {}, axes, demands, runs, evaluations, seed, precision, device, keep_schedules
+        spec, algorithm, settings or {}, axes, named, runs, evaluations, seed, precision, device, keep_schedules
     )
     request = replace(request, keep_prices=keep_prices)
     if isinstance(scenarios, str | os.PathLike):
@@ -70,12 +71,14 @@ def sweep(
 def sweep_job(job: Job, placement: Placement) -> Sweep:
     if not job.is_sweep:
         raise InputError("a sweep needs a grid or scenarios: at least one setting with a list of values")
-    return execute(job, placement, Answering(_gather, _write, load_sweep))
+    return execute(job, placement, Answering(_gather, partial(_write, job), load_sweep))
 
 
-def _write(swept: Sweep, folder: Path) -> None:
+def _write(job: Job, swept: Sweep, folder: Path) -> None:
     from jaxdispatch.reports.figures import save_figure, sweep_figure
 
+    if job.spec.case and (scenarios := {v.label["scenario"]: v.scenario for v in job.variants if v.scenario}):
+        write_scenarios(scenarios, job.spec.case, folder)
     write_sweep(swept, folder, lambda data, path: save_figure(sweep_figure(data), path))
 
 

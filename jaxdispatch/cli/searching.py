@@ -98,7 +98,9 @@ def sweep(
     device: Device = None,
     memory: Memory = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
-    scenarios: Annotated[str | None, typer.Option(metavar="FILE", help="Demands: a column for each scenario.")] = None,
+    scenarios: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Demands in columns, or any figures beside a column 'scenario'.")
+    ] = None,
     keep_schedules: Annotated[bool, typer.Option("--keep-schedules", help="Also write solutions.npz.")] = False,
     keep_prices: Annotated[bool, typer.Option("--keep-prices", help="On a network, also write prices.npz.")] = False,
     objective: Objectives = None,
@@ -115,8 +117,8 @@ def sweep(
     _configure_for_files(algorithm, objective, constraint, grid)
     spec, settings = spec_of(case, objective, constraint), _pairs("--set", set_)
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
-    demands = {} if scenarios is None else load_scenarios(scenarios, spec.case)
-    request = Request(spec, algorithm, settings, axes, demands, runs, evaluations, seed, precision, device)
+    named = {} if scenarios is None else load_scenarios(scenarios, spec.case)
+    request = Request(spec, algorithm, settings, axes, named, runs, evaluations, seed, precision, device)
     request = replace(request, keep_schedules=keep_schedules, keep_prices=keep_prices, scenario_file=str(scenarios))
     job, out = _begin(request, out)
     try:

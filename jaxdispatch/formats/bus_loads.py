@@ -30,13 +30,13 @@ def bus_columns(table: Table) -> tuple[dict[str, int], Periods]:
     _name_the_buses(table)
 
     def known(title: str) -> str | None:
-        return f"bus {bus_of(title)}" if _names_a_bus(title) else time_role(title)
+        return f"bus {bus_of(title)}" if names_a_bus(title) else time_role(title)
 
     columns = laid_out_columns(table, known, ["period", "bus NUMBER"], ())
     return columns, in_order(table, columns)
 
 
-def _names_a_bus(title: str) -> bool:
+def names_a_bus(title: str) -> bool:
     return title.casefold().startswith("bus") and bus_of(title) is not None
 
 
@@ -45,10 +45,10 @@ def _name_the_buses(table: Table) -> None:
 
     def named(row: Row, columns: range) -> None:
         for column in columns:
-            if bus_of(title := table.text(row, column)) is not None and not _names_a_bus(title):
+            if bus_of(title := table.text(row, column)) is not None and not names_a_bus(title):
                 row.cells[column] = f"bus {title}"
 
-    if any(_names_a_bus(table.text(row, 0)) for row in table.rows[1:_SEARCHED_ROWS]):
+    if any(names_a_bus(table.text(row, 0)) for row in table.rows[1:_SEARCHED_ROWS]):
         return
     for place, row in enumerate(table.rows[:_SEARCHED_ROWS]):
         (corner, measure), has_time = folded(table.text(row, 0)), any(time_role(str(cell)) for cell in row.cells)
@@ -65,7 +65,7 @@ def load_factor(table: Table, column: int, field: str, hours: float) -> float:
     """To MW, or for `bus_demand_mvar` to MVAr."""
     assert table.header
     table.refuse_scale(table.header, column)
-    if field == "bus_demand_mw":
+    if field != "bus_demand_mvar":
         return to_mw(table, column, hours)
     if (measure := measure_of(table, column)) and not measure.endswith("var"):
         raise table.error("this must be in kVAr or MVAr: convert this column", table.header, column)

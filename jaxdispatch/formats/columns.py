@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
+from jaxdispatch.errors import InputError, suggest
 from jaxdispatch.formats.cells import folded
-from jaxdispatch.schema.case import Cost, Emission, Hydro, Record, Solar, Unit, Wind
+from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Cost, Emission, Hydro, Record, Solar, Unit, Wind
 
 _GROUPS: dict[str, type[Record]] = {"cost": Cost, "emission": Emission, "wind": Wind, "solar": Solar, "hydro": Hydro}
 _OTHER_TITLES = {
@@ -53,6 +55,9 @@ LABEL = "label: "  # before the name of a column of labels
 COLUMNS = _columns()  # each column's path within a unit
 MW_COLUMNS = [name for name in COLUMNS if name.startswith(("p_", "ramp_", "prohibited")) or name.endswith("_mw")]
 POINT_COLUMNS = [name for name in COLUMNS if name.endswith("points") or name == "start_costs"]
+BY_PERIOD = {"p_min", "p_max", "inflow_mw", *TERMS_BY_PERIOD}  # the columns that may be lists
+BY_PERIOD |= {name for name, path in COLUMNS.items() if path[0] in ("wind", "solar", "hydro")}
+_NOT_FIGURES = ("name", "kind", "prohibited_zones", "must_run", *POINT_COLUMNS)
 _BY_TITLE = {
     folded(title)[0] + suffix: name
     for name, path in COLUMNS.items()
@@ -65,6 +70,28 @@ def column_of(title: str) -> str | None:
     """The title may carry a unit's subscript, as in "ai" or "Pi,min"."""
     bare = folded(title)[0]
     return _BY_TITLE.get(bare) or _BY_TITLE.get(re.sub(r"(?<=^p)g?[ij](?=m|0)|(?<=.)[ij]$", "", bare))
+
+
+class Figure(NamedTuple):
+    units: tuple[int, ...]
+    column: str
+
+
+def figure_of(case: Case, key: str) -> Figure:
+    """From a key such as "G2.b", "G2.cost.b" or "G*.b"."""
+    pattern, _, title = key.rpartition(".")
+    names, figures = case.unit_names, [name for name in COLUMNS if name not in _NOT_FIGURES]
+    column, (owner, _, group) = column_of(title), pattern.rpartition(".")
+    if pattern not in names and group in _GROUPS and (grouped := column_of(f"{group} {title}")):
+        pattern, column = owner, grouped
+    if column is None or column not in figures:
+        raise InputError(f"key {key!r}: {title!r} is not a figure of a unit. {suggest(title, figures)}")
+    if pattern not in names:
+        pattern = pattern.removesuffix(f".{COLUMNS[column][0]}")
+    units = [names.index(pattern)] if pattern in names else [i for i, n in enumerate(names) if fnmatchcase(n, pattern)]
+    if not units:
+        raise InputError(f"key {key!r}: no unit is called {pattern!r}. {suggest(pattern, names)}")
+    return Figure(tuple(units), column)
 
 
 def nested(flat: Mapping[str, Any]) -> dict[str, Any]:

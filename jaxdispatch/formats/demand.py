@@ -23,6 +23,10 @@ _SERIES = {title + unit: "demand_mw" for title in _DEMAND_TITLES for unit in _ME
 _SERIES |= dict.fromkeys(("reserve", "reserves", "reservemw"), "reserve_mw")
 
 
+def series_of(title: str) -> str | None:
+    return _SERIES.get(folded(title)[0])
+
+
 def demand_columns(table: Table) -> tuple[dict[str, int], Periods]:
     """Bare numbers, in one column or one row, are the demand."""
     if len(table.rows) == 1 and all(map(is_number, cells := table.rows[0].cells)) and len(cells) > 1:
@@ -37,7 +41,7 @@ def demand_columns(table: Table) -> tuple[dict[str, int], Periods]:
         return {"demand_mw": 0}, in_order(table, {})
 
     def known(title: str) -> str | None:
-        return time_role(title) or _SERIES.get(folded(title)[0])
+        return time_role(title) or series_of(title)
 
     columns = laid_out_columns(table, known, ("period", "time", "demand_mw", "reserve_mw"), ("demand_mw",))
     periods = in_order(table, columns)

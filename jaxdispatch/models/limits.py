@@ -79,12 +79,12 @@ class Limits(NamedTuple):
         return Ramps(self.ramp_up, self.ramp_down).widened(0 * self.low if self.leeway is None else self.leeway)
 
 
-def ranges_of(case: Case) -> Ranges | None:
+def ranges_of(case: Case, limits_vary: bool = False) -> Ranges | None:
     if not any(unit.prohibited_zones for unit in case.units):
         return None
     ends = zip(case.units, output_limits(case)[0].min(0), case.column("p_max"), strict=True)
     ranges = [allowed_ranges(unit, low, high) for unit, low, high in ends]
-    depth = max(map(len, ranges))
+    depth = 1 + max(len(unit.prohibited_zones or ()) for unit in case.units) if limits_vary else max(map(len, ranges))
     return Ranges(*np.transpose([parts + parts[-1:] * (depth - len(parts)) for parts in ranges]))
 
 
@@ -95,4 +95,5 @@ def limits_of(case: Case, limits_vary: bool = False) -> Limits:
     ramps = Ramps(*np.minimum(stated_ramps(case), unlimited))
     leeway = freed_from_ramps(case) * ramps.can_bind(unlimited) * unlimited
     loss, leeway = Loss(*loss_terms(case)) if case.loss else None, leeway if limits_vary or leeway.any() else None
-    return Limits(low, np.maximum(low, high), *ramps, span / span.sum(), ranges_of(case), loss, leeway, stores_of(case))
+    ranges = ranges_of(case, limits_vary)
+    return Limits(low, np.maximum(low, high), *ramps, span / span.sum(), ranges, loss, leeway, stores_of(case))

@@ -2,7 +2,8 @@
 
 import csv
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +13,13 @@ import numpy as np
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.cells import as_text_cell, from_text_cell
+from jaxdispatch.formats.scenarios import as_json
 from jaxdispatch.results.folder import read_summary, write_summary
 from jaxdispatch.results.result import as_columns, column_names, objective_names
-from jaxdispatch.results.storage import read_arrays, reading, write_joined_arrays
+from jaxdispatch.results.storage import read_arrays, reading, write_joined_arrays, writing
 from jaxdispatch.results.tables import pandas, write_columns, write_csv
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.scenario import Scenario
 
 RunFront = tuple[tuple, int, np.ndarray, np.ndarray]  # the swept values, the run, objectives, violation
 
@@ -126,6 +129,21 @@ def write_sweep(sweep: SweepData, folder: Path, write_figure: Callable[[SweepDat
     write_csv(folder / "ranking.csv", list(ranking[0]), (list(row.values()) for row in ranking))
     write_figure(sweep, folder / "sweep.png")
     write_summary(folder, sweep.case, sweep.summary)
+
+
+def write_scenarios(scenarios: Mapping[str, Scenario], case: Case, folder: Path) -> None:
+    """As a file that a sweep takes, one scenario at a time. Numbered demands of one length stay an array."""
+    demands = [one.mw for one in scenarios.values() if one.is_demand_alone and one.mw is not None]
+    is_array = list(scenarios) == [str(n) for n in range(1, len(demands) + 1)] and len(set(map(len, demands))) == 1
+    with writing(folder / f"swept_scenarios.{'npy' if is_array else 'json'}", binary=is_array) as file:
+        if is_array:
+            header = {"descr": "<f8", "fortran_order": False, "shape": (len(demands), len(demands[0]))}
+            np.lib.format.write_array_header_1_0(file, header)
+            file.writelines(mw.astype("<f8").tobytes() for mw in demands)
+            return
+        for place, (name, scenario) in enumerate(scenarios.items()):
+            file.write(f"{',' if place else '{'}\n{json.dumps(name)}: {json.dumps(as_json(scenario, case))}")
+        file.write("\n}\n")
 
 
 def read_sweep(folder: Path, build: type[Loaded]) -> Loaded:

@@ -51,11 +51,11 @@ class Batch:
         """What each has of its own. Changed figures are worked out anew, since keeping all would fill the memory."""
         changed: dict[tuple, Figures] = {}
         for variant in variants.values():
-            if variant.changes not in changed:
-                leaves = by_name(spec.problem(variant.settings, variant.changes)) if self.varied else {}
-                changed[variant.changes] = {name: np.asarray(leaves[name]) for name in self.varied}
+            if (variation := variant.variation) not in changed:
+                leaves = by_name(spec.problem(variant.settings, variation)) if self.varied else {}
+                changed[variation] = {name: np.asarray(leaves[name]) for name in self.varied}
         return {
-            number: changed[variant.changes] | spec.demand_figures(variant.settings, variant.scenario)
+            number: changed[variant.variation] | spec.demand_figures(variant.settings, variant.scenario)
             for number, variant in variants.items()
         }
 
@@ -68,8 +68,8 @@ def build(job: Job) -> dict[Batch, list[int]]:
     for number, variant in enumerate(job.variants):
         if variant.error:
             continue
-        if (case := (variant.program, variant.changes)) not in keys:
-            problem = job.spec.problem(variant.settings, variant.changes)
+        if (case := (variant.program, variant.variation)) not in keys:
+            problem = job.spec.problem(variant.settings, variant.variation)
             key = keys[case] = variant.program, Shapes.of(problem)
             first = by_name(firsts.setdefault(key, problem))
             varied[key] |= {name for name, leaf in by_name(problem).items() if not np.array_equal(leaf, first[name])}

@@ -18,7 +18,7 @@ from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.plan import Chunk
 from jaxdispatch.runs.programs import Lanes, Options
 from jaxdispatch.runs.row_batches import RowBatches
-from jaxdispatch.runs.variations import changed
+from jaxdispatch.runs.specification import CaseSpec
 from jaxdispatch.schema.case import Case
 
 Outcome = dict[str, np.ndarray]  # a chunk's, as a checkpoint stores it
@@ -61,11 +61,11 @@ class ChunkRuns:
     @cached_property
     def starts(self) -> Starts:
         """They know the variants by their places in the chunk."""
-        problem, case, figures = self._problem, self._job.spec.case, list(self.figures.values())
-        assert case
+        problem, spec, figures = self._problem, self._job.spec, list(self.figures.values())
+        assert isinstance(spec, CaseSpec)
 
         def on_host(place: int) -> tuple[Case, FleetProblem]:
-            return changed(case, self._variants[place].changes), self._with(problem, figures[place])
+            return spec.searched_case(self._variants[place].variation), self._with(problem, figures[place])
 
         mw = np.array([leaves.get("demand_mw", problem.demand_mw) * leaves["demand_scale"] for leaves in figures])
         return problem.local_search.starts(problem, self._batch.guesses, Demands(mw, self.rows, on_host))

@@ -7,8 +7,8 @@ from typing import Any
 from jaxdispatch.algorithms.methods import Method, Own
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.runs.specification import Spec, digest
-from jaxdispatch.runs.variations import Change
-from jaxdispatch.schema.demand import Scenario, digest_of
+from jaxdispatch.runs.variations import Change, Variation
+from jaxdispatch.schema.scenario import Scenario, digest_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,11 @@ class Variant:
     changes: tuple[Change, ...] = ()
     scenario: Scenario | None = None
     error: str | None = None  # why its case is impossible; it is then not run
+
+    @property
+    def variation(self) -> Variation:
+        """Variants with the same one differ in no figure but their demand."""
+        return Variation(self.changes, self.scenario if self.scenario and self.scenario.figures else None)
 
     @property
     def program(self) -> tuple:

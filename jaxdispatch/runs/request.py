@@ -7,16 +7,21 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxdispatch.algorithms.methods import Method, Named, Own, method_of, plain_param
 from jaxdispatch.algorithms.presets import default_algorithm
 from jaxdispatch.algorithms.settings import SETTINGS, refuse_ignored, whole_number
 from jaxdispatch.errors import InputError, located, unknown
+from jaxdispatch.formats.columns import BY_PERIOD, figure_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.supply import check_supply
 from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.specification import CaseSpec, Spec
-from jaxdispatch.runs.variations import Change, change_of, changed, figure_of
-from jaxdispatch.schema.demand import Scenario, total_demand, with_demand
+from jaxdispatch.runs.variations import Change, Variation, change_of, varied
+from jaxdispatch.schema.consistency import check_units
+from jaxdispatch.schema.demand import total_demand, with_demand
+from jaxdispatch.schema.scenario import Scenario
 
 MAX_RUNS, MAX_VARIANTS, MAX_EVALUATIONS = 10_000_000, 100_000, 2_000_000_000
 PRECISIONS, DEVICES = ("float64", "float32"), ("cpu", "gpu")
@@ -59,6 +64,8 @@ def make_job(request: Request) -> Job:
         budget = whole_number("evaluations", budget, 1, MAX_EVALUATIONS)
     methods = _methods(request)
     axes = _axes(request, methods)
+    if isinstance(spec, CaseSpec) and request.scenarios:
+        spec = _of_one_shape(spec, request.scenarios)
     variants, resolved = [], dict[tuple, tuple[Settings, int]]()
     for choices in itertools.product(*axes.values()):
         chosen = {key: choice.value for key, choice in zip(axes, choices, strict=True)}
@@ -82,6 +89,14 @@ def make_job(request: Request) -> Job:
         spec, tuple(variants), runs, seed, request.precision, request.device, keeps_schedules, request.keep_prices
     )
     return replace(job, repeat=_repeat_command(request, job))
+
+
+def _of_one_shape(spec: CaseSpec, scenarios: Mapping[str, Scenario]) -> CaseSpec:
+    """A committed unit has no lists, and a scenario that gives it one is impossible."""
+    figures = {(key, values.ndim) for scenario in scenarios.values() for key, values in scenario.figures.items()}
+    listed = [key for key, is_list in figures if is_list and spec.case.units[key[0]].initial_hours is None]
+    limits_vary = any(column in ("p_min", "p_max") for (_, column), _ in figures)
+    return replace(spec, listed=tuple(sorted(listed)), limits_vary=limits_vary) if figures else spec
 
 
 def _require_prices(spec: Spec, variants: list[Variant]) -> None:
@@ -138,7 +153,8 @@ def _axes(request: Request, methods: list[Method]) -> dict[str, list[_Choice]]:
         if key == "algorithm":
             axes[key] = [_Choice(method.name, method) for method in methods]
         elif case and isinstance(key, str) and "." in key:
-            figure = figure_of(case, key)
+            with located("the grid"):
+                figure = figure_of(case, key)
             changes = [change_of(case, key, figure, value) for value in _values(key, given)]
             factors = any(change.multiplies for change in changes)
             labels = [f"{'x' * c.multiplies}{c.value:.12g}" if factors else c.value for c in changes]
@@ -148,11 +164,15 @@ def _axes(request: Request, methods: list[Method]) -> dict[str, list[_Choice]]:
         if not axes[key] or len({choice.label for choice in axes[key]}) < len(axes[key]):
             raise InputError(f"the grid of '{key}' is empty, or holds a value twice")
     if request.scenarios:
-        if not isinstance(request.spec, CaseSpec):
-            raise InputError("scenarios of demand are for a case, not for a FunctionProblem")
+        assert isinstance(request.spec, CaseSpec)
+        changes = [choice.value for choices in axes.values() for choice in choices if isinstance(choice.value, Change)]
+        swept = set(Variation(tuple(change for change in changes if not change.multiplies)).figures)
         for name, scenario in request.scenarios.items():
             with located(f"scenario {name!r}"):
-                request.spec.demand_under(scenario.mw)
+                request.spec.demand_under(scenario)
+                for unit, column in swept.intersection(scenario.figures):
+                    key = f"{request.spec.case.units[unit].name}.{column}"
+                    raise InputError(f"the grid would overwrite its {key}: sweep that by factors such as x1.2")
         axes["scenario"] = [_Choice(*item) for item in request.scenarios.items()]
     if (count := math.prod(map(len, axes.values()))) > MAX_VARIANTS:
         raise InputError(f"the grid has {count:,} points; the limit is {MAX_VARIANTS:,}")
@@ -184,24 +204,25 @@ def _checked(spec: CaseSpec, variants: list[Variant]) -> list[Variant]:
     cases = {(variant.changes, variant.scenario, variant.settings["demand_scale"]): variant for variant in variants}
     errors = {key: case_error(spec, variant, len(cases) <= _PROVEN_AHEAD) for key, variant in cases.items()}
     if all(errors.values()):
-        raise InputError(f"every case of the sweep is impossible; the first: {next(iter(errors.values()))}")
+        label = next(iter(cases.values())).label
+        first = f", scenario {label['scenario']!r}" if "scenario" in label else ""
+        raise InputError(f"every case of the sweep is impossible; the first{first}: {next(iter(errors.values()))}")
     return [replace(v, error=errors[v.changes, v.scenario, v.settings["demand_scale"]]) for v in variants]
 
 
 def case_error(spec: CaseSpec, variant: Variant, with_supply: bool = True) -> str | None:
     try:
-        case = changed(spec.case, variant.changes)
-        if case.has_emission != spec.case.has_emission:
+        case, figures = varied(spec.case, variant.variation), variant.variation.figures
+        if figures and case.has_emission != spec.case.has_emission:
             raise InputError("a sweep cannot add emission to a case that has none")
-        if variant.changes:
+        check_units(case, [case.units[place] for place in sorted({place for place, _ in figures})])
+        if any(column not in BY_PERIOD for _, column in figures):
             total_demand(case)  # which for a network checks that its units fit it
-        if variant.scenario and (with_supply or case.demand_mw):
-            case = with_demand(case, variant.scenario.mw)
-        for period, load in enumerate(case.demand_mw or (), 1):
-            if load < 0:
-                raise InputError(f"demand_mw, period {period}: {load:g} MW is negative")
+        if (scenario := variant.scenario) and scenario.mw is not None and len(scenario.mw) == case.periods:
+            for t in np.flatnonzero(scenario.mw < 0):
+                raise InputError(f"demand_mw, period {t + 1}: {scenario.mw[t]:g} MW is negative")
         if with_supply:
-            check_supply(case, variant.settings["demand_scale"])
+            check_supply(with_demand(case, scenario) if scenario else case, variant.settings["demand_scale"])
     except InputError as error:
         return str(error)
     return None

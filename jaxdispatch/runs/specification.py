@@ -17,9 +17,10 @@ from jaxdispatch.algorithms.settings import SETTINGS, Context, context_of
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.formats.loading import load_case
 from jaxdispatch.problems.defaults import SearchDefaults, Settings
-from jaxdispatch.runs.variations import Change, changed
+from jaxdispatch.runs.variations import Variation, varied
 from jaxdispatch.schema.case import MAX_MAGNITUDE, Case
-from jaxdispatch.schema.demand import Scenario, demand_by_scenario
+from jaxdispatch.schema.demand import demand_by_scenario
+from jaxdispatch.schema.scenario import Scenario, UnitFigure
 from jaxdispatch.solvers.defaults import defaults_of
 from jaxdispatch.user_code import Code, is_reference
 
@@ -46,6 +47,9 @@ class CaseSpec:
     constraints: Terms = ()
     arguments: tuple[str, ...] = ()  # that name all this on the command line
     goal: Mapping[str, float] = field(default_factory=dict)  # the arguments of `pick`, if one schedule is wanted
+    # So that all scenarios have problems of one shape:
+    listed: tuple[UnitFigure, ...] = ()  # what some of them give by period
+    limits_vary: bool = False
 
     @property
     def name(self) -> str:
@@ -69,29 +73,32 @@ class CaseSpec:
 
     @cached_property
     def context(self) -> Context:
-        defaults = defaults_of(self.case, len(self.objective_names), bool(self.user_code))
+        defaults = defaults_of(self.searched_case(Variation()), len(self.objective_names), bool(self.user_code))
         traits = {"sun": any(unit.solar for unit in self.case.units), "has_goal": bool(self.goal)}
         return context_of(defaults) | traits
 
-    def problem(self, settings: Settings, changes: tuple[Change, ...]) -> "Searched":
+    def searched_case(self, variation: Variation) -> Case:
+        return varied(self.case, variation, self.listed)
+
+    def problem(self, settings: Settings, variation: Variation) -> "Searched":
         from jaxdispatch.problems.extras import Extras
         from jaxdispatch.problems.goal import Goal
         from jaxdispatch.solvers.choice import problem_of
 
-        problem = problem_of(changed(self.case, changes), settings)
+        problem = problem_of(self.searched_case(variation), {**settings, "limits_vary": self.limits_vary})
         if self.goal:
             cap = np.array(self.goal["emission_cap"]) if "emission_cap" in self.goal else None
             problem = replace(problem, goal=Goal(np.array(self.goal.get("carbon_price", 0.0)), cap))
         return replace(problem, extras=Extras(self.objectives, self.constraints)) if self.user_code else problem
 
     @cached_property
-    def demand_under(self) -> Callable[[np.ndarray], np.ndarray]:
+    def demand_under(self) -> Callable[[Scenario], np.ndarray]:
         return demand_by_scenario(self.case)
 
     def demand_figures(self, settings: Settings, scenario: Scenario | None) -> dict[str, np.ndarray]:
         """The leaves of the problem that a run's demand sets."""
         figures = {"demand_scale": np.array(settings["demand_scale"])}
-        return figures | ({"demand_mw": self.demand_under(scenario.mw)} if scenario else {})
+        return figures | ({"demand_mw": self.demand_under(scenario)} if scenario else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +131,7 @@ class FunctionSpec:
     def context(self) -> Context:
         return context_of(SearchDefaults(len(self.low), self.count))
 
-    def problem(self, settings: Settings, changes: tuple[Change, ...]) -> "Searched":
+    def problem(self, settings: Settings, variation: Variation) -> "Searched":
         from jaxdispatch.problems.function import SearchedFunction
 
         low, high = (np.asarray(end) for end in (self.low, self.high))

@@ -1,21 +1,15 @@
-"""A case with some of its units' figures changed, as a sweep's keys `UNIT.COLUMN` ask."""
+"""A case with some of its units' figures changed, by a scenario or by the keys `UNIT.COLUMN` of a sweep's grid."""
 
 import math
-from fnmatch import fnmatchcase
-from functools import lru_cache
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from jaxdispatch.errors import InputError, suggest
-from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, column_of, flattened, nested
-from jaxdispatch.formats.validation import consistent
-from jaxdispatch.schema.case import Case
-
-_NOT_FIGURES = ("name", "kind", "prohibited_zones", "must_run", *POINT_COLUMNS)
-
-
-class Figure(NamedTuple):
-    units: tuple[int, ...]
-    column: str
+from jaxdispatch.errors import InputError
+from jaxdispatch.formats.columns import COLUMNS, Figure, flattened, nested
+from jaxdispatch.formats.scenarios import as_field
+from jaxdispatch.schema.case import FORMAT_VERSION, Case
+from jaxdispatch.schema.parsing import parse
+from jaxdispatch.schema.scenario import Scenario, UnitFigure
 
 
 class Change(NamedTuple):
@@ -24,18 +18,16 @@ class Change(NamedTuple):
     multiplies: bool
 
 
-def figure_of(case: Case, key: str) -> Figure:
-    pattern, _, title = key.rpartition(".")
-    column, figures = column_of(title), [name for name in COLUMNS if name not in _NOT_FIGURES]
-    if column is None or column not in figures:
-        raise InputError(f"the grid's key {key!r}: {title!r} is not a figure of a unit. {suggest(title, figures)}")
-    names = case.unit_names
-    if pattern not in names:
-        pattern = pattern.removesuffix(f".{COLUMNS[column][0]}")  # G2.cost.b is G2.b
-    units = [names.index(pattern)] if pattern in names else [i for i, n in enumerate(names) if fnmatchcase(n, pattern)]
-    if not units:
-        raise InputError(f"the grid's key {key!r}: no unit is called {pattern!r}. {suggest(pattern, names)}")
-    return Figure(tuple(units), column)
+class Variation(NamedTuple):
+    """The scenario's figures come first, so that a factor multiplies those."""
+
+    changes: tuple[Change, ...] = ()
+    scenario: Scenario | None = None  # one that sets figures of units; its demand plays no part here
+
+    @property
+    def figures(self) -> list[UnitFigure]:
+        swept = [(unit, change.figure.column) for change in self.changes for unit in change.figure.units]
+        return [*(self.scenario.figures if self.scenario else ()), *swept]
 
 
 def change_of(case: Case, key: str, figure: Figure, given: object) -> Change:
@@ -55,23 +47,38 @@ def change_of(case: Case, key: str, figure: Figure, given: object) -> Change:
     return Change(figure, value, multiplies)
 
 
-def changed(case: Case, changes: tuple[Change, ...]) -> Case:
-    """Checked, but for whether it can serve the demand."""
-    return _changed(case, changes) if changes else case
-
-
-@lru_cache(maxsize=4)
-def _changed(case: Case, changes: tuple[Change, ...]) -> Case:
-    data = case.to_dict()
-    units = [flattened(unit) for unit in data["units"]]
-    for (places, column), value, multiplies in changes:
-        for unit in (units[i] for i in places):
+def varied(case: Case, variation: Variation, listed: Collection[UnitFigure] = ()) -> Case:
+    """Each figure is checked, but not against the others. Those `listed` become lists, to the same effect."""
+    places = sorted({unit for unit, _ in (*variation.figures, *listed)})
+    if not places:
+        return case
+    units = {place: flattened(case.units[place].model_dump(exclude_none=True)) for place in places}
+    for (place, column), values in variation.scenario.figures.items() if variation.scenario else ():
+        stays_a_list = not values.ndim and isinstance(units[place].get(column), tuple)  # and so a forecast stays one
+        units[place][column] = as_field(values.repeat(case.periods) if stays_a_list else values)
+    for (owners, column), value, multiplies in variation.changes:
+        for unit in (units[place] for place in owners):
             if not multiplies:
                 unit[column] = value
             elif column in unit:
                 unit[column] = _times(unit[column], value)
-    return consistent(data | {"units": [nested(unit) for unit in units]})
+    for place, column in listed:
+        if (constant := _constant(case, units[place], column)) is not None:
+            units[place][column] = [constant] * case.periods
+    parsed = parse({"format_version": FORMAT_VERSION, "kind": case.kind, "units": list(map(nested, units.values()))})
+    new = dict(zip(places, parsed.units, strict=True))
+    return case.model_copy(update={"units": tuple(new.get(place, unit) for place, unit in enumerate(case.units))})
+
+
+def _constant(case: Case, unit: dict[str, Any], column: str) -> float | None:
+    """The one number that a list could repeat without changing the case."""
+    if column in ("p_min", "p_max") and unit["p_min"] == unit["p_max"] == 0:
+        return None  # as lists, they would be an outage
+    group = COLUMNS[column][0]
+    is_zero_if_absent = group in ("cost", "inflow_mw") or (group == "emission" and case.has_emission)
+    value = unit.get(column, 0.0 if is_zero_if_absent else None)
+    return None if isinstance(value, list | tuple) else value
 
 
 def _times(figure: Any, factor: float) -> Any:
-    return [item and item * factor for item in figure] if isinstance(figure, list) else figure * factor
+    return [item and item * factor for item in figure] if isinstance(figure, list | tuple) else figure * factor
