@@ -5,6 +5,7 @@ from pathlib import Path
 from jaxdispatch.api.answers import load_result, load_sweep
 from jaxdispatch.reports.figures import figures_of, save_figure
 from jaxdispatch.reports.page import write_page
+from jaxdispatch.results.folder import write_prices
 from jaxdispatch.results.storage import locked
 
 
@@ -18,6 +19,8 @@ def rebuild_report(folder: Path) -> list[Path]:
             figures["sweep"] = load_sweep(folder).plot()
         else:
             written.append(folder / "report.html")
+            if not (folder / "prices.csv").exists():  # as in the folders of earlier releases
+                write_prices(result, folder)
             write_page(result, written[0])
             figures = {name: make() for name, (_, make) in figures_of(result).items()}
         for name, figure in figures.items():

@@ -27,17 +27,19 @@ def equipment_figures(case: Case, arrays: Arrays) -> dict[str, tuple[str, Callab
     if commits(case):
         figures["commitment"] = "Commitment", partial(_commitment, case, arrays["on"])
     if case.network:
-        figures["network"] = "Voltages and reactive power, with limits in orange,", partial(_network, case, arrays)
+        what = "Ranges of voltage" if case.periods > 1 else "Voltages"
+        figures["network"] = f"{what} and reactive power, with limits in orange,", partial(_network, case, arrays)
     return figures
 
 
 def _levels(case: Case, levels: dict[str, np.ndarray]) -> Figure:
-    """A dotted line is a store's capacity."""
+    """Dotted lines are a store's capacity and its lowest level."""
     figure, (axes,) = new_figure(height=3.2, right=0.78)
     edges, lines = np.arange(case.periods + 1) + 0.5, []
     for unit in (unit for unit in case.units if unit.name in levels):
         lines += axes.plot(edges, np.r_[unit.initial_mwh, levels[unit.name]], linewidth=1.6)
-        axes.axhline(unit.energy_mwh or 0.0, color=lines[-1].get_color(), linestyle=":", linewidth=0.9)
+        for limit in filter(None, (unit.energy_mwh, unit.min_mwh)):
+            axes.axhline(limit, color=lines[-1].get_color(), linestyle=":", linewidth=0.9)
     if len(lines) <= _MOST_NAMED:
         side_legend(axes, lines, list(map(literal, levels)))
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
@@ -89,7 +91,10 @@ def _network(case: Case, arrays: Arrays) -> Figure:
             panel.hlines(
                 np.where(np.abs(limit) < 1e6, limit, np.nan), place - 0.5, place + 0.5, color=ORANGE, linewidth=1.2
             )
-        panel.plot(place, values, "o", color=BLUE, markersize=4)
+        if case.periods > 1:
+            panel.vlines(place, values.min(0), values.max(0), color=BLUE, linewidth=1.2)
+            values = np.median(values, 0)
+        panel.plot(place, values, "o", color=BLUE, markersize=4 if len(place) < 60 or case.periods == 1 else 2)
         shown = place[:: 1 + (len(place) - 1) // 15]
         panel.set_xticks(shown, [literal(names[i], 10) for i in shown], fontsize=8, rotation=0 if labels[0] else 45)
         label_axes(panel, *labels)

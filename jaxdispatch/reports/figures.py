@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure, side_legend
 from jaxdispatch.reports.equipment import equipment_figures
+from jaxdispatch.reports.prices import prices_figure
 from jaxdispatch.reports.wording import highlight_label, objective_labels
 from jaxdispatch.results.gaps import least_costs
 from jaxdispatch.results.result import ResultData
@@ -177,6 +178,8 @@ def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]
         )
     for file, (what, make) in equipment_figures(case, shown.arrays).items():
         figures[file] = f"{what} of the {highlight_label(name)}", make
+    if (prices := result.reported_prices) and prices.price.size > 1:
+        figures["prices"] = f"Prices of the {highlight_label(result.priced)}", partial(prices_figure, case, prices)
     return figures
 
 

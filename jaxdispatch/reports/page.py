@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jaxdispatch.reports.explorer import explorer
 from jaxdispatch.reports.figures import draw, figures_of
+from jaxdispatch.reports.prices import price_lines
 from jaxdispatch.reports.proofs import gap_lines
 from jaxdispatch.reports.wording import alert_lines, detail_lines, headline, highlight_table
 from jaxdispatch.results.result import ResultData
@@ -43,7 +44,7 @@ def write_page(result: ResultData, path: Path) -> None:
     body += [tag("p", line, "alert") for line in alert_lines(result)]
     if result.feasible:
         body.append(html_table(*highlight_table(result)))
-        body += [tag("p", line) for line in gap_lines(result) + detail_lines(result)]
+        body += [tag("p", line) for line in gap_lines(result) + detail_lines(result) + price_lines(result)]
         body += [explorer(result)] if case else []
     for name, (caption, make) in figures_of(result).items():
         drawing = io.BytesIO()

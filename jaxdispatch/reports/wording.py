@@ -96,6 +96,9 @@ def detail_lines(result: ResultData) -> list[str]:
 
 
 def _network_state(case: Case, arrays: Arrays) -> str:
+    if case.periods > 1:
+        losses, voltage = case.hours * arrays["loss_mw"].sum(), arrays["bus_voltage_pu"]
+        return f"losses {number(losses)} MWh in all, voltages from {voltage.min():.4f} to {voltage.max():.4f} pu"
     reactive = ", ".join(f"{unit} {q:.2f}" for unit, q in zip(case.unit_names[:12], arrays["q_mvar"], strict=False))
     return (
         f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu, "

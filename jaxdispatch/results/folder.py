@@ -21,15 +21,22 @@ Loaded = TypeVar("Loaded", bound=ResultData)
 def write_result(result: ResultData, folder: Path, write_page: Callable[[ResultData, Path], None]) -> None:
     """summary.json goes first and comes back last, so that a folder that has one is whole."""
     chosen = ["chosen.csv"] * ("goal" in result.summary)
-    for name in ("summary.json", "compromise.csv", *chosen, *(f"best_{name}.csv" for name in result.objective_names)):
+    ends = [f"best_{name}.csv" for name in result.objective_names]
+    for name in ("summary.json", "compromise.csv", "prices.csv", *chosen, *ends):
         (folder / name).unlink(missing_ok=True)
     write_columns(folder / "fronts.csv", result.columns())
     write_arrays(folder / "solutions.npz", result.solutions)
     write_arrays(folder / "history.npz", result.history)
     for name, solution in result.highlights().items():
         solution.save(folder / f"{name}.csv")
+    write_prices(result, folder)
     write_page(result, folder / "report.html")
     write_summary(folder, result.case, result.summary)
+
+
+def write_prices(result: ResultData, folder: Path) -> None:
+    if result.reported_prices:
+        write_columns(folder / "prices.csv", result.reported_prices.columns())
 
 
 def write_summary(folder: Path, case: Case | None, summary: Mapping[str, object]) -> None:

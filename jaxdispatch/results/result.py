@@ -1,15 +1,17 @@
 """The result of `solve`, as data."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxdispatch.errors import InputError, unknown
+from jaxdispatch.errors import InputError, InputWarning, unknown
 from jaxdispatch.results.fronts import compromise_row, front_rows
 from jaxdispatch.results.gaps import least_total
+from jaxdispatch.results.prices import Prices
 from jaxdispatch.results.solution import Solution
 from jaxdispatch.results.tables import pandas
 from jaxdispatch.schema.case import Case
@@ -95,9 +97,12 @@ class ResultData:
         }
         power, on, x = (arrays.pop(name, None) for name in ("power_mw", "on", "x"))
         first = float(self.objectives[row, 0])
-        return Solution(
+        found = Solution(
             self.case, int(self.run[row]), first, scores.get("emission"), power, on, arrays, scores, excess, x
         )
+        is_cheapest = first <= self.objectives[self.violation <= 0, 0].min(initial=np.inf)
+        scale = self.summary["settings"].get("demand_scale", 1.0)
+        return replace(found, demand_scale=scale, goal={} if is_cheapest else None)
 
     def best(self, objective: str) -> Solution:
         """The solution that is lowest in the objective of this name."""
@@ -132,7 +137,9 @@ class ResultData:
                 f"no schedule meets the cap of {emission_cap:g}: the lowest emission is {emission.min():.9g}"
             )
         total = np.where(allowed, cost + (carbon_price or 0.0) * emission, np.inf)
-        return self.solution(self.front_rows[np.argmin(total)])
+        goal = {"emission_cap": emission_cap, "carbon_price": carbon_price}
+        goal_given = {name: value for name, value in goal.items() if value is not None and value < np.inf}
+        return replace(self.solution(self.front_rows[np.argmin(total)]), goal=goal_given)
 
     def pick_bound(self, *, emission_cap: float | None = None, carbon_price: float | None = None) -> float | None:
         """No schedule within the cap has cost + carbon_price * emission below this; None if nothing was proven."""
@@ -159,6 +166,25 @@ class ResultData:
         ends = {f"best_{name}": self.best(name) for name in self.objective_names}
         chosen = {"chosen": self.chosen()} if "goal" in self.summary and self.meets_cap else {}
         return ends | ({"compromise": self.compromise()} if len(ends) > 1 else {}) | chosen
+
+    @property
+    def priced(self) -> str:
+        return "chosen" if "goal" in self.summary and self.meets_cap else f"best_{self.objective_names[0]}"
+
+    def prices(self) -> Prices:
+        """What prices.csv holds: the `Solution.prices` of the chosen schedule, or else of the cheapest."""
+        return (self.chosen() if self.priced == "chosen" else self.best_cost()).prices()
+
+    @cached_property
+    def reported_prices(self) -> Prices | None:
+        # For the folder and the report, which do without them if need be.
+        if not (self.case and self.feasible and self.summary["complete"]) or self.best_cost().excess:
+            return None
+        try:
+            return self.prices()
+        except (InputError, RuntimeError, MemoryError) as error:
+            warnings.warn(f"the result has no prices.csv: {error}", InputWarning, stacklevel=2)
+            return None
 
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of fronts.csv."""

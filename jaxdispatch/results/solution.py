@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxdispatch.errors import InputError
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.schedules import companion_file
 from jaxdispatch.models.stores import levels_mwh
+from jaxdispatch.results.prices import Prices, prices_of
 from jaxdispatch.results.tables import html_table, number, pandas, write_csv
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import COMPANIONS, Companion, companions_of
@@ -33,6 +35,8 @@ class Solution:
     objectives: dict[str, float] = field(default_factory=dict, repr=False)  # all of them, by name
     excess: dict[str, float] = field(default_factory=dict, repr=False)  # the highest value of each extra constraint
     x: Any = field(default=None, repr=False)
+    demand_scale: float = field(default=1.0, repr=False)
+    goal: dict[str, float] | None = field(default=None, repr=False)  # the cap and the price that it was picked for
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -44,6 +48,24 @@ class Solution:
     def level_mwh(self) -> dict[str, np.ndarray]:
         """Each store's level at the end of each period, by its name."""
         return levels_mwh(self.case, self.power_mw) if self.case else {}
+
+    def prices(self) -> Prices:
+        """The price in $/MWh, and the emission, of one more MWh in each period, and on a network at each bus.
+
+        Which units run, and each unit's valley or zone, are held fixed. The price includes that of carbon at which this
+        schedule is optimal: 0 for the cheapest, and for one from `pick` the given price and that of the cap.
+        """
+        from jaxdispatch.solvers.marginal_prices import marginal_prices
+
+        if self.case is None:
+            raise InputError("only a case has prices, and this is a solution of a FunctionProblem")
+        if self.excess:
+            raise InputError("there are no prices with extra constraints, which they would ignore")
+        goal, room = self.goal or {}, None
+        if self.emission is not None and (self.goal is None or "emission_cap" in goal):
+            room = goal.get("emission_cap", self.emission) - self.emission
+        found = marginal_prices(self.case, self.arrays, self.demand_scale, goal.get("carbon_price", 0.0), room)
+        return prices_of(self.case, *found)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a schedule file, and beside it what outputs alone cannot say. `check` reads them."""

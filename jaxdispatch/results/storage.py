@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 _OUR_NAMES = (
     "summary.json", "fronts.csv", "solutions.npz", "history.npz", "best_cost.csv", "best_emission.csv",
     "compromise.csv", "chosen.csv", "sweep.csv", "ranking.csv", "sweep.png", "report.html", "checkpoint", "prices.npz",
+    "prices.csv",
 )  # fmt: skip
 
 

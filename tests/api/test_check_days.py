@@ -20,10 +20,11 @@ def by_ipopt(case):
     point = flow.solve(np.array([1.0, 0]), loads_of(case).ravel() / network.base_mva)
     assert point.feasible
     voltage, taken = point.polar[:, 0, network.sources.bus], point.power_mw[:, units:]
-    arrays = {"voltage_pu": voltage[:, :units]}
+    arrays = {"voltage_pu": voltage[:, :units], "q_mvar": np.zeros((case.periods, units))}
+    arrays |= {"bus_voltage_pu": point.polar[:, 0], "bus_angle_rad": np.arctan2(point.polar[:, 2], point.polar[:, 1])}
     if taken.size:
         ends = voltage[:, units:].reshape(case.periods, 2, -1).swapaxes(1, 2)
-        arrays |= {"dc_line_mw": np.stack([taken, taken], -1), "dc_line_voltage_pu": ends}
+        arrays |= {"dc_line_mw": np.stack([taken, taken], -1), "dc_line_voltage_pu": ends, "dc_line_q_mvar": 0 * ends}
     return Solution(case, 0, *point.objectives, point.power_mw[:, :units], network=arrays)
 
 

@@ -14,7 +14,6 @@ from jaxdispatch.solvers.nonlinear.programme import Block, Programme, flat, pick
 
 _PLANT_POINTS = 129  # on a plant's cost: more follow it closer, and each is a variable and a row
 _PLANT_STEP = 1e-4  # of a plant's rating, for its derivatives by differences
-AT_A_CORNER_MW = 1e-4
 
 
 class Kinks(NamedTuple):

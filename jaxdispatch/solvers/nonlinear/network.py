@@ -7,6 +7,7 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.network.equations import end_powers
 from jaxdispatch.models.network.grid import ends_of, feeds_of
 from jaxdispatch.problems.network_controls import CLEARANCE, POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
+from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limits
 from jaxdispatch.solvers.nonlinear.programme import Block, Programme, flat, pick, sums
 
@@ -42,6 +43,16 @@ class Flows:
     def set_loads(self, load: Numbers) -> None:
         """[periods, 2, buses]"""
         self.balance.low = self.balance.high = np.swapaxes(load, 0, 1).astype(float)
+
+    def start_at(self, arrays: Arrays) -> None:
+        """The voltages and the reactive power of a solution."""
+        sources, periods = self._network.sources, self._periods
+        self.angle.value = arrays["bus_angle_rad"].reshape(self.angle.shape).astype(float)
+        self.magnitude.value = arrays["bus_voltage_pu"].reshape(self.angle.shape).astype(float)
+        of_lines = np.swapaxes(arrays.get("dc_line_q_mvar", np.zeros((0, 2))), -1, -2)
+        mvar = np.c_[arrays["q_mvar"].reshape(periods, -1), of_lines.reshape(periods, of_lines.size // periods)]
+        at_bus = (sources.bus[:, None] == self._network.regulated) & sources.regulates[:, None]
+        self.reactive.value = mvar @ at_bus / self._network.base_mva
 
     @property
     def price(self) -> np.ndarray:
