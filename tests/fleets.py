@@ -17,9 +17,11 @@ def rate(unit, name, power, p_min):
     if "points" in curve:
         return np.interp(power, *np.transpose(curve["points"]))
     if name == "cost":
-        a, b, c, d, e = (curve.get(term, 0) for term in "abcde")
+        a, b, c, d, e = (np.array(curve.get(term, 0)) for term in "abcde")
         return a + b * power + c * power**2 + abs(d * np.sin(e * (p_min - power)))
-    alpha, beta, gamma, eta, delta = (curve.get(term, 0) for term in ("alpha", "beta", "gamma", "eta", "delta"))
+    alpha, beta, gamma, eta, delta = (
+        np.array(curve.get(term, 0)) for term in ("alpha", "beta", "gamma", "eta", "delta")
+    )
     return alpha + beta * power + gamma * power**2 + eta * np.exp(delta * power)
 
 
@@ -27,7 +29,15 @@ def levels(case, unit, power):
     gained = np.where(
         power < 0, -power * unit.get("charge_efficiency", 1), -power / unit.get("discharge_efficiency", 1)
     )
-    return unit["initial_mwh"] + case.get("period_hours", 1) * gained.cumsum()
+    if "inflow_mw" not in unit:
+        return unit["initial_mwh"] + case.get("period_hours", 1) * gained.cumsum()
+    # As high as can be: what is spilt could have been spilt earlier, unless all inflow so far has been.
+    hours, level, lowest, found = case.get("period_hours", 1), unit["initial_mwh"], unit["initial_mwh"], []
+    for gain, inflow in np.broadcast(gained, unit["inflow_mw"]):
+        lowest = max(lowest + hours * gain, unit.get("min_mwh", 0))
+        level = min(level + hours * (gain + inflow), max(unit["energy_mwh"], lowest))
+        found.append(level)
+    return np.array(found)
 
 
 def score(case, power):
@@ -43,7 +53,7 @@ def score(case, power):
         misses += [np.minimum(p - start, stop - p).max() for start, stop in unit.get("prohibited_zones", ())]
         if unit.get("kind") == "storage":
             level = levels(case, unit, p)
-            misses += [-level.min(), level.max() - unit["energy_mwh"]]
+            misses += [unit.get("min_mwh", 0) - level.min(), level.max() - unit["energy_mwh"]]
             misses += [unit.get("final_mwh", unit["initial_mwh"]) - level[-1]]
     return *totals, max(misses)
 
@@ -121,6 +131,23 @@ def random_fleet(seed, units=8, periods=24, stores=1, hours=1.0, convex=True, qu
     }
 
 
+def with_market(case, seed):
+    """A tariff both ways that is sometimes negative, a buyer, and stores with a lowest level and an inflow."""
+    rng, periods, peak = np.random.default_rng(seed), len(case["demand_mw"]), max(case["demand_mw"])
+    grid = {
+        "name": "Grid",
+        "p_min": -peak / 8,
+        "p_max": peak / 6,
+        "cost": {"b": rng.uniform(-15, 80, periods).tolist()},
+    }
+    grid["emission"] = {"beta": rng.uniform(0.1, 0.9, periods).tolist(), "alpha": rng.uniform(0, 9, periods).tolist()}
+    buyer = {"name": "Buyer", "p_min": -peak / 5, "p_max": 0, "cost": {"b": 45}, "emission": {"beta": 0}}
+    for unit in (unit for unit in case["units"] if unit.get("kind") == "storage"):
+        inflow = unit["p_max"] * rng.uniform(-0.5, 1.5, periods).clip(0)
+        unit |= {"min_mwh": unit["initial_mwh"] / 2, "inflow_mw": inflow.tolist()}
+    return case | {"units": [*case["units"], grid, buyer]}
+
+
 class _Model:
     def __init__(self, periods):
         self.periods, self.columns, self.rows = periods, [], []
@@ -184,6 +211,7 @@ def optimum(case, weights=(1, 0), cap=None, pieces=24, seconds=60):
             model.hold([(power[:1], 1)], unit["p_initial"] - down[0], unit["p_initial"] + up[0])
         if unit.get("kind") == "storage":
             least = np.r_[np.zeros(periods - 1), unit.get("final_mwh", unit["initial_mwh"])]
+            least = np.maximum(least, unit.get("min_mwh", 0))
             level, gives = model.variables(least, unit["energy_mwh"]), model.variables(0, 1, whole=True)
             taken, given = model.variables(0, np.inf), model.variables(0, np.inf)
             model.hold([(power, 1), (taken, 1), (given, -1)], 0, 0)
@@ -192,6 +220,7 @@ def optimum(case, weights=(1, 0), cap=None, pieces=24, seconds=60):
             flows = [
                 (taken, -hours * unit.get("charge_efficiency", 1)),
                 (given, hours / unit.get("discharge_efficiency", 1)),
+                (model.variables(0, unit.get("inflow_mw", 0)), -hours),
             ]
             model.hold([(x[:1], k) for x, k in [(level, 1), *flows]], unit["initial_mwh"], unit["initial_mwh"])
             model.hold([(level[:-1], -1), *((x[1:], k) for x, k in [(level, 1), *flows])], 0, 0)

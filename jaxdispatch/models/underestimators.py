@@ -29,6 +29,10 @@ class Cells(NamedTuple):
         left, right = (np.einsum("sm,tmuc->tsuc", weights, ends) for ends in (self.left, self.right))
         return self._replace(left=left, right=right)
 
+    def during(self, periods: slice) -> "Cells":
+        left, right = (ends[periods] if len(ends) > 1 else ends for ends in (self.left, self.right))
+        return Cells(self.edges, left, right, None if self.in_service is None else self.in_service[periods])
+
     def lowest(
         self,
         xp: ModuleType,

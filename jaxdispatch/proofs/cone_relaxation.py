@@ -18,9 +18,8 @@ from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limi
 
 
 class Relaxed(NamedTuple):
-    programme: ConicProgramme  # its first variables are the outputs, and its last are the caller's own
-    variables: sparse.csr_array  # the identity, whose rows pick them
-    limited: np.ndarray  # the variables whose limits do not follow from the rest
+    programme: ConicProgramme
+    power: np.ndarray  # [periods, units + lines]: the variables of the outputs
 
 
 def _times(factors: np.ndarray, rows: sparse.csr_array) -> sparse.csr_array:
@@ -48,8 +47,8 @@ def _product_limits(angles: np.ndarray, sizes: np.ndarray, peak: float) -> np.nd
     return np.array([products.min(0), products.max(0)])
 
 
-def relaxed_flow(network: NetworkInService, demand_scale: float, outputs: np.ndarray, more: np.ndarray) -> Relaxed:
-    """`outputs` and `more` are the limits [2, n] of the units and DC lines, and of further variables."""
+def relaxed_flow(network: NetworkInService, loads: np.ndarray, outputs: np.ndarray) -> Relaxed:
+    """For loads [periods, 2, buses], and the widest limits [2, units + lines] of the outputs. No row links periods."""
     base = network.base_mva
     sources = network.sources
     buses = len(network.bus)
@@ -62,11 +61,10 @@ def relaxed_flow(network: NetworkInService, demand_scale: float, outputs: np.nda
     direct, mutual = np.array([1, -1j]) @ ends.direct, np.array([1, -1j]) @ ends.mutual
     largest = np.abs(direct) * volts[1, ends.near] ** 2 + np.abs(mutual) * np.tile(sizes[1, pair], 2)
     shunt = [1, -1j] @ network.bus[:, [Bus.Gs, Bus.Bs]].T / base
-    load = [1, 1j] @ network.bus[:, [Bus.Pd, Bus.Qd]].T / base
-    load, is_free = demand_scale * load, np.isnan(sources.q_per_mw)
+    load, is_free = (loads[:, 0] + 1j * loads[:, 1]), np.isnan(sources.q_per_mw)
     factor = np.nan_to_num(sources.q_per_mw[: outputs.shape[1]])
     # What a bus's sources give together cannot pass what the bus can take, whatever their own limits.
-    taken = np.bincount(ends.near, largest, buses) + np.abs(shunt) * volts[1] ** 2 + np.abs(load) + 1
+    taken = np.bincount(ends.near, largest, buses) + np.abs(shunt) * volts[1] ** 2 + np.abs(load).max(0) + 1
     taken += np.abs(factor) @ np.abs(outputs).max(0)
     sites, site = np.unique(sources.bus[is_free], return_inverse=True)
     stated = [
@@ -82,11 +80,10 @@ def relaxed_flow(network: NetworkInService, demand_scale: float, outputs: np.nda
         *(_product_limits(angles, sizes, peak) for peak in (0, np.pi / 2)),
         flow_limits,
         flow_limits,
-        more,
     ]
-    programme, counts = ConicProgramme(*np.hstack(limits)), [part.shape[1] for part in limits]
-    variables, group = sparse.eye_array(sum(counts), format="csr"), np.repeat(np.arange(len(counts)), counts)
-    power, reactive, square, real, imaginary, active_flow, reactive_flow, _ = (variables[group == n] for n in range(8))
+    programme = ConicProgramme()
+    tables = [programme.variables(part[0], part[1], limited=0 < place < 5) for place, part in enumerate(limits)]
+    power, reactive, square, real, imaginary, active_flow, reactive_flow = map(programme.picked, tables)
 
     sign, both = np.where(np.r_[is_reversed, ~is_reversed], -1j, 1j), np.tile(pair, 2)
     flows = _times(direct, square[ends.near]) + _times(mutual, real[both] + _times(sign, imaginary[both]))
@@ -98,7 +95,6 @@ def relaxed_flow(network: NetworkInService, demand_scale: float, outputs: np.nda
     load += np.bincount(sources.bus[len(factor) :], lines.loss_mw / base, buses)
     left = _summed(sources.bus, buses, given) + 1j * _summed(sites, buses, reactive) - _times(shunt, square)
     left = left - _summed(ends.near, buses, active_flow + 1j * reactive_flow)
-    programme.zero(sparse.vstack([left.real, left.imag]), -np.r_[load.real, load.imag])
     near, far = square[pairs[:, 0]], square[pairs[:, 1]]
     programme.longer((near + far, 0), near - far, 2 * real, 2 * imaginary)
     rated = np.flatnonzero(rating > 0)
@@ -107,7 +103,9 @@ def relaxed_flow(network: NetworkInService, demand_scale: float, outputs: np.nda
     _add_cuts(
         programme, angles[:, narrow], volts[:, pairs[narrow]], *(rows[narrow] for rows in (near, far, real, imaginary))
     )
-    return Relaxed(programme, variables, ~np.isin(group, (5, 6)))
+    whole, balance = programme.repeated(len(loads)), sparse.vstack([left.real, left.imag])
+    whole.zero(sparse.block_diag([balance] * len(loads), "csr"), -np.c_[load.real, load.imag].ravel())
+    return Relaxed(whole, tables[0] + programme.limits.shape[1] * np.arange(len(loads))[:, None])
 
 
 def _add_cuts(

@@ -8,12 +8,42 @@ from scipy import sparse
 _ROUNDING = 1e-13  # of the sizes of the terms in a sum
 
 
+def _widened(rows: sparse.csr_array, size: int) -> sparse.csr_array:
+    rows = sparse.csr_array(rows)
+    return sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], size))
+
+
 class ConicProgramme:
     """Every variable has finite limits. Each row is an affine function of them: `rows @ x + constant`."""
 
-    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self.limits = np.array([low, high])
+    def __init__(self) -> None:
+        self.limits = np.zeros((2, 0))
+        self._limited = np.zeros(0, bool)  # the variables whose limits Clarabel is told
         self._blocks: list[tuple[sparse.csr_array, np.ndarray, int]] = []  # rows, constants, and the size of each cone
+
+    def variables(self, low: ArrayLike, high: ArrayLike, limited: bool = True) -> np.ndarray:
+        """A table of new ones, by their numbers. They are not `limited` if their limits follow from the rest."""
+        limits, first = np.array(np.broadcast_arrays(low, high), float), len(self._limited)
+        self.limits = np.c_[self.limits, limits.reshape(2, limits[0].size)]
+        self._limited = np.r_[self._limited, np.full(limits[0].size, limited)]
+        return np.arange(first, len(self._limited)).reshape(limits.shape[1:])
+
+    def picked(self, variables: np.ndarray, factors: ArrayLike = 1.0) -> sparse.csr_array:
+        """A row for each entry of a table. Rows can be added up only if no variables were made in between."""
+        entries = np.broadcast_to(factors, variables.shape).ravel(), (np.arange(variables.size), variables.ravel())
+        return sparse.csr_array(entries, (variables.size, len(self._limited)))
+
+    def repeated(self, count: int) -> "ConicProgramme":
+        """So many copies, each with variables of its own."""
+        whole, size = ConicProgramme(), len(self._limited)
+        whole.limits, whole._limited = np.tile(self.limits, count), np.tile(self._limited, count)
+        for rows, constant, cone in self._blocks:
+            rows = _widened(rows, size)
+            whole._add(rows if count == 1 else sparse.block_diag([rows] * count, "csr"), np.tile(constant, count), cone)
+        return whole
+
+    def _matrix(self, blocks: list[tuple[sparse.csr_array, np.ndarray, int]]) -> sparse.csr_array:
+        return sparse.vstack([_widened(rows, len(self._limited)) for rows, _, _ in blocks], "csr")
 
     def zero(self, rows: sparse.csr_array, constant: ArrayLike) -> None:
         self._add(rows, constant, 0)
@@ -30,16 +60,17 @@ class ConicProgramme:
 
     def _add(self, rows: sparse.csr_array, constant: ArrayLike, size: int) -> None:
         if rows.shape[0]:
-            self._blocks.append((rows, np.broadcast_to(constant, rows.shape[0]), size))
+            self._blocks.append((sparse.csr_array(rows), np.broadcast_to(constant, rows.shape[0]), size))
 
     def multipliers(
-        self, costs: np.ndarray, limited: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float
+        self, costs: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Clarabel's x, and its multipliers moved into the dual cones. `costs` is [linear and quadratic, variables].
 
-        It is told the limits of the `limited` alone, and the further equations `link`, which are no part of the proof.
+        It is also told the further equations `link`, which are no part of the proof.
         """
-        identity = sparse.eye_array(len(limited), format="csr")[limited]
+        limited = np.flatnonzero(self._limited)
+        identity = self.picked(limited)
         blocks = [
             *self._blocks,
             (*link, 0),
@@ -54,8 +85,8 @@ class ConicProgramme:
                 cones.append((clarabel.NonnegativeConeT if size else clarabel.ZeroConeT)(len(constant)))
         settings, scale = clarabel.DefaultSettings(), np.abs(costs[0]).mean() + costs[1].mean() + 1e-20
         settings.verbose, settings.time_limit, settings.presolve_enable = False, seconds, False
-        rows, constants, _ = zip(*blocks, strict=True)
-        system = costs[0] / scale, -sparse.csc_matrix(sparse.vstack(rows)), np.concatenate(constants)
+        constants = [constant for _, constant, _ in blocks]
+        system = costs[0] / scale, -sparse.csc_matrix(self._matrix(blocks)), np.concatenate(constants)
         found = clarabel.DefaultSolver(
             sparse.diags(2 * costs[1] / scale, format="csc"), *system, cones, settings
         ).solve()
@@ -72,8 +103,8 @@ class ConicProgramme:
         For multipliers z in the dual cones, z . (rows @ x + constants) is never negative. An equation may be missed
         by `tolerance`.
         """
-        rows, constants, sizes = zip(*self._blocks, strict=True)
-        matrix, constant = sparse.vstack(rows, "csr"), np.concatenate(constants)
+        _, constants, sizes = zip(*self._blocks, strict=True)
+        matrix, constant = self._matrix(self._blocks), np.concatenate(constants)
         is_equation = np.repeat(sizes, list(map(len, constants))) == 0
         slack = tolerance * is_equation + _ROUNDING * (abs(matrix) @ np.abs(self.limits).max(0) + np.abs(constant))
         return matrix.T @ multipliers, float(-(multipliers @ constant) - np.abs(multipliers) @ slack)

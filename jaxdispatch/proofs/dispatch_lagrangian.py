@@ -104,11 +104,16 @@ class _Relaxation(NamedTuple):
         return xp.where(inside & self.usable, values, xp.inf), constant
 
     def level_terms(self, xp: ModuleType, energy: Numbers) -> tuple[Numbers, Numbers]:
-        """The lowest of sum(energy[t] * (level[t] - level[t - 1])) by period, and those changes of level."""
+        """The lowest of sum(energy[t] * (level[t] - level[t - 1])) by period, and those changes of level.
+
+        Both are less any inflow, which is kept where energy has a positive price, and else spilt.
+        """
         assert self.stores is not None
         floor, ceiling = self.stores.least_levels(xp, len(energy))[..., None], self.stores.capacity[:, None]
         levels = xp.where(energy > xp.concatenate([energy[1:], 0 * energy[:1]]), floor, ceiling)
         changes = levels - xp.concatenate([self.stores.initial[:, None] + 0 * levels[:1], levels[:-1]])
+        if self.stores.inflow is not None:
+            changes -= xp.where(energy > 0, self.stores.inflow[..., None], 0)
         return (energy * changes).sum(1), changes
 
 

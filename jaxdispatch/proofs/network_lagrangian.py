@@ -2,6 +2,7 @@
 
 Clarabel sees the convex hull of each unit's curve, and only proposes multipliers. The proof takes the lowest of
 `objective - price * output` over fine cells outside the zones, and of all other variables over their limits.
+A long horizon is cut into windows. No ramp leads from one to the next, and each sells its stores' energy to the next.
 """
 
 import heapq
@@ -11,81 +12,145 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxdispatch.models.fleet import curves_of
 from jaxdispatch.models.plants import plant_groups, sampling_of
+from jaxdispatch.models.ramps import ramps_of, reachable_limits
+from jaxdispatch.models.stores import stores_of
 from jaxdispatch.models.underestimators import Cells, cells_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.cone_relaxation import relaxed_flow
 from jaxdispatch.proofs.conic_programme import ConicProgramme
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
+from jaxdispatch.proofs.linked_periods import add_ramps, add_stores
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.demand import total_demand
-from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
+from jaxdispatch.schema.demand import loads_of
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, column_by_period
 from jaxdispatch.schema.network import network_in_service, with_lines
-from jaxdispatch.schema.output_limits import output_limits, usable_cells
+from jaxdispatch.schema.output_limits import usable_cells
 from jaxdispatch.schema.points import has_valleys, lower_hull, slopes_of
-from jaxdispatch.solvers.lagrangian.weights import merit_order_ends, spread_weights
+from jaxdispatch.solvers.lagrangian.weights import merit_order_ends, merit_order_prices, spread_weights
 
 _PIECES, _CELLS_IN_ALL, _MOST_SECONDS = 48, 500_000, 120.0  # more of each give a closer bound, and take longer
+_WINDOW, _ALL_SUMS = 3_000, 9_000  # buses times periods: in one programme; and in a day's programmes for all sums
+_FEWEST_SUMS, _DAY = 3, 24
 _CLOSED = 1e-6  # a node whose hulls hide less than this share of its bound is not split
 
 
 class _Node(NamedTuple):
     bound: float
     number: int
-    limits: np.ndarray  # [2, units], MW
-    split: tuple[int, float] | None  # the unit whose hull hides the most, and its output
+    limits: np.ndarray  # [2, periods, units], MW
+    split: tuple[int, int, float] | None  # the period and the unit whose hull hides the most, and its output
 
 
-class _Prover:
+class _Horizon:
+    """What all windows share. DC lines count as units."""
+
     def __init__(self, case: Case, settings: Settings) -> None:
-        self._live, self._scale, self._numbers = network_in_service(case), settings["demand_scale"], itertools.count()
-        plants, extended = plant_groups(case, sampling_of(settings)), with_lines(case, self._live)
-        self.limits = np.concatenate(output_limits(extended))
-        self._cells = cells_of(extended, plants, int(np.clip(_CELLS_IN_ALL // len(extended.units), 256, 8192)))
-        self._usable = usable_cells(extended, self._cells.edges)
-        ends = merit_order_ends(cells_of(case, plants, 32), self._scale * total_demand(case))
-        self.weights, curves = spread_weights(ends), curves_of(extended)
+        self.network, self.loads = network_in_service(case), settings["demand_scale"] * loads_of(case)
+        plants, extended = plant_groups(case, sampling_of(settings)), with_lines(case, self.network)
+        (low, high), self.ramps, self.stores = reachable_limits(extended), ramps_of(extended), stores_of(case)
+        self.limits = np.array([np.minimum(low, high), np.maximum(low, high)])
+        fewest = 256 if case.periods == 1 else 64
+        self.cells = cells_of(extended, plants, int(np.clip(_CELLS_IN_ALL // low.size, fewest, 8192)))
+        self.usable, self._coarse = usable_cells(extended, self.cells.edges), cells_of(case, plants, 32)
         is_smooth = ~np.array([has_valleys(unit) for unit in extended.units])
-        self._squares = np.array([curves.c, curves.gamma][: len(ends)]) * is_smooth
+        paths = ("cost.c", "emission.gamma")[: 1 + case.has_emission]
+        self.squares = case.hours * is_smooth * np.array([column_by_period(extended.units, p, len(low)) for p in paths])
+        count = min(-(-self.loads[:, 0].size // _WINDOW), len(low))
+        edges = np.linspace(0, len(low), count + 1).round().astype(int).tolist()
+        self.windows = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """A large day has fewer sums."""
+        weights = spread_weights(merit_order_ends(self._coarse, self.loads[:, 0].sum(1)))
+        if len(self.loads) == 1:
+            return weights
+        count = min(max(_ALL_SUMS // self.loads[:_DAY, 0].size, _FEWEST_SUMS), len(weights))
+        return weights[np.linspace(0, len(weights) - 1, count).round().astype(int)]
+
+    def energy_prices(self, weights: np.ndarray, periods: slice) -> np.ndarray:
+        """Of a MWh in store before and after a window, [2, stores]. Any would do, if the neighbours use the same."""
+        assert self.stores is not None
+        price = merit_order_prices(self._coarse.weighted(weights[None]), self.loads[:, 0].sum(1))[0][:, 0]
+        near = [
+            price[max(edge - _DAY // 2, 0) : edge + _DAY // 2].mean() * (0 < edge < len(price))
+            for edge in (periods.start, periods.stop)
+        ]
+        return np.outer(near, 2 / (self.stores.drain_per_mw + self.stores.gain_per_mw))
+
+
+class _Window:
+    def __init__(self, horizon: _Horizon, periods: slice) -> None:
+        self._horizon, self._periods, self._numbers = horizon, periods, itertools.count()
+        self.limits, self._base = horizon.limits[:, periods], horizon.network.base_mva
+        widest = np.array([self.limits[0].min(0), self.limits[1].max(0)]) / self._base
+        self._programme, self._power = relaxed_flow(horizon.network, horizon.loads[periods] / self._base, widest)
+        self._programme.limits[:, self._power] = self.limits / self._base
+        add_ramps(self._programme, self._power, horizon.ramps.at(periods), self._base)
+        if horizon.stores:
+            self._ends = add_stores(
+                self._programme, self._power, horizon.stores, periods, len(horizon.loads), self._base
+            )
 
     def node(self, weights: np.ndarray, limits: np.ndarray, seconds: float, floor: float = -np.inf) -> _Node:
-        cells, base, count = self._cells.weighted(weights[None]), self._live.base_mva, limits.shape[1]
-        allowed = (
-            self._usable & (cells.edges[:, 1:] >= limits[0, :, None]) & (cells.edges[:, :-1] <= limits[1, :, None])
-        )
-        if not allowed.any(1).all():
+        horizon, base, edges = self._horizon, self._base, self._horizon.cells.edges
+        allowed = horizon.usable & (edges[:, 1:] >= limits[0, ..., None]) & (edges[:, :-1] <= limits[1, ..., None])
+        if not allowed.any(-1).all():
             return _Node(np.inf, next(self._numbers), limits, None)
-        programme, x, multipliers = self._proposal(
-            cells, np.maximum(weights @ self._squares, 0), allowed, limits, seconds
-        )
+        cells, programme = horizon.cells.during(self._periods).weighted(weights[None]), self._programme.repeated(1)
+        programme.limits[:, self._power] = limits / base
+        traded = np.zeros(programme.limits.shape[1])
+        if horizon.stores:
+            traded[self._ends] = base * horizon.energy_prices(weights, self._periods) * [[1], [-1]]
+        squares = np.maximum(np.tensordot(weights, horizon.squares[:, self._periods], 1), 0)
+        x, multipliers = self._proposal(programme, _hulls(cells, squares, allowed, limits), squares, traded, seconds)
         prices, constant = programme.proven(multipliers, BALANCE_TOLERANCE_MW / base)
-        price, others = prices[:count, None] / base, (-prices * programme.limits).min(0)[count:]
-        values = np.where(allowed, cells.lowest(np, 0, (-price).__mul__, tuple(limits))[0], np.inf)
-        bound = proven(np.r_[constant, others, values.min(1)][:, None], price, cells.left[0], cells.edges).item()
-        power = np.clip(np.nan_to_num(base * x[:count]), *limits)
-        cell = (cells.edges[:, 1:-1] < power[:, None]).sum(1)
-        hidden = (values[np.arange(count), cell] - values.min(1)) * (allowed.sum(1) > 4)
-        split = (int(hidden.argmax()), power[hidden.argmax()]) if hidden.max() > _CLOSED * abs(bound) else None
+        others = np.delete(((traded - prices[: len(traded)]) * programme.limits[:, : len(traded)]).min(0), self._power)
+        price = prices[self._power, None] / base
+        values = np.array([cells.lowest(np, t, (-own).__mul__, tuple(limits[:, t]))[0] for t, own in enumerate(price)])
+        values = np.where(allowed, values, np.inf)
+        terms = np.r_[constant, others, values.min(-1).ravel()]
+        bound = proven(terms[:, None], price.reshape(-1, 1), np.abs(cells.left).max(0), edges).item()
+        power = np.clip(np.nan_to_num(base * x[self._power]), *limits)
+        cell = (edges[:, 1:-1] < power[..., None]).sum(-1, keepdims=True)
+        hidden = (np.take_along_axis(values, cell, -1)[..., 0] - values.min(-1)) * (allowed.sum(-1) > 4)
+        t, unit = divmod(int(hidden.argmax()), hidden.shape[1])
+        split = (t, unit, power[t, unit]) if hidden.max() > _CLOSED * abs(bound) else None
         return _Node(np.fmax(bound, floor), next(self._numbers), limits, split)
 
     def _proposal(
-        self, cells: Cells, squares: np.ndarray, allowed: np.ndarray, limits: np.ndarray, seconds: float
-    ) -> tuple[ConicProgramme, np.ndarray, np.ndarray]:
-        """Each curve is a quadratic term, and straight pieces for the rest."""
-        base, count, quadratic = self._live.base_mva, len(squares), squares[:, None] * cells.edges**2
-        rest = cells.left[0, 0] - quadratic[:, :-1], cells.right[0, 0] - quadratic[:, 1:]
-        hulls = list(map(_hull, cells.edges, *rest, allowed, limits.T))
-        unit = np.repeat(np.arange(count), [len(hull) - 1 for hull in hulls])
-        widths = np.concatenate([np.diff(hull[:, 0]) for hull in hulls]) / base
-        programme, variables, limited = relaxed_flow(self._live, self._scale, limits / base, np.outer([0, 1], widths))
-        pieces, costs = slice(len(limited) - len(unit), None), np.zeros((2, len(limited)))
+        self,
+        programme: ConicProgramme,
+        hulls: list[np.ndarray],
+        squares: np.ndarray,
+        traded: np.ndarray,
+        seconds: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each curve is a quadratic term, and straight pieces for the rest, which are added to the programme."""
+        base, owner = self._base, np.repeat(np.arange(len(hulls)), [len(hull) - 1 for hull in hulls])
+        pieces = programme.variables(0, np.concatenate([np.diff(hull[:, 0]) for hull in hulls]) / base)
+        costs = np.zeros((2, programme.limits.shape[1]))
+        costs[0, : len(traded)], costs[1, self._power] = traded, base**2 * squares
         costs[0, pieces] = base * np.concatenate([slopes_of(hull)[: len(hull) - 1] for hull in hulls])
-        costs[1, :count], limited[:count] = base**2 * squares, False
-        filled = sparse.csr_array((np.ones(len(unit)), (unit, np.arange(len(unit)))), (count, len(unit)))
-        link = variables[:count] - filled @ variables[pieces], -np.array([hull[0, 0] for hull in hulls]) / base
-        return programme, *programme.multipliers(costs, limited, link, seconds)
+        filled = sparse.csr_array((np.ones(len(owner)), (owner, pieces)), (len(hulls), costs.shape[1]))
+        link = programme.picked(self._power) - filled, -np.array([hull[0, 0] for hull in hulls]) / base
+        return programme.multipliers(costs, link, seconds)
+
+
+def _hulls(cells: Cells, squares: np.ndarray, allowed: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:
+    """Of each unit's curve less its quadratic term, by period and then by unit. Most periods repeat the one before."""
+    hulls, before = list[np.ndarray](), np.full((squares.shape[1], 1), np.nan)
+    for t, square in enumerate(squares):
+        quadratic, row = square[:, None] * cells.edges**2, min(t, len(cells.left) - 1)
+        left, right = cells.left[row, 0] - quadratic[:, :-1], cells.right[row, 0] - quadratic[:, 1:]
+        now = np.c_[left, limits[:, t].T]
+        for i, is_same in enumerate((now == before).all(1)):
+            own = np.asarray(cells.edges[i]), left[i], right[i], allowed[t, i], limits[:, t, i]
+            hulls.append(hulls[-len(square)] if is_same else _hull(*own))
+        before = now
+    return hulls
 
 
 def _hull(
@@ -108,22 +173,29 @@ def _hull(
 
 
 def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:
-    prover = _Prover(case, settings)
-    weights = prover.weights if weights is None else weights
-    return Lines(weights, np.array([prover.node(one, prover.limits, _MOST_SECONDS).bound for one in weights]))
+    horizon = _Horizon(case, settings)
+    weights = horizon.weights if weights is None else weights
+    values = np.zeros(len(weights))
+    for periods in horizon.windows:
+        window = _Window(horizon, periods)
+        values += [window.node(one, window.limits, _MOST_SECONDS).bound for one in weights]
+    return Lines(weights, values)
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
     """Splitting the units' ranges closes what their hulls hide. The gap of the cone itself stays."""
-    prover, at_first = _Prover(case, settings), deadline.left
-    nodes = [prover.node(weights, prover.limits, max(at_first, 1e-3))]
+    if len((horizon := _Horizon(case, settings)).windows) > 1:
+        return -np.inf
+    window, at_first = _Window(horizon, horizon.windows[0]), deadline.left
+    nodes = [window.node(weights, window.limits, max(at_first, 1e-3))]
     each = at_first - deadline.left
     while deadline.left > 2 * each and nodes[0].split:
         bound, _, limits, split = heapq.heappop(nodes)
         assert split
-        (unit, power), (low, high) = split, limits[:, split[0]]
+        t, unit, power = split
+        low, high = limits[:, t, unit]
         for side in (0, 1):
             part = limits.copy()
-            part[side, unit] = np.clip(power, low + (high - low) / 10, high - (high - low) / 10)
-            heapq.heappush(nodes, prover.node(weights, part, 2 * each + 1, bound))
+            part[side, t, unit] = np.clip(power, low + (high - low) / 10, high - (high - low) / 10)
+            heapq.heappush(nodes, window.node(weights, part, 2 * each + 1, bound))
     return nodes[0].bound

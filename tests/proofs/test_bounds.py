@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
 
-from jaxdispatch import InputError, bound, load_case
+from jaxdispatch import InputError, bound, check, load_case
 from jaxdispatch.models.plants import plant_groups
 from jaxdispatch.models.underestimators import cells_of
 from jaxdispatch.proofs.choice import prover_of
@@ -12,7 +12,8 @@ from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.dispatch_lagrangian import _Grid, _lagrangian, _Prices, _relax
 from jaxdispatch.results.gaps import farthest_share, least_total
 from jaxdispatch.solvers.lagrangian.prices import Prices
-from tests import commitments, fleets, plain
+from tests import commitments, fleets, networks, plain
+from tests.api.test_check_days import by_ipopt
 
 
 @pytest.mark.parametrize("losses", [None, "definite", "indefinite"])
@@ -148,6 +149,46 @@ def test_branching_stays_below_highs_with_outages_points_and_stores(seed, monkey
     data = fleets.random_fleet(seed, 5, 6, seed // 3, 0.5, convex=False, quadratic=False, subsidy=20.0 * (seed % 2))
     best = fleets.score(data, fleets.optimum(data, np.eye(2)[0]))[0]
     assert 0 <= best - branched(data, 0) < (0.02 if seed < 3 else 1) * abs(best)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow(keep=1)
+def test_with_tariffs_buyers_and_reservoirs_the_bound_is_just_below_highs(seed, monkeypatch):
+    monkeypatch.setattr("jaxdispatch.proofs.spatial_branching._MOST_OUTPUTS", 3_000)
+    monkeypatch.setattr("jaxdispatch.proofs.interval_tree._ENTRIES", 3_000_000)
+    data = fleets.with_market(fleets.random_fleet(seed, 5, 6, 1, 0.5, quadratic=False), seed)
+    best = np.array([fleets.score(data, fleets.optimum(data, weights))[m] for m, weights in enumerate(np.eye(2))])
+    assert (best - bound(data) >= 0).all() and bound(data) == pytest.approx(best, rel=2e-3, abs=0.1)
+    assert branched(data, 0) <= best[0]
+
+
+def day_on_a_tree(seed):
+    """The cone is exact here, so any fault in the rows of ramps and stores shows."""
+    rng, ppc = np.random.default_rng(seed), networks.congested()
+    ppc["branch"] = ppc["branch"][:4]
+    ppc["branch"][:, 5] = 700
+    case = networks.day(ppc, rng.uniform(0.7, 0.95, 4), period_hours=rng.choice([0.5, 2]))
+    case["units"][3]["cost"]["c"] = rng.uniform(0.01, 0.05, 4).tolist()
+    return case
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_days_bound_is_just_below_ipopts_optimum_and_its_windows_stay_below(seed, monkeypatch):
+    case = day_on_a_tree(seed)
+    best = by_ipopt(case).cost
+    assert 0 <= 1 - bound(case).cost / best < 1e-4
+    monkeypatch.setattr("jaxdispatch.proofs.network_lagrangian._WINDOW", [5, 10, 10][seed])
+    assert 0 <= 1 - bound(case).cost / best < 0.05
+
+
+def test_a_days_bound_holds_with_dc_lines_zones_valve_points_and_branching():
+    case = networks.day(networks.dc_lines())
+    case["units"][3]["cost"] |= {"d": 300, "e": 0.03}
+    case["units"][3]["prohibited_zones"] = [[300, 420]]
+    found = check(case, by_ipopt(case))
+    first, later = bound(case), bound(case, 2)
+    assert found.feasible and 0.7 * found.cost < first.cost <= later.cost <= found.cost
+    assert len(first.front) == 11 and all(line[2] <= np.dot(line[:2], found[:2]) for line in first.front)
 
 
 def test_what_the_lines_prove_of_a_point_and_of_a_goal():
