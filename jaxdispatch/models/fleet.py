@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdispatch.array_types import Index, Numbers
 from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
-from jaxdispatch.models.plants import CostTable, Group, Sampling, plant_costs, plant_groups, tabulate
+from jaxdispatch.models.plants import CostTable, Group, Sampling, cost_table, plant_costs, plant_groups
 from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Unit
 from jaxdispatch.schema.figures import column_by_period
 from jaxdispatch.schema.output_limits import outages, stated_limits
@@ -160,8 +160,8 @@ def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False, 
         convex, first_piece = curves_of(case, convex=True), _FIRST_PIECE[: 2 + 2 * case.has_emission]
         hull = {name: getattr(convex, name) - getattr(curves, name) for name in first_piece}
         hull |= {name: getattr(convex, name) for name in ("knots", "kinks", "emission_kinks")}
-    cost_table = tabulate(plants, len(case.units)) if plants and table else None
-    return Fleet(curves, plants, cost_table, calendar_of(case, limits_vary), hull)
+    tabulated = cost_table(case, sampling) if plants and table else None
+    return Fleet(curves, plants, tabulated, calendar_of(case, limits_vary), hull)
 
 
 def curves_of(case: Case, convex: bool = False) -> Curves:

@@ -1,6 +1,7 @@
 """The reserve and penalty costs of a fleet's renewable plants: exact, from a histogram, or from a table for speed."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from jaxdispatch.array_types import Alike, Index, Numbers
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, hydro_mean, sample_power, shortfall
-from jaxdispatch.schema.case import Case, Unit
+from jaxdispatch.schema.case import Case, Unit, unit_column
 from jaxdispatch.schema.figures import by_period
 from jaxdispatch.schema.output_limits import rating_mw
 
@@ -90,15 +91,40 @@ class CostTable(NamedTuple):
         return c[..., 0] + x * (c[..., 1] + x * (c[..., 2] + x * c[..., 3])) + premium * jnp.minimum(scheduled, mean)
 
 
+class _Plants(NamedTuple):
+    """All that decides their costs. Scenarios that leave it alone share the work."""
+
+    units: tuple[Unit | None, ...]  # None for one that is no plant
+    periods: int
+    hours: float
+    sampling: Sampling | None
+
+    @classmethod
+    def of(cls, case: Case, sampling: Sampling | None) -> "_Plants":
+        return cls(tuple(u if u.wind or u.solar else None for u in case.units), case.periods, case.hours, sampling)
+
+
 def plant_groups(case: Case, sampling: Sampling | None = None) -> tuple[Group, ...]:
-    resources = [r for unit in case.units for r in (unit.wind, unit.solar, unit.hydro) if r]
+    """Do not alter them."""
+    return _groups(_Plants.of(case, sampling))
+
+
+def cost_table(case: Case, sampling: Sampling | None = None) -> CostTable:
+    """Of a case that has plants. Do not alter it."""
+    return _table(_Plants.of(case, sampling))
+
+
+@lru_cache(maxsize=2)
+def _groups(plants: _Plants) -> tuple[Group, ...]:
+    units, sampling = {place: unit for place, unit in enumerate(plants.units) if unit}, plants.sampling
+    resources = [r for unit in units.values() for r in (unit.wind, unit.solar, unit.hydro) if r]
     changes = any(isinstance(figure, tuple) for r in resources for _, figure in r)
-    periods = case.periods if changes or any(u.has_profile for u in case.units if u.wind or u.solar) else 1
+    periods = plants.periods if changes or any(unit.has_profile for unit in units.values()) else 1
     random = np.random.default_rng(sampling.seed if sampling else 0)
     groups = []
     for kind in ("wind", "solar", "solar_hydro"):
-        if places := [i for i, unit in enumerate(case.units) if unit.kind == kind]:
-            group = _group(case, places, periods)
+        if own := {place: unit for place, unit in units.items() if unit.kind == kind}:
+            group = _group(own, periods, plants.hours)
             groups.append(_sampled(group, random, sampling) if sampling and group.solar else group)
     return tuple(groups)
 
@@ -118,15 +144,15 @@ def resource_figures(unit: Unit, periods: int = 1) -> dict[str, Any]:
     return found
 
 
-def _group(case: Case, places: list[int], periods: int) -> Group:
-    units = [case.units[i] for i in places]
+def _group(by_place: dict[int, Unit], periods: int, hours: float) -> Group:
+    places, units = list(by_place), list(by_place.values())
     resources = jax.tree.map(lambda *figures: np.stack(figures, -1), *(resource_figures(u, periods) for u in units))
     rating = np.stack([rating_mw(unit, periods) for unit in units], -1)
     premium, mean = np.zeros(len(units)), np.zeros_like(rating)
     if "hydro" in resources:
-        premium = case.hours * (case.column("cost.direct_hydro") - case.column("cost.direct"))[places]
+        premium = hours * (unit_column(units, "cost.direct_hydro") - unit_column(units, "cost.direct"))
         mean = np.asarray(hydro_mean(np, resources["hydro"]))
-    reserve, penalty = (case.hours * case.column(name)[places] for name in ("cost.reserve", "cost.penalty"))
+    reserve, penalty = (hours * unit_column(units, name) for name in ("cost.reserve", "cost.penalty"))
     return Group(np.array(places, np.int32), rating, reserve, penalty, premium, mean, **resources)
 
 
@@ -142,7 +168,9 @@ def _sampled(group: Group, random: np.random.Generator, sampling: Sampling) -> G
     return group._replace(histogram=(centres, frequencies), hydro_mean=water.mean(-1))
 
 
-def tabulate(groups: tuple[Group, ...], units: int) -> CostTable:
+@lru_cache(maxsize=2)
+def _table(plants: _Plants) -> CostTable:
+    groups, units = _groups(plants), len(plants.units)
     places = np.concatenate([group.units for group in groups])
     periods = len(groups[0].rating)
     cells = int(np.clip(_TABLE_ENTRIES // (periods * len(places)), 32, _TABLE_CELLS))

@@ -253,7 +253,7 @@ def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -
         fleet_with_lines=fleet_of(extended, sampling, True, limits_vary) if network.lines.units else None,
         controls=controls,
         security=security_of(network, freed or grid, controls),
-        ranges=ranges_of(extended),
+        ranges=ranges_of(extended, limits_vary),
         limits=limits_of(case, limits_vary) if case.periods > 1 or has_past else None,
         shunt=network.bus[:, [Bus.Gs, Bus.Bs]].T * [[1], [-1]] / network.base_mva,
         bus_of_row=np.where(in_service, in_service.cumsum() - 1, -1).astype(np.int32),

@@ -4,15 +4,16 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxdispatch.algorithms.base import Algorithm
+from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import by_name
 from jaxdispatch.errors import InputError
 from jaxdispatch.problems.base import Searched
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.job import Job, Variant
-from jaxdispatch.runs.programs import Shapes
 from jaxdispatch.runs.specification import Spec
 
 Figures = dict[str, np.ndarray]  # leaves of a problem, by name
@@ -62,20 +63,25 @@ class Batch:
 
 def build(job: Job) -> dict[Batch, list[int]]:
     """Each batch, with the numbers of its variants. A changed figure can change a shape, and so the batch."""
-    firsts: dict[Hashable, Searched] = {}
-    varied, numbers = defaultdict[Hashable, set[str]](set), defaultdict[Hashable, list[int]](list)
-    keys: dict[tuple, Hashable] = {}
+    firsts: dict[int, tuple[Searched, dict[str, Numbers]]] = {}  # each with its leaves
+    varied, numbers = defaultdict[int, set[str]](set), defaultdict[int, list[int]](list)
+    keys: dict[tuple, int] = {}
+    known: dict[Hashable, int] = {}  # each batch's number, by its program and shapes
     for number, variant in enumerate(job.variants):
         if variant.error:
             continue
         if (case := (variant.program, variant.variation)) not in keys:
             problem = job.spec.problem(variant.settings, variant.variation)
-            key = keys[case] = variant.program, Shapes.of(problem)
-            first = by_name(firsts.setdefault(key, problem))
-            varied[key] |= {name for name, leaf in by_name(problem).items() if not np.array_equal(leaf, first[name])}
+            leaves, structure = jax.tree.flatten(problem)
+            shapes = variant.program, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            key = keys[case] = known.setdefault(shapes, len(known))
+            if key not in firsts:
+                firsts[key] = problem, by_name(problem)
+            pairs = zip(firsts[key][1].items(), leaves, strict=True)
+            varied[key] |= {name for (name, first), leaf in pairs if leaf is not first and (leaf != first).any()}
         numbers[keys[case]].append(number)
     return {
-        _batch_of(job, job.variants[own[0]], firsts[key], tuple(sorted(varied[key] - {"demand_scale"}))): own
+        _batch_of(job, job.variants[own[0]], firsts[key][0], tuple(sorted(varied[key] - {"demand_scale"}))): own
         for key, own in numbers.items()
     }
 

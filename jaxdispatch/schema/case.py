@@ -1,6 +1,8 @@
 """The case format, version 1. Powers are in MW and money in $; costs and emissions are rates for an hour."""
 
+import math
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
@@ -213,8 +215,9 @@ class Unit(Record):
         """The lowest p_min and the highest p_max of the periods in which the unit is not out."""
         if not (isinstance(self.p_min, tuple) or isinstance(self.p_max, tuple)):
             return self.p_min, self.p_max
-        low, high, out = np.broadcast_arrays(self.p_min, self.p_max, self.is_out)
-        return (0.0, 0.0) if out.all() else (float(low[~out].min()), float(high[~out].max()))
+        lows, highs = (end if isinstance(end, tuple) else repeat(end) for end in (self.p_min, self.p_max))
+        in_service = [pair for pair in zip(lows, highs, strict=False) if pair != (0, 0)] or [(0.0, 0.0)]
+        return min(in_service)[0], max(high for _, high in in_service)
 
 
 def figure_at(unit: Unit, path: str) -> Any:
@@ -230,7 +233,7 @@ def unit_column(units: Iterable[Unit], path: str, missing: float = 0.0) -> np.nd
         return np.array([unit.range_mw[path == "p_max"] for unit in units], float)
     values = [figure_at(unit, path) for unit in units]
     if path in (*TERMS_BY_PERIOD.values(), "inflow_mw"):
-        values = [np.mean(value) if isinstance(value, tuple) else value for value in values]
+        values = [math.fsum(value) / len(value) if isinstance(value, tuple) else value for value in values]
     return np.array([missing if value is None else value for value in values], float)
 
 

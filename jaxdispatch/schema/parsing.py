@@ -54,7 +54,9 @@ def plain(value: Any, depth: int = 0) -> Any:
         return {key: plain(item, depth + 1) for key, item in dict(value).items()}
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
-    return [plain(item, depth + 1) for item in value] if isinstance(value, list | tuple | range) else value
+    if not isinstance(value, list | tuple | range):
+        return value
+    return [item if type(item) is float else plain(item, depth + 1) for item in value]
 
 
 def _describe(error: Mapping[str, Any], place: Place, data: dict[str, Any]) -> str:
