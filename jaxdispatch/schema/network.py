@@ -171,7 +171,9 @@ def _unit_sources(case: Case, bus: np.ndarray, gen: np.ndarray, index: dict[floa
         if unit.bus is None or unit.bus not in index:
             raise InputError(f"unit {unit.name!r}: bus {unit.bus} is not in the network, or is out of service")
         i, rows = index[unit.bus], waiting[unit.bus]
-        power, reactive = rows.pop(0)[[Gen.Pg, Gen.Qg]] if rows else (unit.range_mw[0], 0.0)
+        power, reactive = (
+            rows.pop(0)[[Gen.Pg, Gen.Qg]] if rows else (0.0 if unit.has_profile else unit.range_mw[0], 0.0)
+        )
         q_min, q_max = -np.inf if unit.q_min is None else unit.q_min, np.inf if unit.q_max is None else unit.q_max
         voltage, q_per_mw = setpoint.get(unit.bus, bus[i, Bus.Vm]), np.nan if unit.q_per_mw is None else unit.q_per_mw
         regulates = unit.bus not in setpoint or bus[i, Bus.type] != LOAD_BUS

@@ -14,7 +14,7 @@ from jaxdispatch.runs import programs
 from jaxdispatch.runs.batch import build
 from jaxdispatch.runs.request import Request, make_job
 from jaxdispatch.runs.specification import spec_of
-from tests import networks, plain
+from tests import networks, oracle, plain
 
 NAMES = ["Grid", "Gas", "Wind"]
 TOWN = {"demand_mw": [50, 80, 60], "p_min": [-20, 10, 0], "p_max": [60, 100, 30], "a": [0, 7, 0], "b": [40, 60, 0]}
@@ -168,3 +168,28 @@ def test_a_bad_scenario_is_named(scenario, message):
     case = make_case(network=networks.congested(), demand_mw=[700, 600])
     with pytest.raises(InputError, match=f"scenario 'x': .*{message}"):
         sweep(case, scenarios={"x": scenario}, grid={"G1.b": [14]})
+
+
+@pytest.mark.slow
+def test_days_on_a_network_share_a_batch_and_have_pypowers_costs():
+    """Nothing links the periods. In one scenario the slack unit is out."""
+    ppc = networks.congested()
+    case, shares = make_case(network=ppc, demand_mw=[700, 600]), np.array([[0.6], [0.5]])
+    slack = np.flatnonzero(ppc["gen"][:, 0] == ppc["bus"][ppc["bus"][:, 1] == 3, 0])[0]
+    loads = {"bus_demand_mw": ppc["bus"][:, 2] * shares, "bus_demand_mvar": ppc["bus"][:, 3] * shares / 2}
+    derated = {f"G{slack + 1}.p_max": [50, 0], f"G{slack + 1}.p_min": 0}
+    scenarios = {"loads": loads, "derated": derated, "tariff": {"G2.b": [15, 45], "demand_mw": [650, 500]}}
+    assert batches(case, scenarios) == [3]
+
+    def cost(name, t):
+        one = networks.congested()
+        total = {"loads": 770 * shares[t, 0], "derated": [700, 600][t], "tariff": [650, 500][t]}[name]
+        one["bus"][:, 2:4] *= total / 770 * np.array([1, 0.5 if name == "loads" else 1])
+        if name == "derated":
+            one["gen"][slack, 8:10] = [50, 0][t], 0
+        if name == "tariff":
+            one["gencost"][1, 5] = [15, 45][t]
+        return oracle.lowest_cost(one)
+
+    expected = [cost(name, 0) + cost(name, 1) for name in scenarios]
+    assert sweep(case, scenarios=scenarios).table["min_cost"] == pytest.approx(expected, rel=1e-5)

@@ -1,5 +1,8 @@
 """A network as float64 NumPy arrays, for the device."""
 
+import pickle
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +40,24 @@ class OperatingPoint(NamedTuple):
         return magnitude * (cosine + 1j * sine)
 
 
+@dataclass(frozen=True)
+class _Wanted:
+    """Equal for cases that differ only in what a grid does not hold, as the scenarios of a sweep do."""
+
+    figures: bytes
+    case: Case = field(compare=False)
+    network: NetworkInService = field(compare=False)
+
+
 def grid_of(case: Case, network: NetworkInService | None = None) -> Grid:
-    """The `network`, or without one the case's as filed, at the file's operating point."""
-    grid, network = bare_grid(case, network), network or filed_network(case)
+    """The `network`, or without one the case's as filed, at the file's operating point. Do not alter it."""
+    filed = filed_network(case)
+    return _solved_grid(_Wanted(pickle.dumps((network or filed, filed.regulated)), case, network or filed))
+
+
+@lru_cache(maxsize=4)
+def _solved_grid(wanted: _Wanted) -> Grid:
+    grid, network = bare_grid(wanted.case, wanted.network), wanted.network
     host = HostFlow(network)
     solved = host.solved(host.scheduled(filed_power(network)), filed_voltages(network))
     if solved is None or np.abs(solved).min() < 0.5:
