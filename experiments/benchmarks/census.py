@@ -27,7 +27,7 @@ from benchmarks.network_days import random_day
 from jaxdispatch import kernels
 
 _RUNS, _SCENARIOS = 20, 1024
-_ITERATION_LAUNCHES = {1: 400, 24: 2_000}  # by the periods
+_ITERATION_LAUNCHES = {1: 400, 24: 1_400}  # by the periods
 _A100 = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
   shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936

@@ -105,7 +105,7 @@ def _solved(case: dict, device: str | None) -> tuple[np.ndarray, dict]:
     with tempfile.TemporaryDirectory() as folder:
         result = jaxdispatch.solve(case, out=Path(folder, "out"), device=device)
         row = {"seconds": time.perf_counter() - began, "peak MB": round(peak_mb()), "points": len(result.front)}
-    ends = result.best_cost, result.best_emission
+    ends = result.best_cost(), result.best_emission()
     checked = [jaxdispatch.check(case, end.power_mw, voltage_pu=end.network["voltage_pu"]) for end in ends]
     return np.array(result.front), row | {"feasible": all(one.feasible for one in checked)}
 
