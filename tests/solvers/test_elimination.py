@@ -1,6 +1,7 @@
 """The block elimination beside a dense solve."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -21,9 +22,9 @@ def edges_of(shape, rng):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-    ("shape", "platform"), [("random", "cpu"), ("random", "gpu"), ("star", "cpu"), ("dense", "cpu")]
+    ("shape", "platform", "kept"), [("random", "cpu", 3), ("random", "gpu", 2), ("star", "cpu", 0), ("dense", "cpu", 0)]
 )
-def test_a_quasi_definite_system_is_solved_and_its_inertia_found(shape, platform):
+def test_a_quasi_definite_system_is_solved_and_its_inertia_found(shape, platform, kept):
     rng = np.random.default_rng(0)
     edges = np.r_[edges_of(shape, rng), np.c_[:NODES, :NODES]]
     within = np.indices((SIZE, SIZE)).reshape(2, 1, -1)
@@ -33,13 +34,19 @@ def test_a_quasi_definite_system_is_solved_and_its_inertia_found(shape, platform
     dense = np.zeros((len(every), len(every), BATCH))
     np.add.at(dense, (rows, columns), values)
     dense = (dense + dense.swapaxes(0, 1)).T + np.diag(diagonal[:, 0])
-    right, elimination = rng.normal(size=(NODES, SIZE, BATCH)), Elimination(Ordering(NODES, edges.tolist()), SIZE)
+    right, elimination = rng.normal(size=(NODES, SIZE, BATCH)), Elimination(Ordering(NODES, edges.tolist(), kept), SIZE)
 
     def solve(values, right):
         blocks = elimination.assembled([Entries.mirrored(rows, columns, values), Entries(every, every, diagonal)])
         factors = elimination.factors(blocks)
         forward, backward = elimination.solver(factors)
-        return backward(forward(right)), (factors.reciprocals[:NODES] > 0).sum((0, 1))
+        halfway, positive = forward(right), (factors.reciprocals[:NODES] > 0).sum((0, 1))
+        if kept:
+            remainder = elimination.remainder(factors, kept * SIZE).T
+            last = jnp.linalg.solve(remainder, halfway[-kept:].reshape(-1, BATCH).T[..., None])
+            halfway = halfway.at[-kept:].set(last[..., 0].T.reshape(kept, SIZE, BATCH))
+            positive += (jnp.linalg.eigvalsh(remainder) > 0).sum(1)
+        return backward(halfway), positive
 
     with Target(platform).tracing():
         solved, positive = jax.jit(solve)(values, right)
