@@ -1,5 +1,6 @@
 """Days on a network: the kernel beside Ipopt, and whole searches beside PYPOWER's equations."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -66,6 +67,11 @@ def test_the_kernel_has_ipopts_optimum_and_prices_which_are_its_gradient():
         assert best.objectives[row] @ weights[row] == pytest.approx(expected.objectives @ weights[row], rel=1e-6)
         np.testing.assert_allclose(best.price[row], expected.price / 0.5, rtol=1e-3)
         np.testing.assert_allclose(slope[row], expected.price, rtol=1e-3)
+
+
+def test_a_published_day_has_its_cost():
+    result = jaxdispatch.solve(Path(__file__).parents[1] / "data" / "network_day.json")
+    assert result.best_cost().cost == pytest.approx(78_491.04, rel=1e-6)
 
 
 def test_a_store_does_not_burn_energy_at_a_negative_price():
