@@ -44,7 +44,7 @@ def _unit(row: dict[str, str], store: dict[str, str] | None) -> dict:
     p_max, ramp = float(row["PMax MW"]), 60 * float(row["Ramp Rate MW/Min"])
     unit = {"name": row["GEN UID"], "bus": int(row["Bus ID"]), "p_min": 0, "p_max": p_max}
     unit |= {"q_min": float(row["QMin MVAR"]), "q_max": float(row["QMax MVAR"])}
-    if store:
+    if store and row["Unit Type"] == "STORAGE":
         efficiency = (float(row["Storage Roundtrip Efficiency"]) / 100) ** 0.5
         unit |= {"kind": "storage", "p_min": -float(row["Pump Load MW"])}
         unit |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
@@ -53,7 +53,7 @@ def _unit(row: dict[str, str], store: dict[str, str] | None) -> dict:
             "initial_mwh": 1000 * float(store["Initial Volume GWh"]),
         }
     if row["Unit Type"] not in ("CT", "CC", "STEAM", "NUCLEAR"):
-        return unit | {"cost": {"b": 0}}
+        return unit | {"cost": {"b": 0}, "emission": {"beta": 0}}
     mw, fuel = _fuel_curve(row)
     cost = fuel * float(row["Fuel Price $/MMBTU"]) + mw * float(row["VOM"])
     emission = fuel * float(row["Emissions CO2 Lbs/MMBTU"]) * _TONNES_PER_POUND
