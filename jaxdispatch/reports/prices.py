@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxdispatch.canvas import BLUE, label_axes, literal, new_figure
+from jaxdispatch.canvas import BLUE, label_axes, new_figure
 from jaxdispatch.reports.wording import highlight_label
 from jaxdispatch.results.prices import Prices
 from jaxdispatch.results.result import ResultData
@@ -40,7 +40,7 @@ def prices_figure(case: Case, prices: Prices) -> Figure:
             _draw_periods(panel, table, prices.bus)
         if np.isfinite(table).any() and np.nanmax(table) - np.nanmin(table) < 0.01 * np.nanmax(np.abs(table)):
             panel.set_ylim(*sorted([0, 1.1 * np.nanmean(table)]))  # or rounding would look like a pattern
-        label_axes(panel, "period" if case.periods > 1 else "bus", literal(label, 40))
+        label_axes(panel, "period" if case.periods > 1 else "bus", label)
     if prices.bus is not None and case.periods > 1:
         handles = panels[0].get_legend_handles_labels()
         figure.legend(*handles, frameon=False, loc="upper center", ncols=_MOST_NAMED, fontsize=8)

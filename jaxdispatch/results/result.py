@@ -182,7 +182,7 @@ class ResultData:
             return None
         try:
             return self.prices()
-        except (InputError, RuntimeError, MemoryError) as error:
+        except Exception as error:  # whatever the cause, the search must not be lost
             warnings.warn(f"the result has no prices.csv: {error}", InputWarning, stacklevel=2)
             return None
 

@@ -21,10 +21,15 @@ from jaxdispatch.schema.network import Bus, network_in_service, with_lines
 from jaxdispatch.schema.output_limits import between_zones
 from jaxdispatch.solvers.nonlinear.costs import hull_costs, objectives_of
 from jaxdispatch.solvers.nonlinear.network import POWER_MARGIN, Flows
-from jaxdispatch.solvers.nonlinear.programme import Block, Programme, sums
+from jaxdispatch.solvers.nonlinear.programme import Block, Options, Programme, sums
 from jaxdispatch.solvers.nonlinear.units import Storage, add_ramps
 
-_OPTIONS = {"max_iter": 1000, "bound_relax_factor": 0, "constr_viol_tol": 1e-9, "acceptable_constr_viol_tol": 1e-8}
+_OPTIONS: Options = {
+    "max_iter": 1000,
+    "bound_relax_factor": 0,
+    "constr_viol_tol": 1e-9,
+    "acceptable_constr_viol_tol": 1e-8,
+}
 _ROUNDS_OF_WASTE = 3  # in which a store is held to one side only where it wasted energy; then it is in all periods
 
 

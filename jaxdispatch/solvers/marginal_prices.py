@@ -4,6 +4,8 @@ Which units run, and each unit's valley or zone, are held fixed. By the symmetry
 one more MWh is the rise of its price with the price of carbon.
 """
 
+from collections.abc import Iterator
+
 import casadi
 import numpy as np
 
@@ -25,13 +27,16 @@ from jaxdispatch.solvers.nonlinear.programme import Block, Options, Programme, f
 from jaxdispatch.solvers.nonlinear.units import Storage, add_commitment, add_ramps, committed_limits
 
 # All solves end at the same barrier, so that its error drops out of a difference.
-_ALWAYS: dict[str, float | str] = {"tol": 1e-8, "mu_target": 1e-10, "max_iter": 300}
-_ALWAYS |= {"nlp_scaling_method": "none", "bound_relax_factor": 1e-10}
-_FROM_SCHEDULE: Options = _ALWAYS | {"mu_strategy": "adaptive", "bound_push": 1e-3, "bound_frac": 1e-3}
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-_FROM_OPTIMUM: Options = {**_ALWAYS, "warm_start_init_point": "yes", "mu_init": 1e-10, "max_iter": 30} | {
-    f"warm_start_{name}": 1e-14 for name in _PUSHES
-}
+_ALWAYS: Options = {"tol": 1e-8, "mu_target": 1e-10, "compl_inf_tol": 1e-11}
+_ALWAYS |= {"bound_relax_factor": 1e-10, "nlp_scaling_method": "none", "mumps_pivot_order": 0}
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+_FROM_OPTIMUM: Options = _ALWAYS | {"warm_start_init_point": "yes", "mu_init": 1e-10, "max_iter": 20}
+_FROM_OPTIMUM |= {f"warm_start_{name}": 1e-14 for name in (*_PUSHES, "mult_bound_push")}
+_FROM_NEARBY: Options = _ALWAYS | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based", "max_iter": 60}
+_FROM_NEARBY |= dict.fromkeys(_PUSHES, 1e-5)
+_FROM_ANYWHERE: Options = _ALWAYS | {"mu_strategy": "adaptive", "compl_inf_tol": 1e-8, "max_iter": 300}
+_WINDOW = 20_000  # buses times periods in one programme, for memory's sake
+_HELD_MW = 1e-3  # a store that moves more keeps its direction; outside a window, no output moves more
 _USUAL_SLOPE = 10.0  # of the objective that Ipopt sees
 _CARBON_STEP, _DEAREST_CARBON = 1e-4, 1e3  # of the usual cost of a MWh over its usual emission
 _NUDGE, _NUDGE_WORTH = 1e-5, 1e3  # of the usual output, and of the highest slope
@@ -44,15 +49,28 @@ def marginal_prices(
 
     With `emission_room`, the emission may rise by no more than that, and the price of that cap adds to `carbon_price`.
     """
-    near = _Neighbourhood(case, arrays, demand_scale)
-    if emission_room is not None:
-        near.add_cap(emission_room)
-    price = near.settled_prices(carbon_price)
-    if not case.has_emission:
-        return price, None, 0.0
-    carbon_price += near.release_cap()
-    step = _CARBON_STEP * (near.usual_carbon_price + carbon_price)
-    return price, (near.prices(carbon_price + step, _FROM_OPTIMUM, _FROM_SCHEDULE) - price) / step, carbon_price
+    found = list[tuple[np.ndarray, np.ndarray]]()
+    for periods, kept in _windows(case):
+        near = _Neighbourhood(case, arrays, demand_scale, periods)
+        if emission_room is not None and not found:
+            near.add_cap(emission_room)
+        price = near.settled_prices(carbon_price)
+        carbon_price += near.release_cap()
+        step = _CARBON_STEP * (near.usual_carbon_price + carbon_price)
+        raised = near.prices(carbon_price + step, _FROM_OPTIMUM) if case.has_emission else price
+        found.append((price[kept], (raised - price)[kept] / step))
+        del near  # before the next is built
+    price, emission = map(np.concatenate, zip(*found, strict=True))
+    return price, emission if case.has_emission else None, carbon_price
+
+
+def _windows(case: Case) -> Iterator[tuple[slice, slice]]:
+    """The periods that are solved together, and those among them whose prices are kept. Windows overlap."""
+    longest = max(_WINDOW // len(case.network.bus), 3) if case.network else case.periods
+    overlap = max(longest // 6, 1) if longest < case.periods else 0
+    for first in range(0, case.periods, length := longest - 2 * overlap):
+        start = max(first - overlap, 0)
+        yield slice(start, first + length + overlap), slice(first - start, first - start + length)
 
 
 class _Balance:
@@ -88,13 +106,13 @@ class _Balance:
 class _Neighbourhood:
     """The problem around one schedule. Its objectives are the cost, the emission, and what is none of the prices."""
 
-    def __init__(self, case: Case, arrays: Arrays, demand_scale: float) -> None:
+    def __init__(self, case: Case, arrays: Arrays, demand_scale: float, periods: slice) -> None:
         network, mw, self._hours = network_in_service(case) if case.network else None, arrays["power_mw"], case.hours
         if network and network.lines.units:
             case, mw = with_lines(case, network), np.c_[mw, np.atleast_2d(arrays["dc_line_mw"][..., 0])]
         self._base = base = network.base_mva if network else float(np.abs(mw[mw != 0]).mean() if mw.any() else 1)
         self._programme, fleet = Programme(), fleet_of(case)
-        power = self._outputs(case, fleet, mw, arrays)
+        power = self._outputs(case, fleet, mw, arrays, periods)
         costs = local_costs(fleet, mw).within(power.low * base, power.high * base)
         self._emission, slopes = costs.at(mw)[1], np.abs(costs.slopes(mw))
         self._usual = np.array([np.average(own, weights=np.abs(mw) + 1e-3 * base) or 1.0 for own in slopes])
@@ -103,21 +121,23 @@ class _Neighbourhood:
         self._cap: tuple[Block, Block] | None = None
         self._balance: Flows | _Balance
         if network:
-            self._balance = Flows(self._programme, network, power.flat)
-            self._balance.set_loads(demand_scale * loads_of(case) / base)
-            self._balance.start_at(arrays)
+            self._balance = Flows(self._programme, network, power[periods])
+            self._balance.set_loads(demand_scale * loads_of(case)[periods] / base)
+            self._balance.start_at({name: rows[periods] for name, rows in arrays.items()} if len(mw) > 1 else arrays)
         else:
             self._balance = _Balance(self._programme, case, power, base, demand_scale * np.array(case.demand_mw))
             self._programme.objectives[2] = -base * self._balance.reward
 
-    def _outputs(self, case: Case, fleet: Fleet, mw: np.ndarray, arrays: Arrays) -> Block:
+    def _outputs(self, case: Case, fleet: Fleet, mw: np.ndarray, arrays: Arrays, periods: slice) -> Block:
         """With their limits, and all that links their periods."""
         programme, base, stores = self._programme, self._base, stores_of(case)
         if commits(case):
             rules, on = commitment_rules(case), arrays["on"].astype(bool)
         low, high = committed_limits(rules, on)[:2] if commits(case) else limits_from_initial(case)
         (low, high), (valve, spacing) = between_zones(case, mw, low, high), nearest_valves(fleet, mw)
-        low, high = np.maximum(low, valve - spacing), np.minimum(high, valve + spacing)
+        reach = np.full(mw.shape, _HELD_MW)
+        reach[periods] = np.inf
+        low, high = np.max([low, valve - spacing, mw - reach], 0), np.min([high, valve + spacing, mw + reach], 0)
         power = programme.variables(np.minimum(low, mw) / base, np.maximum(high, mw) / base, mw.shape)
         power.value = mw / base
         if commits(case):
@@ -125,6 +145,8 @@ class _Neighbourhood:
         else:
             add_ramps(programme, power, ramps_of(case), base)
         self._storage = stores and Storage(programme, power, stores, base)
+        if stores and self._storage:
+            self._storage.hold(np.abs(mw[:, stores.units]) > _HELD_MW)
         return power
 
     def add_cap(self, room: float) -> None:
@@ -148,16 +170,16 @@ class _Neighbourhood:
         self._scale = _USUAL_SLOPE / (self._base * (self._usual @ [1, carbon_price]))
         dearest = _DEAREST_CARBON * self.usual_carbon_price
         self._worth = _NUDGE_WORTH * self._highest @ [1, carbon_price + dearest / 10 * bool(self._cap)], dearest
-        price = self.prices(carbon_price, _FROM_SCHEDULE)
+        price = self.prices(carbon_price)
         while self._storage and (wasting := self._storage.wasting()).any():
             self._storage.hold(wasting)
-            price = self.prices(carbon_price, _FROM_SCHEDULE)
+            price = self.prices(carbon_price)
         if isinstance(self._balance, _Balance) and self._balance.turn():
-            price = self.prices(carbon_price, _FROM_SCHEDULE)
+            price = self.prices(carbon_price)
         return price
 
-    def prices(self, carbon_price: float, *attempts: Options) -> np.ndarray:
+    def prices(self, carbon_price: float, first: Options = _FROM_NEARBY) -> np.ndarray:
         weights = self._scale * np.array([1, carbon_price, *self._worth])
-        if not any(self._programme.solve(weights, options) for options in attempts):
+        if not any(self._programme.solve(weights, options) for options in (first, _FROM_ANYWHERE)):
             raise InputError("no prices were found: Ipopt reached no optimum from this schedule")
         return self._balance.price / (self._scale * self._hours)

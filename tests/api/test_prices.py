@@ -9,7 +9,7 @@ import pytest
 from pypower.api import ppoption, runopf
 from scipy.optimize import linprog, minimize
 
-from jaxdispatch import InputError, InputWarning, Solution, check, load_case, load_result
+from jaxdispatch import InputError, InputWarning, Solution, bound, check, load_case, load_result
 from jaxdispatch.results.folder import write_result
 from jaxdispatch.schema.demand import loads_of
 from tests import networks
@@ -125,6 +125,27 @@ def test_a_day_on_a_network_has_the_differences_of_its_optima():
         below, above = (by_ipopt(by_bus | {"bus_demand_mw": (active + side * more).tolist()}) for side in (-1, 1))
         assert prices.price[place] == pytest.approx((above.cost - below.cost) / 0.05, rel=1e-3)
         assert prices.marginal_emission[place] == pytest.approx((above.emission - below.emission) / 0.05, abs=5e-3)
+
+
+def test_renewables_whose_statistics_change_have_the_differences_of_ipopts_optima():
+    case = load_case("ieee30").to_dict() | {"demand_mw": [200, 250]}
+    for unit in case["units"]:
+        unit["cost"] = {name: value for name, value in unit["cost"].items() if name not in ("d", "e")}
+        unit.pop("prohibited_zones", None)
+        unit |= {"wind": unit["wind"] | {"weibull_scale": [6, 11]}} if "wind" in unit else {}
+    best = replace(by_ipopt(case), goal={})
+    below, above = (check(c := case | {"demand_mw": [200, mw]}, by_ipopt(c)).cost for mw in (247, 253))
+    (mw, _), found = loads_of(best.case)[1], check(case, best)
+    assert found.feasible and found.cost == pytest.approx(best.cost, rel=1e-4)
+    assert best.prices().price[1] @ mw / 250 == pytest.approx((above - below) / 6, rel=5e-3)
+    assert 0.99 * found.cost < bound(case).cost < found.cost
+
+
+def test_a_long_horizon_has_the_same_prices_in_windows(monkeypatch):
+    best = replace(by_ipopt(networks.day(shares=0.8 + 0.2 * np.sin(np.arange(20)))), goal={})
+    whole = best.prices()
+    monkeypatch.setattr("jaxdispatch.solvers.marginal_prices._WINDOW", 60)
+    assert best.prices().price == pytest.approx(whole.price, rel=1e-3)
 
 
 def test_a_result_of_the_first_release_gets_prices_and_is_kept_if_there_are_none(tmp_path, monkeypatch):

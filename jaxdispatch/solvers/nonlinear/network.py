@@ -47,8 +47,9 @@ class Flows:
     def start_at(self, arrays: Arrays) -> None:
         """The voltages and the reactive power of a solution."""
         sources, periods = self._network.sources, self._periods
-        self.angle.value = arrays["bus_angle_rad"].reshape(self.angle.shape).astype(float)
-        self.magnitude.value = arrays["bus_voltage_pu"].reshape(self.angle.shape).astype(float)
+        filed = np.radians(self._network.bus[:, Bus.Va])  # for a result of an early release, which kept no angles
+        self.angle.value[:] = arrays.get("bus_angle_rad", filed)
+        self.magnitude.value[:] = arrays["bus_voltage_pu"]
         of_lines = np.swapaxes(arrays.get("dc_line_q_mvar", np.zeros((0, 2))), -1, -2)
         mvar = np.c_[arrays["q_mvar"].reshape(periods, -1), of_lines.reshape(periods, of_lines.size // periods)]
         at_bus = (sources.bus[:, None] == self._network.regulated) & sources.regulates[:, None]

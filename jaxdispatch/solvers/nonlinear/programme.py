@@ -1,14 +1,12 @@
 """A nonlinear programme for Ipopt, built from whole tables of variables and rows at a time."""
 
-from collections.abc import Mapping
-
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdispatch.array_types import Numbers
 
-Options = Mapping[str, float | str]  # Ipopt's own
+Options = dict[str, float | str]  # Ipopt's own
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 # Without the last, a stray ipopt.opt in the working folder would change the answer.
 _ALWAYS: Options = {"print_level": 0, "sb": "yes", "option_file_name": ""}
