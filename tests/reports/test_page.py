@@ -39,7 +39,7 @@ def saved(page, path):
 
 def test_the_page_is_read_offline_without_scripts_and_names_stay_text(browser, solved):
     (result, folder), requests = solved, []
-    assert len(rebuild_report(folder)) == 11
+    assert len(rebuild_report(folder)) == 13
     assert check(result.case, folder / "compromise.csv").feasible
     page = browser.new_context(offline=True, java_script_enabled=False).new_page()
     page.on("request", lambda request: requests.append(request.url))
@@ -51,7 +51,7 @@ def test_the_page_is_read_offline_without_scripts_and_names_stay_text(browser, s
     cost = f"{result.best_cost().cost:,.7g}"
     for words in (cost, "of optimal", "of the true front", "no schedule lies here", "--runs 2", "by <i>fuel"):
         assert words in page.text_content("body")
-    for name in ("fronts", "convergence", "schedule", "schedule_by_label_1", "commitment"):
+    for name in ("fronts", "convergence", "schedule", "schedule_by_label_1", "commitment", "prices"):
         assert page.locator(f"#{name} svg").bounding_box()["height"] > 150
     for name in ("schedule", "commitment"):
         assert set(NAMES) <= set(page.locator(f"#{name} text").all_text_contents())
