@@ -30,7 +30,7 @@ from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.problems.fleet_problem import FleetProblem, Scores, shared_figures
 from jaxdispatch.problems.local_search import LocalSearch
 from jaxdispatch.problems.network_controls import Controls, Security, controls_of, security_of
-from jaxdispatch.problems.repair.network import link_misses, needs_repair, repaired
+from jaxdispatch.problems.repair.network import link_misses, needs_repair, repaired, voltage_rises
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import (
     Bus,
@@ -43,6 +43,7 @@ from jaxdispatch.schema.network import (
 
 _REPAIRS = 3  # each with a flow, after which the losses are some twenty times better known
 _USUAL_LOSSES, _UNKNOWN_LOSSES = 0.02, 0.1  # of the load, before any flow
+_VOLTAGE_SCATTER = 0.15  # of their ranges, in a first day
 _FINAL_ACCURACY = 1e-10  # the slack unit takes up the mismatches of all buses, and must be right to 1e-7
 
 
@@ -84,9 +85,16 @@ class NetworkProblem(FleetProblem):
         return PeriodLanes(self.periods, values.shape[-1] // self.periods)
 
     def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
-        """A gene has the same share of its range in every period, since most jumps would break a ramp."""
+        """Few wholly random days would hold in every period, and a population would shrink to the first that does.
+
+        So a gene has one share of its range all day, and a member's voltages stay near one share.
+        """
+        if self.periods == 1:
+            return super().sample(key, count, guided)
         low, high = self.bounds
-        shares = draws.uniform(key, (count, len(low) // self.periods), jnp.result_type(low))
+        shares = draws.uniform(key, (count, 1 + len(low) // self.periods), jnp.result_type(low))
+        level, outputs, voltages = jnp.split(shares, [1, 1 + len(self.controls.units)], 1)
+        shares = jnp.concatenate([outputs, level + _VOLTAGE_SCATTER * (voltages - level)], 1)
         return Genes(jnp.tile(shares, self.periods) * (high - low) + low)
 
     def anchored_at(self, polar: Numbers) -> Self:
@@ -102,12 +110,14 @@ class NetworkProblem(FleetProblem):
         return self.scores_of(*self.repaired_flow(real, demand_scale))
 
     def repaired_flow(self, real: Array, demand_scale: Array) -> tuple[Flow, Array]:
-        """The flow and the genes [genes, lanes], repaired if some output breaks a limit, a ramp or a store's level."""
+        """The flow and the genes [genes, lanes], repaired where they break a unit's limits, a ramp or a store's level."""
         if (limits := self.limits) is None:
             return self.flow(real, demand_scale), real
         lanes, units, controls = self.lanes_of(real), len(limits.share), self.controls
         is_slack = self.searched_grid.feeds.slack[: self.wiring.units]
         load = lanes.of_flat(self.demand_by_member(demand_scale))[: self.wiring.buses].sum(0)
+
+        voltage_limits = [end[-len(self.wiring.regulated) :, None] for end in self.bounds]
 
         def estimated(real: Array) -> Array:
             others = jnp.where(is_slack[:, None], 0, real[controls.power_gene])
@@ -119,7 +129,10 @@ class NetworkProblem(FleetProblem):
             own = power[:, :units]
             is_due = needs_repair(limits, own, doubt * is_slack[:units, None])
             power = lanes.of(power.at[:, :units].set(jnp.where(is_due, repaired(limits, is_slack[:units], own), own)))
-            real = real.at[: len(controls.units)].set(power[controls.units])
+            setpoints = real[len(controls.units) :] + voltage_rises(
+                self.searched_grid, self.wiring, self.security, flow
+            )
+            real = jnp.concatenate([power[controls.units], clip(setpoints, *voltage_limits)])
             return (self.flow(real, demand_scale), real), None
 
         shapes = jax.eval_shape(self.flow, real, demand_scale)

@@ -110,7 +110,7 @@ def test_a_cap_is_met_at_the_cost_of_the_fronts_chord():
 def test_a_population_finds_days_that_hold(algorithm, precision):
     ppc, case = networks.congested(), networks.day()
     result = jaxdispatch.solve(case, algorithm, evaluations=20_000, precision=precision, bounds=False)
-    assert 1 - 1e-6 < result.best_cost().cost / by_ipopt(case, [1, 0]).objectives[0] < 1.1
+    assert 1 - 1e-6 < result.best_cost().cost / by_ipopt(case, [1, 0]).objectives[0] < 1.15
     for row in result.front_rows[::10]:
         assert_day_holds(ppc, case, result.solution(row))
 

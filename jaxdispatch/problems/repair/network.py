@@ -1,6 +1,6 @@
-"""Ramps and stores' levels on a network, where only a power flow can tell what the slack unit gives.
+"""The repair of a day on a network, where only a power flow can tell what the slack unit and the regulators give.
 
-Outputs are [periods, units, batch]. The repair is that of a dispatch, for a demand with the last flow's losses.
+Outputs are [periods, units, batch]. Their repair is that of a dispatch, for a demand with the last flow's losses.
 """
 
 import jax.numpy as jnp
@@ -8,12 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import clip
+from jaxdispatch.arrays import add_rows, clip
 from jaxdispatch.models.limits import Limits
+from jaxdispatch.models.network.equations import TOLERANCE, Flow, Grid
+from jaxdispatch.models.network.wiring import Wiring
+from jaxdispatch.problems.network_controls import Security
 from jaxdispatch.problems.repair.balance import accepted_imbalance
 from jaxdispatch.problems.repair.dispatch import level_misses, repair_batch
 
 _SPARE_RANGE, _SPARE_RAMP = 1e-3, 1e-2  # of the slack's, for the losses that a repair changes
+_SPARE_REACTIVE = 0.05  # of a range: how far inside it a repair aims
+_HELD_NEIGHBOURS = 0.6  # of the reactive power that a change of voltage would take if no other bus followed it
 _BALANCE_ROUNDS = np.array(100, np.int32)
 
 
@@ -44,3 +49,15 @@ def repaired(limits: Limits, is_slack: Numbers, power: Array) -> Array:
     )
     seeds = jnp.zeros(power.shape[-1], jnp.uint32)
     return repair_batch(narrowed, power.sum(1), power, "fast", _BALANCE_ROUNDS, seeds)[0]
+
+
+def voltage_rises(grid: Grid, wiring: Wiring, security: Security, flow: Flow) -> Array:
+    """[regulated buses, lanes]. Where a source is beyond its reactive limits, its bus's voltage gives way."""
+    low, high = (end[security.reactive, None] for end in (security.low, security.high))
+    given, spare = flow.q_mvar / grid.base_mva, _SPARE_REACTIVE * jnp.minimum(high - low, 1)
+    is_beyond = flow.converged & ((given < low - TOLERANCE) | (given > high + TOLERANCE))
+    wanted = jnp.where(is_beyond, clip(given, low + spare, high - spare) - given, 0)
+    at_buses = add_rows(jnp.zeros_like(flow.bus_voltage_pu), wiring.source_bus, wanted)
+    of_ends = jnp.abs(grid.ends.direct[1])
+    susceptance = add_rows(jnp.zeros(wiring.buses, of_ends.dtype), wiring.branch_ends.ravel(), of_ends)
+    return (at_buses / (_HELD_NEIGHBOURS * susceptance[:, None] + 1e-3))[wiring.regulated]
