@@ -5,15 +5,16 @@ one more MWh is the rise of its price with the price of carbon.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import casadi
 import numpy as np
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.models.commitment import commitment_rules
-from jaxdispatch.models.fleet import Fleet, fleet_of
-from jaxdispatch.models.ramps import limits_from_initial, ramps_of
-from jaxdispatch.models.stores import stores_of
+from jaxdispatch.models.fleet import fleet_of
+from jaxdispatch.models.ramps import Ramps, limits_from_initial, ramps_of
+from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.demand import loads_of
@@ -21,7 +22,7 @@ from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.network import network_in_service, with_lines
 from jaxdispatch.schema.output_limits import between_zones
-from jaxdispatch.solvers.nonlinear.costs import local_costs, nearest_valves, objectives_of
+from jaxdispatch.solvers.nonlinear.costs import Costs, local_costs, nearest_valves, objectives_of
 from jaxdispatch.solvers.nonlinear.network import Flows
 from jaxdispatch.solvers.nonlinear.programme import Block, Options, Programme, flat, sums
 from jaxdispatch.solvers.nonlinear.units import Storage, add_commitment, add_ramps, committed_limits
@@ -29,14 +30,16 @@ from jaxdispatch.solvers.nonlinear.units import Storage, add_commitment, add_ram
 # All solves end at the same barrier, so that its error drops out of a difference.
 _ALWAYS: Options = {"tol": 1e-8, "mu_target": 1e-10, "compl_inf_tol": 1e-11}
 _ALWAYS |= {"bound_relax_factor": 1e-10, "nlp_scaling_method": "none", "mumps_pivot_order": 0}
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+_PUSHES = ("bound_push", "slack_bound_push")
 _FROM_OPTIMUM: Options = _ALWAYS | {"warm_start_init_point": "yes", "mu_init": 1e-10, "max_iter": 20}
-_FROM_OPTIMUM |= {f"warm_start_{name}": 1e-14 for name in (*_PUSHES, "mult_bound_push")}
+_FROM_OPTIMUM |= {
+    f"warm_start_{name}": 1e-14 for name in (*_PUSHES, "bound_frac", "slack_bound_frac", "mult_bound_push")
+}
 _FROM_NEARBY: Options = _ALWAYS | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based", "max_iter": 60}
 _FROM_NEARBY |= dict.fromkeys(_PUSHES, 1e-5)
 _FROM_ANYWHERE: Options = _ALWAYS | {"mu_strategy": "adaptive", "compl_inf_tol": 1e-8, "max_iter": 300}
-_WINDOW = 20_000  # buses times periods in one programme, for memory's sake
-_HELD_MW = 1e-3  # a store that moves more keeps its direction; outside a window, no output moves more
+_WINDOW, _LARGEST_WINDOW, _DAY = 6_000, 20_000, 24  # buses times periods in a programme; more only to reach a day
+_ACTIVE_MW = 1e-3  # a store that gives or takes more keeps its direction
 _USUAL_SLOPE = 10.0  # of the objective that Ipopt sees
 _CARBON_STEP, _DEAREST_CARBON = 1e-4, 1e3  # of the usual cost of a MWh over its usual emission
 _NUDGE, _NUDGE_WORTH = 1e-5, 1e3  # of the usual output, and of the highest slope
@@ -49,9 +52,9 @@ def marginal_prices(
 
     With `emission_room`, the emission may rise by no more than that, and the price of that cap adds to `carbon_price`.
     """
-    found = list[tuple[np.ndarray, np.ndarray]]()
+    schedule, found = _schedule_of(case, arrays, demand_scale), list[tuple[np.ndarray, np.ndarray]]()
     for periods, kept in _windows(case):
-        near = _Neighbourhood(case, arrays, demand_scale, periods)
+        near = _Neighbourhood(case, schedule.during(periods))
         if emission_room is not None and not found:
             near.add_cap(emission_room)
         price = near.settled_prices(carbon_price)
@@ -66,11 +69,59 @@ def marginal_prices(
 
 def _windows(case: Case) -> Iterator[tuple[slice, slice]]:
     """The periods that are solved together, and those among them whose prices are kept. Windows overlap."""
-    longest = max(_WINDOW // len(case.network.bus), 3) if case.network else case.periods
+    buses = len(case.network.bus) if case.network else 0
+    longest = max(_WINDOW // buses, min(_LARGEST_WINDOW // buses, _DAY)) if buses else case.periods
     overlap = max(longest // 6, 1) if longest < case.periods else 0
     for first in range(0, case.periods, length := longest - 2 * overlap):
         start = max(first - overlap, 0)
-        yield slice(start, first + length + overlap), slice(first - start, first - start + length)
+        yield slice(start, min(first + length + overlap, case.periods)), slice(first - start, first - start + length)
+
+
+class _Schedule(NamedTuple):
+    """With all that holds near it. DC lines count as units."""
+
+    arrays: Arrays
+    demand: np.ndarray  # [periods], or a network's loads
+    mw: np.ndarray  # [periods, units]
+    low: np.ndarray
+    high: np.ndarray
+    costs: Costs
+    ramps: Ramps
+    stores: Stores | None
+
+    def during(self, periods: slice) -> "_Schedule":
+        """The outputs before and after these periods stay as they are."""
+        (arrays, demand, mw, low, high, costs, ramps, stores), first, after = self, periods.start, periods.stop
+        if after - first == len(mw):
+            return self
+        low, high = low[periods].copy(), high[periods].copy()
+        edges = {0: ramps.at(first).reach(mw[first - 1])} if first else {}
+        edges |= {-1: ramps.at(after).backward().reach(mw[after])} if after < len(mw) else {}
+        for edge, (floor, ceiling) in edges.items():
+            low[edge], high[edge] = np.maximum(low[edge], floor), np.minimum(high[edge], ceiling)
+        if stores:
+            levels = np.r_[[stores.initial], stores.levels(np, mw[:, stores.units])]
+            inflow = None if stores.inflow is None else stores.inflow[periods]
+            final = stores.final if after == len(mw) else levels[after] - _ACTIVE_MW
+            stores = stores._replace(initial=levels[first], final=final, inflow=inflow)
+        arrays = {name: rows[periods] for name, rows in arrays.items()}
+        return _Schedule(
+            arrays, demand[periods], mw[periods], low, high, costs.during(periods), ramps.at(periods), stores
+        )
+
+
+def _schedule_of(case: Case, arrays: Arrays, demand_scale: float) -> _Schedule:
+    mw, demand = arrays["power_mw"], demand_scale * (loads_of(case) if case.network else np.array(case.demand_mw))
+    if "dc_line_mw" in arrays:
+        case, mw = with_lines(case, network_in_service(case)), np.c_[mw, np.atleast_2d(arrays["dc_line_mw"][..., 0])]
+    if commits(case):
+        low, high, _ = committed_limits(commitment_rules(case), arrays["on"].astype(bool))
+    else:
+        low, high = limits_from_initial(case)
+    fleet = fleet_of(case)
+    (low, high), (valve, spacing) = between_zones(case, mw, low, high), nearest_valves(fleet, mw)
+    low, high = np.maximum(low, valve - spacing), np.minimum(high, valve + spacing)
+    return _Schedule(arrays, demand, mw, low, high, local_costs(fleet, mw), ramps_of(case), stores_of(case))
 
 
 class _Balance:
@@ -106,14 +157,12 @@ class _Balance:
 class _Neighbourhood:
     """The problem around one schedule. Its objectives are the cost, the emission, and what is none of the prices."""
 
-    def __init__(self, case: Case, arrays: Arrays, demand_scale: float, periods: slice) -> None:
-        network, mw, self._hours = network_in_service(case) if case.network else None, arrays["power_mw"], case.hours
-        if network and network.lines.units:
-            case, mw = with_lines(case, network), np.c_[mw, np.atleast_2d(arrays["dc_line_mw"][..., 0])]
+    def __init__(self, case: Case, schedule: _Schedule) -> None:
+        network, mw, self._hours = network_in_service(case) if case.network else None, schedule.mw, case.hours
         self._base = base = network.base_mva if network else float(np.abs(mw[mw != 0]).mean() if mw.any() else 1)
-        self._programme, fleet = Programme(), fleet_of(case)
-        power = self._outputs(case, fleet, mw, arrays, periods)
-        costs = local_costs(fleet, mw).within(power.low * base, power.high * base)
+        self._programme = Programme()
+        power = self._outputs(case, schedule)
+        costs = schedule.costs.within(power.low * base, power.high * base)
         self._emission, slopes = costs.at(mw)[1], np.abs(costs.slopes(mw))
         self._usual = np.array([np.average(own, weights=np.abs(mw) + 1e-3 * base) or 1.0 for own in slopes])
         self._highest, self.usual_carbon_price = slopes.max((1, 2)) + self._usual, self._usual[0] / self._usual[1]
@@ -121,32 +170,25 @@ class _Neighbourhood:
         self._cap: tuple[Block, Block] | None = None
         self._balance: Flows | _Balance
         if network:
-            self._balance = Flows(self._programme, network, power[periods])
-            self._balance.set_loads(demand_scale * loads_of(case)[periods] / base)
-            self._balance.start_at({name: rows[periods] for name, rows in arrays.items()} if len(mw) > 1 else arrays)
+            self._balance = Flows(self._programme, network, power.flat)
+            self._balance.set_loads(schedule.demand / base)
+            self._balance.start_at(schedule.arrays)
         else:
-            self._balance = _Balance(self._programme, case, power, base, demand_scale * np.array(case.demand_mw))
+            self._balance = _Balance(self._programme, case, power, base, schedule.demand)
             self._programme.objectives[2] = -base * self._balance.reward
 
-    def _outputs(self, case: Case, fleet: Fleet, mw: np.ndarray, arrays: Arrays, periods: slice) -> Block:
+    def _outputs(self, case: Case, schedule: _Schedule) -> Block:
         """With their limits, and all that links their periods."""
-        programme, base, stores = self._programme, self._base, stores_of(case)
-        if commits(case):
-            rules, on = commitment_rules(case), arrays["on"].astype(bool)
-        low, high = committed_limits(rules, on)[:2] if commits(case) else limits_from_initial(case)
-        (low, high), (valve, spacing) = between_zones(case, mw, low, high), nearest_valves(fleet, mw)
-        reach = np.full(mw.shape, _HELD_MW)
-        reach[periods] = np.inf
-        low, high = np.max([low, valve - spacing, mw - reach], 0), np.min([high, valve + spacing, mw + reach], 0)
+        programme, base, (arrays, _, mw, low, high, _, ramps, stores) = self._programme, self._base, schedule
         power = programme.variables(np.minimum(low, mw) / base, np.maximum(high, mw) / base, mw.shape)
         power.value = mw / base
         if commits(case):
-            add_commitment(programme, power, rules, on, base)
+            add_commitment(programme, power, commitment_rules(case), arrays["on"].astype(bool), base)
         else:
-            add_ramps(programme, power, ramps_of(case), base)
+            add_ramps(programme, power, ramps, base)
         self._storage = stores and Storage(programme, power, stores, base)
         if stores and self._storage:
-            self._storage.hold(np.abs(mw[:, stores.units]) > _HELD_MW)
+            self._storage.hold(np.abs(mw[:, stores.units]) > _ACTIVE_MW)
         return power
 
     def add_cap(self, room: float) -> None:

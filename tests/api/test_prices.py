@@ -145,6 +145,7 @@ def test_a_long_horizon_has_the_same_prices_in_windows(monkeypatch):
     best = replace(by_ipopt(networks.day(shares=0.8 + 0.2 * np.sin(np.arange(20)))), goal={})
     whole = best.prices()
     monkeypatch.setattr("jaxdispatch.solvers.marginal_prices._WINDOW", 60)
+    monkeypatch.setattr("jaxdispatch.solvers.marginal_prices._DAY", 1)
     assert best.prices().price == pytest.approx(whole.price, rel=1e-3)
 
 

@@ -62,6 +62,12 @@ class Costs(NamedTuple):
         left = (rises := rises * ~gone).any(0)
         return self._replace(polynomial=polynomial, kinks=Kinks(cell[left], knot[left], rises[:, left]))
 
+    def during(self, periods: slice) -> "Costs":
+        (cell, knot, rises), units = self.kinks, self.eta.shape[1]
+        kept = (periods.start <= cell // units) & (cell // units < periods.stop)
+        kinks = Kinks(cell[kept] - periods.start * units, knot[kept], rises[:, kept])
+        return Costs(self.polynomial[:, :, periods], self.eta[periods], self.delta[periods], kinks)
+
     def within(self, low: np.ndarray, high: np.ndarray) -> "Costs":
         """Without the kinks that outputs within these limits cannot pass."""
         cell, knot, _ = self.kinks
