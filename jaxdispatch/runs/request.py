@@ -21,6 +21,7 @@ from jaxdispatch.runs.specification import CaseSpec, Spec
 from jaxdispatch.runs.variations import Change, Variation, change_of, varied
 from jaxdispatch.schema.consistency import check_units
 from jaxdispatch.schema.demand import total_demand, with_demand
+from jaxdispatch.schema.reach import Peak
 from jaxdispatch.schema.scenario import Scenario
 
 MAX_RUNS, MAX_VARIANTS, MAX_EVALUATIONS = 10_000_000, 100_000, 2_000_000_000
@@ -82,6 +83,7 @@ def make_job(request: Request) -> Job:
     seed = whole_number("seed", request.seed, 0, 2**32 - 1)
     if isinstance(spec, CaseSpec):
         variants = _checked(spec, variants)
+        spec = replace(spec, peak=_peak(spec, variants))
     if request.keep_prices:
         _require_prices(spec, variants)
     keeps_schedules = request.keep_schedules or not axes
@@ -97,6 +99,13 @@ def _of_one_shape(spec: CaseSpec, scenarios: Mapping[str, Scenario]) -> CaseSpec
     listed = [key for key, is_list in figures if is_list and spec.case.units[key[0]].initial_hours is None]
     limits_vary = any(column in ("p_min", "p_max") for (_, column), _ in figures)
     return replace(spec, listed=tuple(sorted(listed)), limits_vary=limits_vary) if figures else spec
+
+
+def _peak(spec: CaseSpec, variants: list[Variant]) -> Peak:
+    scenarios = {variant.scenario for variant in variants if not variant.error}
+    peaks = [Peak.of(spec.demand_under(scenario or Scenario(None)), spec.case) for scenario in scenarios]
+    scale = max(variant.settings["demand_scale"] for variant in variants)
+    return Peak(*np.max(peaks, 0).tolist()).times(scale)
 
 
 def _require_prices(spec: Spec, variants: list[Variant]) -> None:

@@ -20,6 +20,7 @@ from jaxdispatch.problems.defaults import SearchDefaults, Settings
 from jaxdispatch.runs.variations import Variation, varied
 from jaxdispatch.schema.case import MAX_MAGNITUDE, Case
 from jaxdispatch.schema.demand import demand_by_scenario
+from jaxdispatch.schema.reach import Peak, within_reach
 from jaxdispatch.schema.scenario import Scenario, UnitFigure
 from jaxdispatch.solvers.defaults import defaults_of
 from jaxdispatch.user_code import Code, is_reference
@@ -50,6 +51,7 @@ class CaseSpec:
     # So that all scenarios have problems of one shape:
     listed: tuple[UnitFigure, ...] = ()  # what some of them give by period
     limits_vary: bool = False
+    peak: Peak | None = None  # of all the demands that are searched, if not the case's own
 
     @property
     def name(self) -> str:
@@ -78,7 +80,7 @@ class CaseSpec:
         return context_of(defaults) | traits
 
     def searched_case(self, variation: Variation) -> Case:
-        return varied(self.case, variation, self.listed)
+        return within_reach(varied(self.case, variation, self.listed), self.peak, bool(self.user_code))
 
     def problem(self, settings: Settings, variation: Variation) -> "Searched":
         from jaxdispatch.problems.extras import Extras

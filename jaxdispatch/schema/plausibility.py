@@ -9,12 +9,19 @@ from jaxdispatch.errors import InputWarning
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import loss_terms
 
-_LOPSIDED = 30
+_LOPSIDED, _NO_LIMIT_MW = 30, 9999
 
 
 def warn_of_doubts(case: Case, peak_mw: float) -> None:
     for doubt in _doubts(case, peak_mw):
         warnings.warn(f"{case.name}: {doubt}", InputWarning, stacklevel=2)
+
+
+def _capacity(p_max: np.ndarray) -> float:
+    """Without units far larger than the others, or than any real one, which stand for shed load or a market."""
+    sizes = np.sort(p_max[(p_max > 0) & (p_max < _NO_LIMIT_MW)])
+    is_far = (sizes[1:] > _LOPSIDED * sizes[:-1].cumsum()) & (np.arange(1, len(sizes)) >= len(sizes) / 2)
+    return float(sizes[: 1 + np.argmax(is_far)].sum() if is_far.any() else sizes.sum())
 
 
 def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
@@ -56,7 +63,8 @@ def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
                 yield f"unit {unit.name!r}: the zone [{start:g}, {stop:g}] is beyond its limits, and has no effect"
     if p_max.max() <= 10 and np.median(case.column("cost.b")) >= 80:
         yield "the limits look per unit. Powers are in MW"
-    if case.demand_mw and 0 < max(case.demand_mw) < 0.02 * p_max.sum():
+    if case.demand_mw and 0 < max(case.demand_mw) < 0.02 * _capacity(p_max):
         yield "the demand is under 2% of the fleet's capacity. It is in MW, not per unit"
-    if case.loss and abs(loss_terms(case).total((p_min + p_max) / 2)) > 0.3 * np.abs(p_min + p_max).sum() / 2:
+    middle = np.where(p_max - p_min < _NO_LIMIT_MW, (p_min + p_max) / 2, 0)
+    if case.loss and abs(loss_terms(case).total(middle)) > 0.3 * np.abs(middle).sum():
         yield "the losses are over 30% of the output. B is in 1/MW: divide a per-unit B by the base power"
