@@ -12,6 +12,7 @@ from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.reach import peak_of, within_reach
 
 
 class _Ends(NamedTuple):
@@ -43,7 +44,7 @@ def bounds_under(case: Case, settings: Settings, deadline: Deadline | None = Non
     """For the case as a search's settings change it."""
     from jaxdispatch.proofs.choice import prover_of
 
-    prover = prover_of(case)
+    prover, case = prover_of(case), _tightened(case, settings)
     weights, values = prover.lower_bounds(case, settings)
     ends = [0, -1][: 1 + case.has_emission]
     if deadline and deadline.left:
@@ -61,9 +62,14 @@ def bounds_under(case: Case, settings: Settings, deadline: Deadline | None = Non
     return bounds
 
 
+def _tightened(case: Case, settings: Settings) -> Case:
+    """What a network may lose is only estimated, so a proof keeps its limits as they are."""
+    return case if case.network else within_reach(case, peak_of(case).times(settings["demand_scale"]))
+
+
 def line_at(case: Case, settings: Settings, price: float) -> list[list[float]]:
     """The row of a `front` for cost + price * emission, if it can be proven."""
     from jaxdispatch.proofs.choice import prover_of
 
-    value = prover_of(case).lower_bounds(case, settings, np.array([[1.0, price]])).values.item()
+    value = prover_of(case).lower_bounds(_tightened(case, settings), settings, np.array([[1.0, price]])).values.item()
     return [[1.0, price, value]] * math.isfinite(value)

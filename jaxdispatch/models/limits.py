@@ -12,9 +12,13 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import matmul
 from jaxdispatch.models.ramps import Ramps, freed_from_ramps, reachable_limits, stated_ramps
 from jaxdispatch.models.stores import Stores, stores_of
+from jaxdispatch.schema.backstops import backstops_of
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.output_limits import allowed_ranges, output_limits
+from jaxdispatch.schema.reach import within_reach
+
+_BACKSTOP_SHARE = 1e-8  # of a deficit: next to nothing, until no other unit can move
 
 
 class Loss(NamedTuple):
@@ -72,6 +76,7 @@ class Limits(NamedTuple):
     loss: Loss | None = None
     leeway: Any = None  # [periods, units]: MW beyond its ramps by which a unit may move into and out of an outage
     stores: Stores | None = None
+    backstops: Numbers | None = None  # [units]: a mask
 
     @property
     def ramps(self) -> Ramps:
@@ -91,9 +96,16 @@ def ranges_of(case: Case, limits_vary: bool = False) -> Ranges | None:
 def limits_of(case: Case, limits_vary: bool = False) -> Limits:
     """The limits of units that all run, as float64 NumPy arrays. `limits_vary` is as for `fleet_of`."""
     (low, high), p_min, p_max = reachable_limits(case), case.column("p_min"), case.column("p_max")
-    unlimited, span = 2 * np.maximum(p_max, -p_min) + 1, np.maximum(p_max - p_min, 1e-9)
+    unlimited, backstops = 2 * np.maximum(p_max, -p_min) + 1, backstops_of(case)
     ramps = Ramps(*np.minimum(stated_ramps(case), unlimited))
     leeway = freed_from_ramps(case) * ramps.can_bind(unlimited) * unlimited
     loss, leeway = Loss(*loss_terms(case)) if case.loss else None, leeway if limits_vary or leeway.any() else None
-    ranges = ranges_of(case, limits_vary)
-    return Limits(low, np.maximum(low, high), *ramps, span / span.sum(), ranges, loss, leeway, stores_of(case))
+    share, ranges = _shares(within_reach(case), backstops), ranges_of(case, limits_vary)
+    return Limits(low, np.maximum(low, high), *ramps, share, ranges, loss, leeway, stores_of(case), backstops)
+
+
+def _shares(case: Case, backstops: np.ndarray | None) -> np.ndarray:
+    span = np.maximum(case.column("p_max") - case.column("p_min"), 1e-9)
+    if backstops is not None:
+        span[backstops] = _BACKSTOP_SHARE * span[~backstops].sum()
+    return span / span.sum()

@@ -37,7 +37,8 @@ class CommitmentProblem(FleetProblem):
 
     @property
     def bounds(self) -> tuple[Numbers, Numbers]:
-        low, high = self.rules.low.T.ravel(), self.rules.high.T.ravel()
+        limits = self.rules.low, self.rules.high
+        low, high = (end.T.ravel() for end in (self.idled(*limits) if self.holds_backstops else limits))
         return (jnp.append(low, 0), jnp.append(high, 1)) if self.blends else (low, high)
 
     @property

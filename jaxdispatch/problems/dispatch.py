@@ -31,7 +31,12 @@ class DispatchProblem(FleetProblem):
 
     @property
     def bounds(self) -> tuple[Numbers, Numbers]:
-        return self.limits.low.ravel(), self.limits.high.ravel()
+        return self.first_bounds if self.holds_backstops else (self.limits.low.ravel(), self.limits.high.ravel())
+
+    @property
+    def first_bounds(self) -> tuple[Numbers, Numbers]:
+        low, high = self.idled(self.limits.low, self.limits.high)
+        return low.ravel(), high.ravel()
 
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
         power, demand = self.batch_last(materialise(genes.real)), self.demand_by_member(demand_scale)

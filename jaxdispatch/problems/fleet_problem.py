@@ -20,6 +20,7 @@ from jaxdispatch.problems.defaults import SearchDefaults, Settings
 from jaxdispatch.problems.extras import Extras
 from jaxdispatch.problems.goal import Goal
 from jaxdispatch.problems.local_search import LocalSearch
+from jaxdispatch.schema.backstops import backstops_of, can_wait
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import demand_of
 from jaxdispatch.schema.violations import EXCESS
@@ -45,6 +46,8 @@ class FleetProblem(ABC):
     local_search: LocalSearch
     starts: Any = None  # [guesses, genes] from a solver, for this demand
     goal: Goal | None = None  # the one schedule that is wanted, if not the whole front
+    backstops: Numbers | None = None  # [units]: a mask
+    backstops_wait: bool = field(default=False, metadata=STATIC)  # for the repair, as far as the case goes
     extras: Extras | None = field(default=None, metadata=STATIC)
     kind: ClassVar[str]
 
@@ -77,8 +80,26 @@ class FleetProblem(ABC):
         """With the members last."""
         return jnp.atleast_2d(self.demand_mw).T * demand_scale
 
+    @property
+    def holds_backstops(self) -> bool:
+        """Whether their genes stay idle, and leave them to the repair. Random steps would only ever waste them."""
+        return self.backstops_wait and self.extras is None and self.goal is None
+
+    def idled(self, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+        """Limits [..., units], with the backstops held at no output."""
+        if self.backstops is None:
+            return low, high
+        xp = np if isinstance(low, np.ndarray) and isinstance(self.backstops, np.ndarray) else jnp
+        idle = xp.clip(0 * low, low, high)
+        return xp.where(self.backstops, idle, low), xp.where(self.backstops, idle, high)
+
+    @property
+    def first_bounds(self) -> tuple[Numbers, Numbers]:
+        """Of the genes that are drawn at random, in which backstops are idle."""
+        return self.bounds
+
     def sample(self, key: Array, count: int, guided: bool = False) -> Genes:
-        return Genes(uniform_genes(key, count, *self.bounds))
+        return Genes(uniform_genes(key, count, *self.first_bounds))
 
     def evaluate(self, key: Array, genes: Genes) -> Population:
         count = len(genes.real)
@@ -131,7 +152,11 @@ def shared_figures(case: Case, settings: Settings) -> dict[str, Any]:
     """The fields of every `FleetProblem`, with float64 NumPy leaves."""
     fleet = fleet_of(case, sampling_of(settings), table=True, limits_vary=settings.get("limits_vary", False))
     scale, hours = np.array(settings["demand_scale"]), np.array(case.hours)
-    return {"fleet": fleet, "demand_mw": demand_of(case), "demand_scale": scale, "hours": hours}
+    figures = {"fleet": fleet, "demand_mw": demand_of(case), "demand_scale": scale, "hours": hours}
+    if (backstops := backstops_of(case)) is None:
+        return figures
+    is_blind = "guesses" not in settings  # the default solver knows when a backstop pays
+    return figures | {"backstops": backstops, "backstops_wait": is_blind and bool(can_wait(case, backstops))}
 
 
 def _score_rows(problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Array, Array, Array]:

@@ -77,6 +77,16 @@ class NetworkProblem(FleetProblem):
         return self.controls.low, self.controls.high
 
     @property
+    def first_bounds(self) -> tuple[Numbers, Numbers]:
+        low, high = self.bounds
+        if self.backstops is None:
+            return low, high
+        is_idle = jnp.pad(self.backstops, (0, self.wiring.units - len(self.backstops)))[self.controls.units]
+        is_idle = jnp.tile(jnp.pad(is_idle, (0, len(self.wiring.regulated))), self.periods)
+        idle = clip(0 * low, low, high)
+        return jnp.where(is_idle, idle, low), jnp.where(is_idle, idle, high)
+
+    @property
     def periods(self) -> int:
         return len(self.controls.floor)
 
@@ -91,7 +101,7 @@ class NetworkProblem(FleetProblem):
         """
         if self.periods == 1:
             return super().sample(key, count, guided)
-        low, high = self.bounds
+        low, high = self.first_bounds
         shares = draws.uniform(key, (count, 1 + len(low) // self.periods), jnp.result_type(low))
         level, outputs, voltages = jnp.split(shares, [1, 1 + len(self.controls.units)], 1)
         shares = jnp.concatenate([outputs, level + _VOLTAGE_SCATTER * (voltages - level)], 1)

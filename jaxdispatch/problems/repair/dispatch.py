@@ -131,6 +131,15 @@ def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
     return by_platform(cpu=only_if_needed, gpu=choose_zones)
 
 
+def _balanced(method: str, task: _Task, period: Period, seeds: Array) -> Array:
+    """The papers' loops would hand a backstop too much, or nothing. It gets what they leave."""
+    if method == "fast" or task.limits.backstops is None:
+        return balance(method, period, task.rounds, seeds)
+    low, high = (jnp.where(task.limits.backstops[:, None], period.start, end) for end in (period.low, period.high))
+    start = balance(method, period._replace(low=low, high=high), task.rounds, seeds)
+    return balance("fast", period._replace(start=start), task.rounds, seeds)
+
+
 class _Repaired(NamedTuple):
     output: Array  # of one period
     seeds: Array
@@ -155,7 +164,7 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
                 crossed = _crossings(limits.ranges, period, _within(limits.ranges, period, landing))
                 landing = jnp.where(jnp.isnan(crossed), landing, crossed)
             period = _within(limits.ranges, period, landing)
-        output = balance(method, period, task.rounds, before.seeds)
+        output = _balanced(method, task, period, before.seeds)
         if stores is not None and level is not None:
             level = level.drained(stores.drain(jnp, output[stores.units].T), viable)
         return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15)), level), (output, landing)
@@ -230,7 +239,7 @@ def _balanced_without_ramps(method: str, task: _Task) -> Array:
 
     wanted, low, high = map(merged, (task.wanted, limits.low[..., None], limits.high[..., None]))
     period = Period(clip(wanted, low, high), low, high, task.demand.ravel(), jnp.asarray(limits.share), limits.loss)
-    power = balance(method, period, task.rounds, jnp.tile(task.seeds, periods))
+    power = _balanced(method, task, period, jnp.tile(task.seeds, periods))
     return jnp.swapaxes(power.reshape(units, periods, batch), 0, 1)
 
 

@@ -53,7 +53,7 @@ class _System(NamedTuple):
 
     @property
     def slack(self) -> Array:
-        return _SLACK * self.fleet.curves.p_max.max()
+        return _SLACK * _largest_output(self.fleet, self.limits)
 
 
 class _Pairs(NamedTuple):
@@ -65,6 +65,12 @@ class _Pairs(NamedTuple):
         Limits  # `low`, `high` and `leeway` [periods, 2, lanes], the ramps [2, lanes], the ranges [ranges, 2, lanes]
     )
     now: Array  # [periods, 2, lanes]
+
+
+def _largest_output(fleet: Fleet, limits: Limits) -> Array:
+    """A backstop has no ramps to miss, and may have any size."""
+    p_max = fleet.curves.p_max
+    return (p_max if limits.backstops is None else jnp.where(limits.backstops, 0, p_max)).max()
 
 
 def disjoint_pairs(key: Array, units: int, count: int) -> Array:
@@ -251,7 +257,7 @@ def exchange_outputs(
         return power
     fleet, limits, demand, episodes = _single_precision(fleet, limits, demand, episodes)
     # Ramps a little tighter than the true ones leave the repair room to undo the rounding.
-    margin = 3 * _SLACK * fleet.curves.p_max.max()
+    margin = 3 * _SLACK * _largest_output(fleet, limits)
     up, down = (jnp.maximum(ramp - margin, 0) for ramp in (limits.ramp_up, limits.ramp_down))
     running = None if on is None else on.T.astype(jnp.float32)
     pull = episodes.pull and Pull(*jnp.broadcast_arrays(episodes.pull.slope.T, episodes.pull.stiffness.T[:, None]))
@@ -300,7 +306,7 @@ def best_parents(fleet: Fleet, limits: Limits, weights: Array, parents: Array, i
     small, limits, weights, power = _single_precision(fleet, limits, weights, parents)
     values = small.weighted(weights, np.s_[:, None], jnp.arange(len(power))[:, None, None, None], power)
     values = jnp.where(is_unsound, _UNBALANCED, (values - values[:, :1]).sum(2))
-    slack = 2 * _SLACK * small.curves.p_max.max()
+    slack = 2 * _SLACK * _largest_output(small, limits)
 
     ramps = limits.ramps.widened(slack).at(np.s_[:, None, :, None])
     candidates = [power, *(jnp.broadcast_to(ramp, (*power.shape[:3], 1)) for ramp in ramps)]

@@ -35,11 +35,12 @@ def _optima(fleet: Fleet, limits: Limits, demand: Array, weights: Array) -> Arra
 
 def _slope_scales(fleet: Fleet, limits: Limits, demand: Array) -> Array:
     """By how much each objective's slope differs from unit to unit, where all are loaded alike."""
-    low, high = limits[:2]
+    low, high = limits[:2] if limits.backstops is None else (end * ~limits.backstops for end in limits[:2])
     even = low + (high - low) * jnp.clip((demand - low.sum(1)) / ((high - low).sum(1) + 1e-9), 0, 1)[:, None]
     curves = partial(fleet.unit_objectives, slice(None), jnp.arange(len(low))[:, None], valves=False)
     slopes = jnp.stack(jax.jvp(curves, (even,), (jnp.ones_like(even),))[1])
-    return slopes.std(2).mean(1) + 1e-6 * jnp.abs(slopes).mean((1, 2)) + 1e-20
+    counts = None if limits.backstops is None else jnp.broadcast_to(~limits.backstops, slopes.shape)
+    return slopes.std(2, where=counts).mean(1) + 1e-6 * jnp.abs(slopes).mean((1, 2), where=counts) + 1e-20
 
 
 def spread_evenly(fleet: Fleet, limits: Limits, demand: Array, count: int) -> Array:
