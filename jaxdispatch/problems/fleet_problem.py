@@ -23,6 +23,7 @@ from jaxdispatch.problems.local_search import LocalSearch
 from jaxdispatch.schema.backstops import backstops_of, can_wait
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import demand_of
+from jaxdispatch.schema.reach import peak_of
 from jaxdispatch.schema.violations import EXCESS
 
 
@@ -156,7 +157,8 @@ def shared_figures(case: Case, settings: Settings) -> dict[str, Any]:
     if (backstops := backstops_of(case)) is None:
         return figures
     is_blind = "guesses" not in settings  # the default solver knows when a backstop pays
-    return figures | {"backstops": backstops, "backstops_wait": is_blind and bool(can_wait(case, backstops))}
+    waits = is_blind and can_wait(case, backstops, settings.get("peak") or peak_of(case))
+    return figures | {"backstops": backstops, "backstops_wait": waits}
 
 
 def _score_rows(problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Array, Array, Array]:

@@ -102,9 +102,10 @@ def _of_one_shape(spec: CaseSpec, scenarios: Mapping[str, Scenario]) -> CaseSpec
 
 
 def _peak(spec: CaseSpec, variants: list[Variant]) -> Peak:
-    scenarios = {variant.scenario for variant in variants if not variant.error}
-    peaks = [Peak.of(spec.demand_under(scenario or Scenario(None)), spec.case) for scenario in scenarios]
-    scale = max(variant.settings["demand_scale"] for variant in variants)
+    """The case's own demand counts too, so that most rows of a sweep are searched just as `solve` would."""
+    scenarios = {Scenario(None), *(variant.scenario for variant in variants if variant.scenario and not variant.error)}
+    peaks = [Peak.of(spec.demand_under(scenario), spec.case) for scenario in scenarios]
+    scale = max(1.0, *(variant.settings["demand_scale"] for variant in variants))
     return Peak(*np.max(peaks, 0).tolist()).times(scale)
 
 

@@ -87,7 +87,8 @@ class CaseSpec:
         from jaxdispatch.problems.goal import Goal
         from jaxdispatch.solvers.choice import problem_of
 
-        problem = problem_of(self.searched_case(variation), {**settings, "limits_vary": self.limits_vary})
+        of_the_job = {"limits_vary": self.limits_vary, "peak": self.peak}
+        problem = problem_of(self.searched_case(variation), {**settings, **of_the_job})
         if self.goal:
             cap = np.array(self.goal["emission_cap"]) if "emission_cap" in self.goal else None
             problem = replace(problem, goal=Goal(np.array(self.goal.get("carbon_price", 0.0)), cap))

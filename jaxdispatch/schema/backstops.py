@@ -3,10 +3,9 @@
 import numpy as np
 
 from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.demand import total_demand
 from jaxdispatch.schema.figures import column_by_period
 from jaxdispatch.schema.points import slopes_of
-from jaxdispatch.schema.reach import peak_of
+from jaxdispatch.schema.reach import Peak, peak_of
 
 _PENALTY_PRICE, _GAP = 1000, 10  # $/MWh at the least; and times the price of the dearest ordinary unit
 _EASILY = 0.75  # of the ramps of all ordinary units together
@@ -24,18 +23,18 @@ def backstops_of(case: Case) -> np.ndarray | None:
     could_be = is_free & (high - low >= peak_of(case).drawn_mw) & (low <= 0) & (high >= 0)
     lowest, highest = _price_ranges(case, low, high)
     sheds = could_be & (low == 0) & (lowest >= _PENALTY_PRICE)
-    sheds &= lowest >= _GAP * highest[~sheds].max(initial=0)
+    dearest = highest[~sheds].max(initial=0)
+    sheds &= (dearest > 0) & (lowest >= _GAP * dearest)  # beside free units alone, it may be in another currency
     dumps = could_be & (high == 0) & (highest <= lowest[high > 0].min(initial=0))
     found = sheds | dumps
     return found if found.any() and not found.all() else None
 
 
-def can_wait(case: Case, backstops: np.ndarray) -> bool:
+def can_wait(case: Case, backstops: np.ndarray, peak: Peak) -> bool:
     """Whether the other units easily follow the demand, so that no backstop has to act ahead of a ramp."""
     span = case.column("p_max") - case.column("p_min")
     steps = np.min([span, case.column("ramp_up", np.inf), case.column("ramp_down", np.inf)], 0)
-    has_ramps = (steps < span).any()
-    return not has_ramps or np.abs(np.diff(total_demand(case))).max(initial=0) <= _EASILY * steps[~backstops].sum()
+    return bool((steps == span).all() or peak.step_mw <= _EASILY * steps[~backstops].sum())
 
 
 def _is_dear(unit: Unit) -> bool:

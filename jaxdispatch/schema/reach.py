@@ -20,21 +20,21 @@ _ROOM, _ROOM_FOR_LOSSES = 1.25, 2  # times its reach, where a limit is cut to
 
 
 class Peak(NamedTuple):
-    """The most, in any period, that the loads draw and that negative loads feed in."""
+    """The most, in any period, that the loads draw, that negative loads feed in, and that their total changes by."""
 
     drawn_mw: float
-    fed_mw: float = 0.0
+    fed_mw: float
+    step_mw: float
 
     @classmethod
     def of(cls, demand: np.ndarray, case: Case) -> "Peak":
         """For a problem's `demand_mw`. A network loses power on reactive loads too."""
-        if case.network is None:
-            return cls(float(demand.max()))
-        loads = demand.reshape(case.periods, 2, -1)
-        return cls(float(np.hypot(loads[:, 0], loads[:, 1]).sum(1).max()), float(-loads[:, 0].clip(max=0).sum(1).min()))
+        loads = demand.reshape(case.periods, 2 if case.network else 1, -1)
+        drawn, fed = np.linalg.norm(loads, axis=1).sum(1), -loads[:, 0].clip(max=0).sum(1)
+        return cls(float(drawn.max()), float(fed.max()), float(np.abs(np.diff(loads[:, 0].sum(1))).max(initial=0)))
 
     def times(self, scale: float) -> "Peak":
-        return Peak(scale * self.drawn_mw, scale * self.fed_mw)
+        return Peak(*(scale * mw for mw in self))
 
 
 def peak_of(case: Case) -> Peak:
