@@ -120,7 +120,7 @@ class NetworkProblem(FleetProblem):
         return self.scores_of(*self.repaired_flow(real, demand_scale))
 
     def repaired_flow(self, real: Array, demand_scale: Array) -> tuple[Flow, Array]:
-        """The flow and the genes [genes, lanes], repaired where they break a unit's limits, a ramp or a store's level."""
+        """The flow and the genes [genes, lanes], repaired where they break a limit, a ramp or a level."""
         if (limits := self.limits) is None:
             return self.flow(real, demand_scale), real
         lanes, units, controls = self.lanes_of(real), len(limits.share), self.controls
