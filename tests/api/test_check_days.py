@@ -69,6 +69,13 @@ def test_a_store_does_not_burn_energy_when_it_is_paid_to():
     assert check(case, best).feasible and best.level_mwh["Dam"].max() == pytest.approx(60)
 
 
+def test_nor_does_one_that_has_spilt_its_inflow_to_make_room():
+    case = networks.day(shares=(0.7, 0.5, 0.9), period_hours=3)
+    case["units"][0]["cost"]["b"] = case["units"][3]["cost"]["b"] = [30, -20, 30]
+    best = by_ipopt(case)
+    assert check(case, best).feasible and best.level_mwh["Dam"][:2] == pytest.approx([15, 60], abs=1e-3)
+
+
 def slow_fleet():
     case = networks.day(shares=(0.5, 0.5, 1.9, 1.9))
     case["network"]["branch"] = [[*row[:2], 0, *row[3:5], 0, *row[6:]] for row in case["network"]["branch"]]

@@ -51,11 +51,12 @@ class Storage:
         self._takes.high = np.where(where & is_giving, self._takes.low, self._takes.high)
 
     def wasting(self) -> np.ndarray:
-        """Where a store gives and takes at once, if its level would otherwise pass its capacity."""
+        """Where a store gives and takes at once, if its level would otherwise leave its limits."""
         stores, gives, takes = self._stores, self._gives.value * self._base, self._takes.value * self._base
-        overflows = (stores.levels(np, gives - takes) > stores.capacity + _WASTED_MWH).any(0)
+        levels = stores.levels(np, gives - takes)  # inflow is spilt to make room, so they may also fall too low
+        excess = np.maximum(levels - stores.capacity, stores.least_levels(np, len(levels)) - levels)
         waste = np.minimum(gives, takes) * (stores.drain_per_mw - stores.gain_per_mw)
-        return overflows & (waste > _WASTED_MWH / len(waste))
+        return (excess > _WASTED_MWH).any(0) & (waste > _WASTED_MWH / len(waste))
 
 
 def committed_limits(rules: CommitmentRules, on: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
