@@ -31,9 +31,8 @@ class _Column(NamedTuple):
 
 def read_scenario_table(table: Table, case: Case) -> dict[str, object]:
     """The header is the first row that has a column for the period or the scenario. Names may be numbers."""
-    is_header = (
-        any(time_role(str(c)) or _names_them(str(c)) for c in row.cells) for row in table.rows[:_SEARCHED_ROWS]
-    )
+    first_rows = ([str(cell) for cell in row.cells] for row in table.rows[:_SEARCHED_ROWS])
+    is_header = (any(map(time_role, cells)) or _is_long(cells) for cells in first_rows)
     if (start := next((n for n, found in enumerate(is_header) if found), None)) is None:
         raise table.error("the header needs a column 'period', and a column 'scenario' or else one for each scenario")
     for row in table.rows[:start]:
@@ -52,7 +51,8 @@ def read_scenario_table(table: Table, case: Case) -> dict[str, object]:
         if column not in timed.values() and (title or any(table.text(row, column) for row in table.rows))
     }
     named_by = next((column for column, title in titles.items() if _names_them(title)), None)
-    if named_by is not None and (len(titles) > 1 or not timed):
+    has_names = named_by is not None and not all(is_number(table.text(row, named_by)) for row in table.rows)
+    if named_by is not None and (has_names or _is_long(list(titles.values()))):
         del titles[named_by]
         scenarios = _long(table, named_by, timed, _columns(table, titles, case), case)
     else:
@@ -63,6 +63,12 @@ def read_scenario_table(table: Table, case: Case) -> dict[str, object]:
 
 def _names_them(title: str) -> bool:
     return folded(title)[0] in ("scenario", "scenarios", "scenarioname", "scenarioid")
+
+
+def _is_long(titles: list[str]) -> bool:
+    """In a wide table, "Scenarios" may be a title, or the name of one."""
+    figures = (series_of(title) or names_a_bus(title) or all(split_title(title)) for title in titles)
+    return any(map(_names_them, titles)) and any(figures)
 
 
 def _wide(table: Table, timed: dict[str, int], titles: dict[int, str], hours: float) -> dict[str, object]:

@@ -125,6 +125,8 @@ def read(text, case, folder):
 def test_a_long_table(tmp_path):
     dear = {"Grid.b": [10, 90, 65], "Gas.p_initial": 20} | DAYS["outage"]
     assert read(LONG, town(), tmp_path) == {"windy": DAYS["windy"], "dear": dear}
+    wide = read("Scenarios|hour,scenario,high|1,1,2|2,3,4|3,5,6", town(), tmp_path)
+    assert wide == {"scenario": [1, 3, 5], "high": [2, 4, 6]}
     text = "Scenario,bus 4,Bus 2 (kW),bus 3,bus 2 (MVAr),bus 3 (MVAr),bus 4 (kVAr)|2030,4,2000,3,-2,0,500"
     loads = {"bus_demand_mw": [[0, 2, 3, 4, 0]], "bus_demand_mvar": [[0, -2, 0, 0.5, 0]]}
     assert read(text, load_case(networks.congested()), tmp_path) == {"2030": loads}
