@@ -47,7 +47,7 @@ def test_a_network_lends_its_units_unless_they_are_given():
     day = make_case(network=case9(), demand_mw=[300, 200], ramp_up=[10, 20, None], b=[[1, 2], 3, 4])
     assert [(unit.bus, unit.p_max, unit.ramp_up) for unit in day.units] == [(1, 250, 10), (2, 300, 20), (3, 270, None)]
     assert (day.periods, day.units[0].cost.b, day.units[0].cost.c) == (2, (1, 2), 0.11)
-    assert make_case(network=day, ramp_down=5).demand_mw == (300, 200)
+    assert make_case(network=day, ramp_down=50).demand_mw == (300, 200)
     by_number = make_case(network=day, b=1, bus_demand_mw={9: LOADS[:, 8], "5": LOADS[:, 4], "bus 7": LOADS[:, 6]})
     assert (by_number.demand_mw, np.array(by_number.bus_demand_mw).tolist()) == (None, LOADS.tolist())
     with pytest.raises(InputError, match="ramp_up has 2 entries, but there are 3 units by the network"):
