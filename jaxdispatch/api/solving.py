@@ -71,7 +71,8 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
             found = bounds_under(case, job.variants[0].settings)
             proven = {"bounds": found._asdict(), "front_bounds": found.front}
         if placement.folder:
-            importlib.import_module("jaxdispatch.reports.page")  # Matplotlib is slow to import
+            for writer in ("reports.page", "solvers.marginal_prices"):  # Matplotlib and CasADi are slow to import
+                importlib.import_module(f"jaxdispatch.{writer}")
         return proven
 
     with ThreadPoolExecutor(1) as pool:
