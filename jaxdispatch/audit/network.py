@@ -104,8 +104,7 @@ class _Flows:
         flow = IpoptFlow(case, bare_grid(case, network), fleet_of(with_lines(case, network)))
         for attempt in range(3):
             point = flow.solve(np.array([1.0, 0.0]), load, attempt) if attempt < 2 else flow.least_violating(load)
-            magnitude, cosine, sine = np.reshape(point.polar, (case.periods, 3, -1)).swapaxes(0, 1)
-            yield magnitude * (cosine + 1j * sine)
+            yield np.atleast_2d(point.voltage)
 
 
 def _is_sound(network: NetworkInService, voltage: np.ndarray) -> bool:

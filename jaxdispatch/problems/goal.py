@@ -21,7 +21,7 @@ class Goal(NamedTuple):
     def excess(self, emission: Numbers) -> Numbers:
         """Over a cap that is a little lower than the true one, so that the final scoring cannot tip a schedule over."""
         if self.cap is None:
-            return 0 * emission
+            return jnp.zeros_like(emission)
         return emission - self.cap + jnp.abs(self.cap) * max(1e-8, 100 * float(jnp.finfo(emission.dtype).eps))
 
     def best_row(self, members: Population) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdispatch.schema.case import Case, Unit
-from jaxdispatch.schema.demand import loads_of
+from jaxdispatch.schema.demand import demand_of
 from jaxdispatch.schema.figures import column_by_period, loss_terms
 from jaxdispatch.schema.network import Branch, Bus, network_in_service
 from jaxdispatch.schema.output_limits import allowed_ranges
@@ -38,7 +38,7 @@ class Peak(NamedTuple):
 
 
 def peak_of(case: Case) -> Peak:
-    return Peak.of(loads_of(case) if case.network else np.array(case.demand_mw), case)
+    return Peak.of(demand_of(case), case)
 
 
 def within_reach(case: Case, peak: Peak | None = None, has_extras: bool = False) -> Case:

@@ -26,7 +26,7 @@ _NO_LIMIT = 1e3  # per unit: stands in for an absent reactive limit
 
 
 class OperatingPoint(NamedTuple):
-    """What a solver found, for one weighted sum."""
+    """What a solver found, for one weighted sum. The arrays of units and buses may have the periods first."""
 
     power_mw: Numbers  # [units + lines]
     polar: Numbers  # [3, buses]
@@ -36,7 +36,7 @@ class OperatingPoint(NamedTuple):
 
     @property
     def voltage(self) -> np.ndarray:
-        magnitude, cosine, sine = np.asarray(self.polar)
+        magnitude, cosine, sine = np.moveaxis(np.asarray(self.polar), -2, 0)
         return magnitude * (cosine + 1j * sine)
 
 

@@ -90,10 +90,10 @@ def _move(problem: NetworkProblem, clearance: Array, weights: Array, walk: _Walk
     periods, (floor, ceiling, inside) = problem.lanes_of(walk.x), _valleys(problem, walk.x[2 * buses :] * base, keys)
     demand = periods.of_flat(problem.demand_by_member(problem.demand_scale))
     lanes = Lanes(demand, weights, floor, ceiling, tangent_slopes(fleet, periods.period, inside))
-    formulation = formulated(problem, fleet, lanes, clearance)
     if problem.extras:
         x, converged = _with_extras(problem, clearance, lanes, periods.by_period(extra_weights)[0], walk)
     else:
+        formulation = formulated(problem, fleet, lanes, clearance)
         if problem.n_objectives == 1 and fleet.curves.d is None and problem.ranges is None:
             shifts = 2 * draws.uniform(keys, (len(formulation.model.low), len(keys)), walk.x.dtype) - 1
             formulation = formulation._replace(model=formulation.model.scattered(periods.in_each(shifts)))
