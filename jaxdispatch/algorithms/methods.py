@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdispatch.algorithms.presets import PRESETS, preset
+from jaxdispatch.algorithms.presets import PRESETS, affordable, preset
 from jaxdispatch.algorithms.settings import SETTINGS, Context, params_of, resolve
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.problems.defaults import Settings
@@ -35,7 +35,11 @@ class Named:
         chosen = preset(self.name, context["problem"])
         context = {**context, "family": chosen.family}
         settings = resolve(context, chosen.defaults, given)
-        return settings, chosen.evaluations(context | settings)
+        usual = chosen.evaluations(context | settings)
+        budget = affordable(usual, context["problem"], settings)
+        if budget < usual and not context.get("budget"):  # some settings are fitted to the budget
+            settings = resolve(context | {"budget": budget}, chosen.defaults, given)
+        return settings, budget
 
     def built(self, context: Context, settings: Settings) -> "Algorithm":
         from jaxdispatch.algorithms.assembly import assemble
@@ -63,7 +67,8 @@ class Own:
         for_problem = {name: value for name, value in given.items() if name in self.problem_settings}
         settings = resolve({**context, "family": ""}, {}, for_problem)
         params = {name: plain_param(name, value) for name, value in given.items() if name not in for_problem}
-        return {name: value for name, value in settings.items() if name in self.problem_settings} | params, _OWN_BUDGET
+        of_problem = {name: value for name, value in settings.items() if name in self.problem_settings}
+        return of_problem | params, affordable(_OWN_BUDGET, context["problem"], {})
 
     def built(self, context: Context, settings: Settings) -> "Algorithm":
         from jaxdispatch.algorithms.foreign import Foreign

@@ -119,6 +119,12 @@ PRESETS: dict[str, Callable[[SearchDefaults], Preset]] = {
 }
 
 
+def affordable(budget: int, problem: SearchDefaults, settings: Context) -> int:
+    """A default budget, cut to the most that the problem allows. Enough is left to start a run."""
+    start = 2 * settings.get("population", 0) + GUESS_EVALUATIONS * settings.get("guesses", 0)
+    return min(budget, max(problem.most_evaluations or budget, start))
+
+
 def default_algorithm(problem: SearchDefaults) -> str:
     return "memetic" if problem.memetic else "nsga2" if problem.objectives <= 2 else "moead"
 

@@ -24,3 +24,4 @@ class SearchDefaults(NamedTuple):
     has_repairs: bool = False  # to choose from
     has_lists: bool = False  # priority lists to choose from
     memetic: MemeticDefaults | None = None  # for a problem with a local search
+    most_evaluations: int | None = None  # of a default budget, where an evaluation takes long
