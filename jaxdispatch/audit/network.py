@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdispatch.audit.units import Audit, beyond, unit_violations
+from jaxdispatch.audit.units import Audit, beyond
 from jaxdispatch.errors import InputWarning
 from jaxdispatch.models.fleet import exact_objectives, fleet_of
 from jaxdispatch.models.network.grid import bare_grid, feeds_of, filed_power, filed_voltages
@@ -15,7 +15,15 @@ from jaxdispatch.models.network.host_flow import HostFlow
 from jaxdispatch.schema.case import Case, unit_column
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.demand import loads_of
-from jaxdispatch.schema.network import Branch, NetworkInService, angle_limits, network_in_service, with_lines
+from jaxdispatch.schema.fields import commits
+from jaxdispatch.schema.network import (
+    Branch,
+    NetworkInService,
+    angle_limits,
+    network_in_service,
+    with_lines,
+    with_units_off,
+)
 from jaxdispatch.schema.violations import DIVERGED, Violation
 
 _SOUND_VOLTAGE = 0.8  # of a bus's lower limit: a flow below it may be on the far side of voltage collapse
@@ -36,7 +44,9 @@ class _Flow(NamedTuple):
     branch_mva: np.ndarray
 
 
-def audit_network(case: Case, power: np.ndarray, beside: Arrays, demand_scale: float, tolerance: float) -> Audit:
+def audit_network(
+    case: Case, power: np.ndarray, on: np.ndarray | None, beside: Arrays, demand_scale: float, tolerance: float
+) -> Audit:
     """`tolerance` is in MW, MVAr and MVA; over the base power, it is also in per unit and radians."""
     network, units, periods = network_in_service(case), len(case.units), case.periods
     filed = {"voltage_pu": ("voltage setpoints", np.tile(network.sources.voltage[:units], (periods, 1)))}
@@ -52,18 +62,24 @@ def audit_network(case: Case, power: np.ndarray, beside: Arrays, demand_scale: f
     outputs, loads = np.c_[power, taken], demand_scale * loads_of(case)
     flows, found = _Flows(case, loads, tolerance), []
     for t, setpoints in enumerate(map(Setpoints, outputs, np.c_[beside["voltage_pu"], *ends], loads)):
+        if on is not None:
+            flows.use(with_units_off(network, ~on[t], power[t]))
         found += [one._replace(period=t + 1) for one in flows.violations(t, setpoints)]
-    found += [*_line_violations(network, taken, tolerance), *unit_violations(case, power, tolerance)]
-    return Audit(exact_objectives(with_lines(case, network), outputs), found)
+    found += _line_violations(network, taken, tolerance)
+    on = None if on is None else np.c_[on, np.ones(taken.shape, bool)]
+    return Audit(exact_objectives(with_lines(case, network), outputs, on), found)
 
 
 class _Flows:
     """The equations can have several solutions, and a period is judged by the best that is found."""
 
     def __init__(self, case: Case, loads: np.ndarray, tolerance: float) -> None:
-        self._case, self._network, self._loads, self._tolerance = case, network_in_service(case), loads, tolerance
-        self._host, self._feeds = HostFlow(self._network), feeds_of(self._network)
+        self._case, self._loads, self._tolerance = case, loads, tolerance
         self._optima: list[np.ndarray] = []  # Ipopt's voltages, each [periods, buses]
+        self.use(network_in_service(case))
+
+    def use(self, network: NetworkInService) -> None:
+        self._network, self._host, self._feeds = network, HostFlow(network), feeds_of(network)
 
     def violations(self, t: int, setpoints: Setpoints) -> list[Violation]:
         case, network, outcomes = self._case, self._network, []
@@ -91,7 +107,9 @@ class _Flows:
     def _starts(self, t: int) -> Iterator[np.ndarray]:
         """The file's voltages; and if those will not do, those of Ipopt's optima, which serve all periods."""
         yield filed_voltages(self._network)
-        for attempt in range(3):
+        if commits(self._case):
+            yield np.ones(len(self._network.bus), complex)
+        for attempt in range(0 if commits(self._case) else 3):  # Ipopt's model has all units on
             if attempt == len(self._optima):
                 self._optima.append(next(self._by_ipopt))
             yield self._optima[attempt][t].copy()

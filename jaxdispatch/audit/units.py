@@ -50,10 +50,10 @@ def unit_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator
     for unit, output in zip(case.units, power.T, strict=True):
         for start, stop in unit.prohibited_zones or ():
             yield from beyond("prohibited zone", np.minimum(output - start, stop - output), [unit.name], tolerance)
-    yield from _store_violations(case, power, tolerance)
+    yield from store_violations(case, power, tolerance)
 
 
-def _store_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator[Violation]:
+def store_violations(case: Case, power: np.ndarray, tolerance: float) -> Iterator[Violation]:
     """`tolerance` is here in MWh."""
     if (stores := stores_of(case)) is None:
         return

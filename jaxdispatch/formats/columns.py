@@ -31,6 +31,8 @@ _OTHER_TITLES = {
     "min_down": ("mdt", "min down time"),
     "hot_start_cost": ("hsc", "hot start"),
     "cold_start_cost": ("csc", "cold start"),
+    "stop_cost": ("shutdown cost", "shut down cost"),
+    "start_emission": ("startup emission", "start up emission"),
     "initial_hours": ("initial status", "initial state"),
     "energy_mwh": ("energy", "energy capacity"),
     "initial_mwh": ("initial level", "initial energy"),

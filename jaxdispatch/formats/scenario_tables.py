@@ -150,6 +150,6 @@ def _values(table: Table, rows: list[Row], place: int, column: _Column, case: Ca
         return np.array(values[~is_empty][0])
     for row in np.flatnonzero(is_empty):
         raise table.error(f"a number is missing for period {row + 1}", rows[row], place)
-    # What a committed unit has must be one number.
+    # With single numbers, a classic commitment stays classic.
     is_one = column.figure and commits(case) and len(values) == case.periods and (values == values[0]).all()
     return np.array(values[0]) if is_one else values

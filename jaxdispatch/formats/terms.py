@@ -8,7 +8,8 @@ from jaxdispatch.formats.tables import Table
 
 _COST, _EMISSION = ("a", "b", "c"), ("alpha", "beta", "gamma")
 _ROLES = ("the constant term", "the term in P", "the term in P^2")
-_AMOUNTS = ("d", "eta", "hot_start_cost", "cold_start_cost", "direct", "reserve", "penalty", "direct_hydro")
+_OF_SWITCHES = ("hot_start_cost", "cold_start_cost", "stop_cost", "start_emission")
+_AMOUNTS = ("d", "eta", *_OF_SWITCHES, "direct", "reserve", "penalty", "direct_hydro")
 
 
 class Conventions(NamedTuple):

@@ -7,34 +7,45 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdispatch.array_types import Numbers
+from jaxdispatch.models.limits import Loss
 from jaxdispatch.models.ramps import Ramps, stated_ramps
+from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.fields import BEYOND_CLASSIC
-from jaxdispatch.schema.figures import in_periods
-from jaxdispatch.schema.output_limits import output_limits
+from jaxdispatch.schema.figures import in_periods, loss_terms
+from jaxdispatch.schema.output_limits import outages, output_limits
 
 
 def is_classic(case: Case) -> bool:
     """Whether a commitment case has no more than the model of Trivedi et al., section II."""
-    details = (getattr(unit, name) for unit in case.units for name in BEYOND_CLASSIC)
-    has_details = any(detail is not None and detail is not False for detail in details)
-    return not has_details and case.reserve_mw is None and not any(unit.has_profile for unit in case.units)
+    return not (case.network or case.loss) and case.reserve_mw is None and all(map(_is_classic_unit, case.units))
+
+
+def _is_classic_unit(unit: Unit) -> bool:
+    details = (getattr(unit, name) for name in BEYOND_CLASSIC)
+    if any(detail is not None and detail is not False for detail in details):
+        return False
+    return unit.initial_hours is not None and not (unit.has_profile or unit.listed_terms) and unit.range_mw[0] >= 0
 
 
 class CommitmentRules(NamedTuple):
-    """Each is [units] unless it says otherwise. A forecast is a unit that must run, and that holds no reserve.
+    """Each is [units] unless it says otherwise. A unit that is not committed must run, and holds no reserve.
 
-    Ramps hold the output above `base`, which counts as 0 MW while a unit is off. Limits that a case lacks are finite
-    here, and too wide to matter.
+    Ramps hold the change of an output between two periods on. Limits that a case lacks are finite here, and too wide to
+    matter.
     """
 
     low: Numbers  # [periods, units]
     high: Numbers
-    base: Numbers  # p_min; 0 for a forecast
+    base: Numbers  # the lowest output of a running unit in any period
     ramp_up: Numbers
     ramp_down: Numbers
-    start_limit: Numbers  # on output and reserve together, in the first period of a run; the ramp is counted in
-    stop_limit: Numbers  # likewise in the last, where the ramp holds the output alone
+    start_limit: Numbers  # [periods, units]: on output and reserve together, in a run's first period, with the ramp
+    stop_limit: Numbers  # likewise in its last, where the ramp holds the output alone
+    last_output: Numbers  # [periods, units]: the most that a unit gives in the last period of a run
+    can_start: Numbers  # [periods, units]: to be on then, after a period off
+    can_stop: Numbers  # to be off then, after a period on
+    out: Numbers  # [periods, units]: where an outage keeps a committed unit off
     first_low: Numbers  # what the output before the horizon allows in the first period, to a unit that was running
     first_high: Numbers
     first_stop: Numbers  # the first period in which such a unit can be off
@@ -45,8 +56,12 @@ class CommitmentRules(NamedTuple):
     step_costs: Numbers
     must_run: Numbers
     holds_reserve: Numbers
+    stop_cost: Numbers | None
+    start_emission: Numbers | None
     reserve_mw: Numbers  # [periods], or [] for all
     reserve_fraction: Numbers  # []
+    stores: Stores | None
+    loss: Loss | None
     priority: Any = None  # a classic case's lists, [objectives, units]: the units in order, by cost and by emission
 
     @property
@@ -61,20 +76,6 @@ class CommitmentRules(NamedTuple):
     def ramps_can_bind(self) -> Numbers:
         return self.ramps.can_bind(self.high.max(0) - self.base)
 
-    @property
-    def last_output(self) -> Numbers:
-        """The most that a unit gives in the last period of a run."""
-        return self.stop_limit + (self.base + self.ramp_down - self.stop_limit).clip(max=0)
-
-    @property
-    def can_start(self) -> Numbers:
-        return self.start_limit >= self.base - 1e-9
-
-    @property
-    def can_stop(self) -> Numbers:
-        """After a period within the horizon."""
-        return self.stop_limit >= self.base - 1e-9
-
     def reserve(self, demand: Numbers) -> Numbers:
         """The MW that are needed, [..., periods]."""
         return self.reserve_mw + self.reserve_fraction * demand
@@ -87,9 +88,9 @@ class CommitmentRules(NamedTuple):
         """Whether a unit must be on, and whether it must be off, after so many `periods` on (positive) or off."""
         never_stopped = periods > period
         too_soon = (never_stopped & (period < self.first_stop)) | (~never_stopped & (periods < self.min_up))
-        cannot_stop = too_soon | (~self.can_stop & ~(never_stopped & (period == 0)))
-        cannot_start = (-periods < self.min_down) | ~self.can_start
-        return self.must_run | ((periods > 0) & cannot_stop), (periods < 0) & cannot_start
+        cannot_stop = (too_soon | ~self.can_stop[period]) & ~self.out[period]
+        cannot_start = (-periods < self.min_down) | ~self.can_start[period]
+        return self.must_run | ((periods > 0) & cannot_stop), ((periods < 0) & cannot_start) | self.out[period]
 
     def start_cost(self, xp: ModuleType, periods_off: Numbers) -> Numbers:
         """For counts [..., units]."""
@@ -99,8 +100,10 @@ class CommitmentRules(NamedTuple):
         return cost
 
     def of_units(self, units: np.ndarray) -> "CommitmentRules":
-        *by_unit, reserve_mw, reserve_fraction, _ = self
-        return CommitmentRules._make([*(column[..., units] for column in by_unit), reserve_mw, reserve_fraction, None])
+        """A fleet with stores or losses keeps all its units."""
+        *by_unit, reserve_mw, reserve_fraction, stores, loss, _ = self
+        columns = (None if column is None else column[..., units] for column in by_unit)
+        return CommitmentRules._make([*columns, reserve_mw, reserve_fraction, stores, loss, None])
 
 
 def _start_steps(case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -120,18 +123,20 @@ def _start_steps(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def full_load_averages(case: Case) -> np.ndarray:
     """Each unit's cost, and emission if there is any, for a MWh: [objectives, units]."""
-    loads = list(zip(case.units, np.maximum(case.column("p_max"), 1e-9), strict=True))
+    low, high = case.column("p_min"), case.column("p_max")
+    loads = list(zip(case.units, np.where(-low > high, low, np.maximum(high, 1e-9)), strict=True))
     names = ("cost", "emission")[: 1 + case.has_emission]
     return np.array([[_hourly_rate(unit, name, high) / high for unit, high in loads] for name in names])
 
 
 def _hourly_rate(unit: Unit, name: str, power: float) -> float:
-    """A thermal unit's "cost" or "emission" for an hour."""
+    """A unit's "cost" or "emission" for an average hour. A plant has its direct price alone."""
     curve = getattr(unit, name)
     if curve is not None and curve.points:
         return float(np.interp(power, *np.transpose(curve.points)))
     terms = "abcde" if name == "cost" else ("alpha", "beta", "gamma", "eta", "delta")
-    constant, linear, square, height, rate = (getattr(curve, term, None) or 0.0 for term in terms)
+    constant, linear, square, height, rate = (float(np.mean(getattr(curve, term, None) or 0)) for term in terms)
+    linear += getattr(curve, "direct", None) or 0.0
     polynomial = constant + power * (linear + power * square)
     if name == "cost":
         return polynomial + abs(height * np.sin(rate * (unit.range_mw[0] - power)))
@@ -144,43 +149,70 @@ def commitment_rules(case: Case) -> CommitmentRules:
         np.ceil(in_periods(case, column(name, case.hours))).astype(np.int32) for name in ("min_up", "min_down")
     )
     initial = in_periods(case, column("initial_hours")).astype(np.int32)
-    is_forecast, top = initial == 0, column("p_max")
-    base = np.where(is_forecast, 0, column("p_min"))
-    before = np.where(initial > 0, column("p_initial", np.nan), np.nan)
-    wide = 2 * np.fmax(top, before) + 1
+    is_committed, top = initial != 0, column("p_max")
+    out, base = outages(case) & is_committed, np.where(is_committed, column("p_min"), low.min(0))
+    before = np.where((initial >= 0) & ~out[0], column("p_initial", np.nan), np.nan)
+    wide = 2 * (np.fmax(top, before) - np.fmin(base, before).clip(max=0)) + 1
     up, down = np.minimum(stated_ramps(case), wide)
-    start, stop = (np.minimum(column(name, np.inf), top) for name in ("start_limit_mw", "stop_limit_mw"))
+    # A unit that can take power passes through no lowest output, so no ramp holds its starts and stops.
+    step_up, step_down = np.where(base < 0, wide, [up, down])
+    start = np.minimum(np.minimum(column("start_limit_mw", np.inf), high), low + step_up)
+    goes_out = _within(out, 2) & ~out
+    stop = np.where(goes_out, high, np.minimum(column("stop_limit_mw", np.inf), high))
+    last = np.where(goes_out, high, np.minimum(stop, low + step_down))
     # The output before the horizon may lie above p_max, so the unit's own limit on stopping decides.
-    above_last = np.nan_to_num(before - np.minimum(column("stop_limit_mw", np.inf), base + down)) - 1e-9
-    with np.errstate(divide="ignore"):
+    above_last = np.nan_to_num(before - np.minimum(column("stop_limit_mw", np.inf), low[0] + step_down)) - 1e-9
+    with np.errstate(divide="ignore", invalid="ignore"):
         descent = np.where(above_last > 0, np.ceil(above_last / down), 0)
-    first_stop = np.maximum(min_up - initial, np.minimum(descent, case.periods))
-    return CommitmentRules(
-        low,
-        high,
-        base,
-        up,
-        down,
-        np.minimum(start, base + up),
-        stop,
-        np.fmax(low[0], before - down),
-        np.fmin(high[0], before + up),
-        np.clip(first_stop, 0, case.periods).astype(np.int32),
-        np.maximum(min_up, 1),
-        np.maximum(min_down, 1),
-        np.where(is_forecast, 1, initial),
-        *_start_steps(case),
-        is_forecast | (column("must_run") > 0),
-        ~is_forecast,
-        np.array(case.reserve_mw or 0.0),
-        np.array(case.reserve_fraction or 0.0),
-        np.argsort(full_load_averages(case), kind="stable").astype(np.int32) if is_classic(case) else None,
+    descent = np.where(np.ptp(low, axis=0) > 0, descent.clip(max=1), descent)  # a later p_min may allow a higher stop
+    first_stop = np.minimum(np.maximum(min_up - initial, descent), (~out).cumprod(0).sum(0))
+    stop_cost, start_emission = (
+        column(name) if any(getattr(unit, name) is not None for unit in case.units) else None
+        for name in ("stop_cost", "start_emission")
     )
+    step_periods, step_costs = _start_steps(case)
+    return CommitmentRules(
+        low=low,
+        high=high,
+        base=base,
+        ramp_up=up,
+        ramp_down=down,
+        start_limit=start,
+        stop_limit=stop,
+        last_output=last,
+        can_start=(start >= low - 1e-9) & ~_within(out, np.maximum(min_up, 1)),
+        can_stop=np.r_[np.ones_like(out[:1]), (last >= low - 1e-9)[:-1]],
+        out=out,
+        first_low=np.fmax(low[0], before - down),
+        first_high=np.fmin(high[0], before + up),
+        first_stop=first_stop.clip(0).astype(np.int32),
+        min_up=np.maximum(min_up, 1),
+        min_down=np.maximum(min_down, 1),
+        initial=np.where(is_committed, initial, 1),
+        step_periods=step_periods,
+        step_costs=step_costs,
+        must_run=~is_committed | (column("must_run") > 0),
+        holds_reserve=is_committed,
+        stop_cost=stop_cost,
+        start_emission=start_emission,
+        reserve_mw=np.array(case.reserve_mw or 0.0),
+        reserve_fraction=np.array(case.reserve_fraction or 0.0),
+        stores=stores_of(case),
+        loss=Loss(*loss_terms(case)) if case.loss else None,
+        priority=np.argsort(full_load_averages(case), kind="stable").astype(np.int32) if is_classic(case) else None,
+    )
+
+
+def _within(out: np.ndarray, periods: np.ndarray | int) -> np.ndarray:
+    """Whether a unit is out in so many periods from each one on, [periods, units]."""
+    period = np.arange(len(out))[:, None]
+    next_outage = np.minimum.accumulate(np.where(out, period, np.inf)[::-1])[::-1]
+    return next_outage < period + periods
 
 
 def held_on_and_off(rules: CommitmentRules) -> tuple[Numbers, Numbers]:
     """Where a unit has no choice: two boolean [periods, units]."""
     period, initial = np.arange(len(rules.low))[:, None], rules.initial
-    stays = (period < rules.first_stop) | (~rules.can_stop & (rules.first_stop > 0))
-    held_off = (initial < 0) & ((period < rules.min_down + initial) | ~rules.can_start)
-    return rules.must_run | ((initial > 0) & stays), held_off
+    may_have_stopped = np.logical_or.accumulate(rules.can_stop & (period >= rules.first_stop))
+    may_have_started = np.logical_or.accumulate(rules.can_start & (period >= rules.min_down + initial))
+    return rules.must_run | ((initial > 0) & ~may_have_stopped), ((initial < 0) & ~may_have_started) | rules.out

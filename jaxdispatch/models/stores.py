@@ -57,6 +57,18 @@ class Stores(NamedTuple):
         """[periods, stores]"""
         return xp.maximum((xp.arange(periods) == periods - 1)[:, None] * self.final, self.lowest)
 
+    def priced_levels(self, xp: ModuleType, energy: Numbers) -> tuple[Numbers, Numbers]:
+        """The lowest of sum(energy[t] * (level[t] - level[t - 1])) by period, and those changes of level.
+
+        `energy` is [periods, stores, sums]. Both are less any inflow, which is kept where energy has a positive price.
+        """
+        floor, ceiling = self.least_levels(xp, len(energy))[..., None], self.capacity[:, None]
+        levels = xp.where(energy > xp.concatenate([energy[1:], 0 * energy[:1]]), floor, ceiling)
+        changes = levels - xp.concatenate([self.initial[:, None] + 0 * levels[:1], levels[:-1]])
+        if self.inflow is not None:
+            changes -= xp.where(energy > 0, self.inflow[..., None], 0)
+        return (energy * changes).sum(1), changes
+
     def viable_levels(self, xp: ModuleType, low: Alike, high: Alike) -> tuple[Alike, Alike]:
         """The lowest and highest level after each period from which outputs within [low, high] can go on to the end.
 

@@ -95,8 +95,8 @@ class CommitmentProblem(FleetProblem):
         return PriorityList.of(jnp.argsort((1 - share) * cost + share * emission).T)
 
     def genes_of_starts(self) -> Genes:
-        """A start has a negative output where a unit is off."""
-        return Genes(clip(self.starts, *self.bounds), self.starts >= 0)
+        """A start has an output of -inf where a unit is off."""
+        return Genes(clip(self.starts, *self.bounds), self.starts > -jnp.inf)
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
         """A start lies on many limits, and may miss one in float32. So it gets its lost digits back."""

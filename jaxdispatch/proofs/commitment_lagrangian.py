@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.models.commitment import commitment_rules, held_on_and_off
+from jaxdispatch.models.plants import Sampling, sampling_of
 from jaxdispatch.platforms import Tuning, run_compiled
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.branch_and_bound import branch_and_bound
@@ -15,6 +16,7 @@ from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
 from jaxdispatch.solvers.lagrangian.polylines import polylines_of
 from jaxdispatch.solvers.lagrangian.prices import Prices, Relaxation, plan_at, relaxation_of, settled_prices, weights_of
+from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import CommitmentProgramme
 from jaxdispatch.solvers.milp.identical_units import identical_units
 
@@ -25,13 +27,19 @@ def _terms(relaxation: Relaxation, weights: Array, prices: Prices) -> Array:
     return jax.lax.map(lambda one: plan_at(relaxation, *one).terms, (weights, prices))
 
 
-def lagrangian(case: Case, demand: np.ndarray, weights: np.ndarray, prices: Prices) -> np.ndarray:
-    """A proof at any prices, of which only those of the balance may be negative. All have a row for each sum."""
-    lines = polylines_of(case, int(np.clip(_PIECES_IN_ALL // (case.periods * len(case.units)), 16, 1024)))
+def lagrangian(
+    case: Case, demand: np.ndarray, weights: np.ndarray, prices: Prices, sampling: Sampling | None = None
+) -> np.ndarray:
+    """A proof at any prices, of the signs that `Prices` allows. All have a row for each sum."""
+    lines = polylines_of(
+        case, int(np.clip(_PIECES_IN_ALL // (case.periods * len(case.units)), 16, 1024)), sampling=sampling
+    )
     with jax.enable_x64(True):
         relaxation = relaxation_of(commitment_rules(case), lines, demand)
         terms = np.asarray(run_compiled(_terms, relaxation, weights, prices, tuning=Tuning.LIGHT))
-    tolerated = np.hstack([price.reshape(len(weights), -1) for price in jax.tree.leaves(prices)])
+    tolerated = np.hstack(
+        [price.reshape(len(weights), -1) for price in jax.tree.leaves(prices._replace(tangent_at=None))]
+    )
     return proven(terms.T, tolerated.T, np.einsum("sm,mcu->suc", weights, lines.values), lines.power.T)
 
 
@@ -41,14 +49,21 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
     prices = jax.tree.map(
         lambda price: np.nan_to_num(price.astype(float)), settled_prices(case, demand, weights).prices
     )
-    return Lines(weights, lagrangian(case, demand, weights, prices))
+    return Lines(weights, lagrangian(case, demand, weights, prices, sampling_of(settings)))
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
     firsts, count = np.array([(group[0], len(group)) for group in identical_units(case)]).T
-    rules, lines = commitment_rules(case).of_units(firsts), polylines_of(case, _BRANCHING_PIECES).of_units(firsts)
+    rules, lines = (
+        commitment_rules(case).of_units(firsts),
+        polylines_of(case, _BRANCHING_PIECES, sampling=sampling_of(settings)).of_units(firsts),
+    )
     (held_on, held_off), demand = held_on_and_off(rules), np.array(case.demand_mw) * settings["demand_scale"]
     limits = held_on * count, (held_on | ~held_off) * count
-    programme = CommitmentProgramme(rules, lines, demand, *limits, count, BALANCE_TOLERANCE_MW)
-    add_patterns(programme, rules, demand, np.array(limits), weights)
+    near = [settled_prices(case, demand, weights[None]).prices.tangent_at[0].astype(float)] if case.loss else []
+    programme = CommitmentProgramme(
+        rules, lines, Balance.relaxed(rules, demand, near), *limits, count, BALANCE_TOLERANCE_MW
+    )
+    if not case.loss:
+        add_patterns(programme, rules, demand, np.array(limits), weights)
     return branch_and_bound(programme.model.tables(np.r_[weights, 0]), deadline)

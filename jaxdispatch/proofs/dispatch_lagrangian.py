@@ -103,19 +103,6 @@ class _Relaxation(NamedTuple):
         constant = price * (self.demand[period] + self.constant - (pull * at).sum(-1))
         return xp.where(inside & self.usable, values, xp.inf), constant
 
-    def level_terms(self, xp: ModuleType, energy: Numbers) -> tuple[Numbers, Numbers]:
-        """The lowest of sum(energy[t] * (level[t] - level[t - 1])) by period, and those changes of level.
-
-        Both are less any inflow, which is kept where energy has a positive price, and else spilt.
-        """
-        assert self.stores is not None
-        floor, ceiling = self.stores.least_levels(xp, len(energy))[..., None], self.stores.capacity[:, None]
-        levels = xp.where(energy > xp.concatenate([energy[1:], 0 * energy[:1]]), floor, ceiling)
-        changes = levels - xp.concatenate([self.stores.initial[:, None] + 0 * levels[:1], levels[:-1]])
-        if self.stores.inflow is not None:
-            changes -= xp.where(energy > 0, self.stores.inflow[..., None], 0)
-        return (energy * changes).sum(1), changes
-
 
 def _relax(case: Case, plants: tuple[Group, ...], demand: np.ndarray, grid: _Grid, weights: np.ndarray) -> _Relaxation:
     count = int(np.clip(grid.total // (case.periods * len(case.units) * len(weights)), grid.fewest, grid.most))
@@ -174,7 +161,8 @@ def _propose(relaxation: _Relaxation, prices: _Prices, scales: _Prices, tangent_
         loss = ((at @ relaxation.quadratic) * (2 * power - at) + relaxation.linear * power).sum(-1)
         deficit = relaxation.demand[:, None] + (loss + relaxation.constant) - power.sum(-1)
         if stores is not None:
-            terms, changes = relaxation.level_terms(jnp, prices.energy)
+            assert relaxation.stores
+            terms, changes = relaxation.stores.priced_levels(jnp, prices.energy)
             constant, unaccounted = constant + terms, changes + stores.drain(jnp, power[..., stores.units]).mT
         return (constant + lowest).sum(0), _Prices(deficit, unaccounted), tangent_at + 0.075 * (power.mT - tangent_at)
 
@@ -194,7 +182,7 @@ def _lagrangian(relaxation: _Relaxation, prices: _Prices, tangent_at: np.ndarray
             else:
                 reach[:, i] = minimum_filter1d(totals[:, i], size, mode="nearest", origin=up - size // 2)
     if relaxation.stores is not None:
-        terms += list(relaxation.level_terms(np, prices.energy)[0])
+        terms += list(relaxation.stores.priced_levels(np, prices.energy)[0])
         tolerated = np.r_[tolerated, np.diff(prices.energy, axis=0, append=0).reshape(-1, tolerated.shape[1])]
     return proven(
         np.r_[terms, totals.min(-1).T], tolerated, np.abs(relaxation.cells.left).max(0), relaxation.cells.edges

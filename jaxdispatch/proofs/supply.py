@@ -24,10 +24,11 @@ _NETWORK_TOLERANCE_MW = 1e-3
 
 def check_supply(case: Case, demand_scale: float) -> None:
     """Raise where the fleet provably cannot serve the demand."""
-    if case.network:
-        _check_network(case, demand_scale)
-    elif commits(case):
+    if commits(case):
+        _check_levels(case, *output_limits(case))
         check_committed_supply(case, demand_scale)
+    elif case.network:
+        _check_network(case, demand_scale)
     else:
         _check_dispatch(case, demand_scale)
 
@@ -127,32 +128,18 @@ def _check_levels(case: Case, low: np.ndarray, high: np.ndarray) -> None:
                 raise InputError(f"{place}: its p_max makes it take more energy than its energy_mwh holds")
 
 
-def _plane_above(loss: LossTerms, at: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Slope [periods, units] and offset [periods] of a plane above sum(P) - loss(P) on the box, tangent at `at`."""
-    bend = min(0.0, np.linalg.eigvalsh(loss.quadratic)[0]) if loss.quadratic.any() else 0.0
-    slope = 1 - loss.linear - 2 * at @ loss.quadratic - bend * (low + high - 2 * at)
-    offset = (at @ loss.quadratic * at).sum(-1) - loss.constant - bend * (at**2 - low * high).sum(-1)
-    return slope, offset
-
-
-def _plane_below(loss: LossTerms, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A plane below sum(P) - loss(P) on the box, exact at its lowest corner."""
-    slope = 1 - loss.linear - 2 * low @ loss.quadratic - (high - low) @ np.maximum(loss.quadratic, 0)
-    return slope, low.sum(-1) - loss.total(low) - (slope * low).sum(-1)
-
-
 def _most_delivered(loss: LossTerms, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     peak, step = high, 0.5 / max(np.abs(loss.quadratic).sum(1).max(), 1e-12)
     for _ in range(500):  # a unit whose incremental loss passes 1 delivers most below its limit
         peak, before = np.clip(peak + step * (1 - loss.linear - 2 * peak @ loss.quadratic), low, high), peak
         if np.allclose(peak, before):
             break
-    slope, offset = _plane_above(loss, peak, low, high)
+    slope, offset = loss.plane_above(peak, low, high)
     return np.maximum(slope * low, slope * high).sum(-1) + offset
 
 
 def _least_delivered(loss: LossTerms, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    slope, offset = _plane_below(loss, low, high)
+    slope, offset = loss.plane_below(low, high)
     return np.minimum(slope * low, slope * high).sum(-1) + offset
 
 
@@ -252,7 +239,7 @@ def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None
     model, slack = LinearProgramme(0), BALANCE_TOLERANCE_MW
     outputs = model.variables(np.ones(low.shape, bool), low, np.maximum(low, high))
     model.rows([(outputs[1:], 1), (outputs[:-1], -1)], -down[1:], up[1:])
-    slope, offset = _plane_below(loss, low, high)
+    slope, offset = loss.plane_below(low, high)
     model.rows([(outputs, slope)], -np.inf, demand - offset + slack, summed=True)
     if stores is not None:
         sides = stores.sides(np, low[:, stores.units], np.maximum(low, high)[:, stores.units])
@@ -269,7 +256,7 @@ def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None
         )
     power = (low + high) / 2
     for _ in range(_MOST_CUTS):
-        slope, offset = _plane_above(loss, power, low, high)
+        slope, offset = loss.plane_above(power, low, high)
         model.rows([(outputs, slope)], demand - offset - slack, np.inf, summed=True)
         solver = model.solver(model.tables(np.zeros(0)), Effort(gap=0, nodes=1, seconds=5))
         if (x := solver.solve()) is None:

@@ -184,6 +184,8 @@ class Unit(Record):
     start_costs: Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(max_length=MAX_POINTS)] | None = None
     start_limit_mw: NonNegative | None = None  # in the period of a start
     stop_limit_mw: NonNegative | None = None  # in the period before a stop
+    stop_cost: NonNegative | None = None  # $
+    start_emission: NonNegative | None = None
     must_run: Flag | None = None
     energy_mwh: NonNegative | None = None
     initial_mwh: NonNegative | None = None

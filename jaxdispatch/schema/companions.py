@@ -24,8 +24,8 @@ class Companion(NamedTuple):
 
 def _idles(case: Case, arrays: Arrays) -> bool:
     """Whether a unit that could be off is on at next to no output."""
-    is_free = [not (unit.must_run or unit.has_profile) for unit in case.units]
-    return bool((arrays["on"] & (arrays["power_mw"] < 1) & is_free).any())
+    is_free = [unit.initial_hours is not None and not unit.must_run for unit in case.units]
+    return bool((arrays["on"] & (np.abs(arrays["power_mw"]) < 1) & is_free).any())
 
 
 def _voltages(arrays: Arrays) -> np.ndarray | None:
@@ -53,4 +53,5 @@ COMPANIONS = (
 
 
 def companions_of(case: Case) -> list[Companion]:
-    return [companion for companion in COMPANIONS if companion.kind == case.kind]
+    kinds = (case.kind, "network") if case.network else (case.kind,)
+    return [companion for companion in COMPANIONS if companion.kind in kinds]

@@ -45,7 +45,7 @@ def check_units(case: Case, units: Iterable[Unit]) -> None:
             _check_resources(case, unit)
             _check_store(unit)
             if commits(case):
-                _check_committed(unit)
+                _check_committed(case, unit)
 
 
 def check_size(periods: int, buses: int) -> None:
@@ -121,7 +121,7 @@ def _check_limits(case: Case, unit: Unit) -> None:
     for t in np.flatnonzero(p_min > p_max):
         advice = ". For an outage, both are 0" * bool(p_max[t] == 0)
         raise InputError(f"p_min ({p_min[t]:g}) is above p_max ({p_max[t]:g}){_in_period(unit, t)}{advice}")
-    if unit.kind in RENEWABLES or commits(case):
+    if unit.kind in RENEWABLES:
         for t in np.flatnonzero(p_min < 0):
             raise InputError(f"p_min ({p_min[t]:g}) is negative{_in_period(unit, t)}")
         if unit.p_initial is not None and unit.p_initial < 0:
@@ -203,16 +203,15 @@ def _check_store(unit: Unit) -> None:
         raise InputError("a store's p_min is the most that it takes, as a negative number: this one could never charge")
 
 
-def _check_committed(unit: Unit) -> None:
+def _check_committed(case: Case, unit: Unit) -> None:
     rules = [name for name in unit.given() if name in OF_COMMITTED_UNITS]
-    for name in unit.listed_terms:
-        raise InputError(f"{TERMS_BY_PERIOD[name]} is one number in a commitment case, not a list")
-    if unit.has_profile and rules:
-        raise InputError(
-            f"a unit with limits for each period is a forecast, which is not committed: remove '{rules[0]}'"
-        )
-    if unit.initial_hours is None and not unit.has_profile:
-        raise InputError("'initial_hours' is missing: a commitment case needs it for all units but forecasts")
+    if unit.initial_hours is None and rules:
+        raise InputError(f"'initial_hours' is missing: only a unit that has it is committed, and can have '{rules[0]}'")
+    is_market = unit.range_mw[0] < 0 or (unit.range_mw[0] == 0 and (unit.listed_terms or unit.p_max == 0))
+    if unit.initial_hours is None and unit.kind == "thermal" and not (unit.has_profile or is_market):
+        raise InputError("'initial_hours' is missing: a commitment case needs it for every unit that can be off")
+    if unit.start_emission is not None and not case.has_emission:
+        raise InputError("start_emission would be ignored, since no unit has an emission: give all units one")
     if unit.p_initial and (unit.initial_hours or 0) < 0:
         raise InputError(f"p_initial is {unit.p_initial:g} MW, but initial_hours says that the unit was off")
     for name in set(rules) & set(TWO_START_COSTS) if unit.start_costs else ():

@@ -1,7 +1,7 @@
 """Which fields a case and its units must have, and which they may."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.schema.case import Case, Record, Unit
@@ -12,8 +12,12 @@ _PRICES = ("direct", "reserve", "penalty")
 RENEWABLES = ("wind", "solar", "solar_hydro")
 _RAMPS = ("ramp_up", "ramp_down", "p_initial")
 TWO_START_COSTS = ("hot_start_cost", "cold_start_cost", "cold_start_hours")
-BEYOND_CLASSIC = (*_RAMPS, "start_limit_mw", "stop_limit_mw", "start_costs", "must_run")  # what Trivedi et al. lack
-OF_COMMITTED_UNITS = ("initial_hours", "min_up", "min_down", *TWO_START_COSTS, *BEYOND_CLASSIC)
+_LATER_RULES = ("start_limit_mw", "stop_limit_mw", "start_costs", "stop_cost", "start_emission", "must_run")
+BEYOND_CLASSIC = (*_RAMPS, *_LATER_RULES)  # what Trivedi et al. lack
+OF_COMMITTED_UNITS = ("initial_hours", "min_up", "min_down", *TWO_START_COSTS, *_LATER_RULES)
+_OF_NETWORK_UNITS = ("q_min", "q_max", "q_per_mw", "v_min", "v_max")
+_LOADS = ("demand_mw", "bus_demand_mw", "bus_demand_mvar")
+_KINDS = ("dispatch", "network", "commitment")
 
 # Each entry is (required fields, optional fields).
 _UNIT_FIELDS_BY_UNIT = {
@@ -35,28 +39,6 @@ _COST_FIELDS = {
 }
 
 
-class _Fields(NamedTuple):
-    """Beyond those of every case. Each pair is the required and the optional."""
-
-    case: tuple[tuple[str, ...], tuple[str, ...]]
-    unit: tuple[tuple[str, ...], tuple[str, ...]]
-    unit_kinds: tuple[str, ...]
-
-
-# Which fields combine so far. No other table goes by a case's `kind`.
-_FIELDS_BY_KIND = {
-    "dispatch": _Fields(
-        (("demand_mw",), ("loss",)), ((), (*_RAMPS, "prohibited_zones")), ("thermal", *RENEWABLES, "storage")
-    ),
-    "network": _Fields(
-        (("network",), ("demand_mw", "bus_demand_mw", "bus_demand_mvar")),
-        (("bus",), ("q_min", "q_max", "q_per_mw", "v_min", "v_max", *_RAMPS, "prohibited_zones")),
-        ("thermal", *RENEWABLES, "storage"),
-    ),
-    "commitment": _Fields((("demand_mw",), ("reserve_fraction", "reserve_mw")), ((), OF_COMMITTED_UNITS), ("thermal",)),
-}
-
-
 def commits(case: Case) -> bool:
     """Whether the case chooses which units run."""
     return case.kind == "commitment"
@@ -65,30 +47,59 @@ def commits(case: Case) -> bool:
 def infer_kind(data: Mapping[str, Any]) -> str:
     """For tables that do not state it."""
     given = set(data).union(*data["units"])
-    if "network" in given:
-        return "network"
-    return "commitment" if given & {"initial_hours", "min_up", "hot_start_cost", "start_costs"} else "dispatch"
+    if given & {"initial_hours", "min_up", "hot_start_cost", "start_costs"}:
+        return "commitment"
+    return "network" if "network" in given else "dispatch"
 
 
 def check_case_fields(case: Case) -> None:
-    if case.kind not in _FIELDS_BY_KIND:
-        raise unknown("kind", case.kind, _FIELDS_BY_KIND)
-    required, optional = _FIELDS_BY_KIND[case.kind].case
-    _check_fields(case, required, _ANY_CASE + optional, f"a {case.kind} case")
+    if case.kind not in _KINDS:
+        raise unknown("kind", case.kind, _KINDS)
+    optional = (*_ANY_CASE, *("reserve_fraction", "reserve_mw") * commits(case))
+    if case.network and case.loss and case.kind != "dispatch":
+        raise InputError("'loss' is not part of a case with a network, whose flows give its losses: remove it")
+    if case.kind == "network" or (commits(case) and case.network):
+        _check_fields(case, ("network",), (*optional, *_LOADS), _described(case))
+    else:
+        _check_fields(case, ("demand_mw",), (*optional, "loss"), _described(case))
+
+
+def _described(case: Case) -> str:
+    return f"a {case.kind} case" + " without a network" * (commits(case) and not case.network)
 
 
 def check_unit_fields(case: Case, unit: Unit) -> None:
-    fields = _FIELDS_BY_KIND[case.kind]
-    if unit.kind not in fields.unit_kinds:
-        raise InputError(f"a {case.kind} case takes {', '.join(fields.unit_kinds)} units only, not kind '{unit.kind}'")
+    if commits(case):
+        _check_combines_with_commitment(unit)
     if unit.kind in RENEWABLES and unit.has_profile and not (unit.wind or unit.solar):
         raise InputError(
             f"kind '{unit.kind}' is a plant whose power is random. For a forecast in p_max, leave kind out"
         )
-    by_case, by_unit = fields.unit, _UNIT_FIELDS_BY_UNIT[unit.kind]
-    owner = f"a {unit.kind} unit of a {case.kind} case"
-    _check_fields(unit, by_case[0] + by_unit[0], _ANY_UNIT + by_case[1] + by_unit[1], owner)
+    required, optional = _UNIT_FIELDS_BY_UNIT[unit.kind]
+    optional += (*_ANY_UNIT, *_RAMPS, "prohibited_zones", *OF_COMMITTED_UNITS * commits(case))
+    if case.network:
+        required, optional = ("bus", *required), (*optional, *_OF_NETWORK_UNITS)
+    _check_fields(unit, required, optional, f"a {unit.kind} unit of {_described(case)}")
     _check_curve_fields(unit)
+
+
+def _check_combines_with_commitment(unit: Unit) -> None:
+    """docs/cases.md has these in its table of what does not combine."""
+    if unit.prohibited_zones:
+        raise InputError(
+            "'prohibited_zones' is not part of a commitment case: "
+            "its solvers give a running unit one unbroken range of outputs"
+        )
+    rules = [name for name in unit.given() if name in OF_COMMITTED_UNITS]
+    if rules and unit.kind != "thermal":
+        raise InputError(f"'{rules[0]}' is not part of a {unit.kind} unit, which is always available: remove it")
+    if unit.must_run and unit.is_out.any():
+        raise InputError(f"it must run, but is out in period {unit.is_out.argmax() + 1}: remove must_run")
+    if unit.initial_hours is None and (unit.ramp_up, unit.ramp_down) != (None, None) and unit.is_out.any():
+        raise InputError(
+            f"it has ramps and is out in period {unit.is_out.argmax() + 1}. In a commitment case only a stop frees a "
+            "unit from its ramps: give it initial_hours, or remove them"
+        )
 
 
 def _check_curve_fields(unit: Unit) -> None:

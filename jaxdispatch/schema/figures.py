@@ -1,7 +1,7 @@
 """Arrays derived from a case that validation, the models and the schedule check all need."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,27 @@ class LossTerms(NamedTuple):
 
     def total(self, power: np.ndarray) -> np.ndarray:
         return ((power @ self.quadratic + self.linear) * power).sum(-1) + self.constant
+
+    @property
+    def concavity(self) -> float:
+        """B's lowest eigenvalue if that is negative, and else 0."""
+        return min(0.0, np.linalg.eigvalsh(self.quadratic)[0]) if self.quadratic.any() else 0.0
+
+    def plane_above(self, at: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Slope [periods, units] and offset [periods] of a plane above sum(P) - loss(P) on the box, tangent at `at`."""
+        return plane_above(self, self.concavity, at, low, high)
+
+    def plane_below(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A plane below sum(P) - loss(P) on the box, exact at its lowest corner."""
+        slope = 1 - self.linear - 2 * low @ self.quadratic - (high - low) @ np.maximum(self.quadratic, 0)
+        return slope, low.sum(-1) - self.total(low) - (slope * low).sum(-1)
+
+
+def plane_above(loss: LossTerms, concavity: Any, at: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    """`LossTerms.plane_above`, for JAX's arrays too. With no `concavity` it is the tangent, which may cut the curve."""
+    slope = 1 - loss.linear - 2 * at @ loss.quadratic - concavity * (low + high - 2 * at)
+    offset = (at @ loss.quadratic * at).sum(-1) - loss.constant - concavity * (at**2 - low * high).sum(-1)
+    return slope, offset
 
 
 def loss_terms(case: Case) -> LossTerms:

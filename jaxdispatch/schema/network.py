@@ -123,6 +123,18 @@ def network_in_service(case: Case) -> NetworkInService:
     return filed._replace(sources=sources, slack_unit=slack)
 
 
+def with_units_off(network: NetworkInService, is_off: np.ndarray, power_mw: np.ndarray) -> NetworkInService:
+    """Those units give no reactive power, and hold no voltage. In place of the slack, the largest output balances."""
+    sources, slack = network.sources, network.slack_unit
+    if is_off[slack]:
+        slack = int(np.where(is_off, -np.inf, power_mw).argmax())
+    is_off = np.pad(is_off, (0, len(sources.bus) - len(is_off)))
+    regulates = sources.regulates & ~is_off
+    regulates[slack] |= not regulates.any()
+    idle = {name: np.where(is_off, 0, getattr(sources, name)) for name in ("reactive", "q_min", "q_max")}
+    return network._replace(sources=sources._replace(regulates=regulates, **idle), slack_unit=slack)
+
+
 def _rooms_to_balance(case: Case) -> np.ndarray:
     """How far each unit can move, [2, units]: in every period and without a store's level to heed; and at all."""
     low, high = output_limits(case)

@@ -61,6 +61,10 @@ def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
         for start, stop in unit.prohibited_zones or ():
             if stop <= low or start >= high:
                 yield f"unit {unit.name!r}: the zone [{start:g}, {stop:g}] is beyond its limits, and has no effect"
+    for name, switch in (("start_limit_mw", "start"), ("stop_limit_mw", "stop once it runs")):
+        is_meant = (case.column("must_run") > 0) & (case.column("initial_hours") > 0)
+        if (stuck := (case.column(name, np.inf) < p_min - 1e-9) & ~is_meant).any():
+            yield f"{which(stuck)} can never {switch}, because its {name} is below its p_min"
     if p_max.max() <= 10 and np.median(case.column("cost.b")) >= 80:
         yield "the limits look per unit. Powers are in MW"
     if case.demand_mw and 0 < max(case.demand_mw) < 0.02 * _capacity(p_max):

@@ -87,7 +87,8 @@ def _for_commitment(case: Case, objectives: int, has_extras: bool) -> SearchDefa
     assert memetic
     if not is_classic(case):  # its starts are all but optimal, unless it has terms that HiGHS is not told of
         cold_is_cheaper = bool((np.diff(commitment_rules(case).step_costs, axis=0) < 0).any())
-        memetic = memetic._replace(searches=has_extras or cold_is_cheaper or any(map(has_valleys, case.units)))
+        is_curved = bool(case.loss) or any(has_valleys(unit) or unit.kind in RENEWABLES for unit in case.units)
+        memetic = memetic._replace(searches=has_extras or cold_is_cheaper or is_curved)
     elif has_warm_starts(case) and not has_extras:  # the hard end is given
         memetic = memetic._replace(effort=memetic.effort * 3 // 5)
     return usual._replace(memetic=memetic, has_lists=case.has_emission)

@@ -183,7 +183,7 @@ def test_pglib_files_and_our_own_formats_hold_the_same(tmp_path):
         ({"start_costs": [[1, 1]], "hot_start_cost": 4}, "takes the place of 'hot_start_cost'"),
         ({"p_initial": 20, "ramp_up": 10}, "hour 1: 150 MW is more than the 130 MW that the units can ramp to"),
         ({"p_initial": 5, "ramp_up": 10}, "its ramps reach no allowed output"),
-        ({"p_max": [50, 60]}, "is a forecast, which is not committed"),
+        ({"p_min": [20, 0], "p_max": [50, 0], "must_run": True}, "it must run, but is out in period 2"),
     ],
 )
 def test_impossible_data_is_named(figures, message):

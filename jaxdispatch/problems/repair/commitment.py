@@ -58,12 +58,13 @@ def allowed_states(rules: CommitmentRules, demand: Array, order: PriorityList, w
 
     def one_period(periods: Array, inputs: tuple) -> tuple[Array, Array]:
         period, wish, wish_next, low, high, load, needed = inputs
+        start_limit, stop_limit = rules.start_limit[period], rules.stop_limit[period]
         held_on, held_off = rules.held(period, periods)
         on = held_on | (wish & ~held_off)
-        since_start = rules.start_limit + jnp.maximum(periods, 0) * rules.ramp_up
+        since_start = start_limit + jnp.maximum(periods, 0) * rules.ramp_up
         reach = jnp.minimum(high, jnp.where(periods > period, rules.first_high + period * rules.ramp_up, since_start))
         stops_next = ~wish_next & ~rules.held(period + 1, _counted(periods, jnp.ones_like(on)))[0]
-        reach = jnp.where(stops_next, jnp.minimum(reach, rules.stop_limit), reach)
+        reach = jnp.where(stops_next, jnp.minimum(reach, stop_limit), reach)
         may_stop = on & ~held_on & (low > 0)
         from_the_end = (may_stop * low).sum(0) - order.ahead(may_stop * low) - low
         on &= ~(may_stop & (from_the_end < (on * low).sum(0) - load))
@@ -95,11 +96,11 @@ def room_of(rules: CommitmentRules, on: Array) -> Room:
     )
     ceiling = jnp.minimum(ceiling, jnp.where(stops, rules.stop_limit, jnp.inf))
 
-    def backward(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        high = jnp.minimum(inputs[0], jnp.where(inputs[1], rules.last_output, later + rules.ramp_down))
+    def backward(later: Array, inputs: tuple) -> tuple[Array, Array]:
+        high = jnp.minimum(inputs[0], jnp.where(inputs[1], inputs[2], later + rules.ramp_down))
         return high, high
 
-    high = lax.scan(backward, jnp.full_like(ceiling[0], jnp.inf), (ceiling, stops), reverse=True)[1]
+    high = lax.scan(backward, jnp.full_like(ceiling[0], jnp.inf), (ceiling, stops, rules.last_output), reverse=True)[1]
     low = jnp.where(from_before, rules.first_low, rules.low)
     return Room(on * low, on * high, on * ceiling, goes_on)
 
@@ -138,20 +139,32 @@ def repaired_by_period(
     return on, balanced_outputs(rules, demand, order, on, power)
 
 
+def switching(rules: CommitmentRules, on: Array) -> tuple[Array, Array]:
+    """The cost and the emission of starts and stops [2, batch], and how many of the units' rules are broken [batch]."""
+    rules = batch_ready(rules)
+
+    def one_period(periods: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        period, now = inputs
+        (held_on, held_off), starts = rules.held(period, periods), now & (periods < 0)
+        paid = jnp.where(starts, rules.start_cost(jnp, -periods), 0)
+        if rules.stop_cost is not None:
+            paid += jnp.where(~now & (periods > 0), rules.stop_cost, 0)
+        emitted = 0 * paid[:1] if rules.start_emission is None else jnp.where(starts, rules.start_emission, 0)
+        broken = jnp.where(now, held_off, held_on).sum(0, dtype=paid.dtype)
+        return _counted(periods, now), jnp.stack([paid.sum(0), emitted.sum(0), broken])
+
+    initial, period = jnp.broadcast_to(rules.initial, on.shape[1:]), jnp.arange(len(on), dtype=jnp.int32)
+    totals = lax.scan(one_period, initial, (period, on))[1].sum(0)
+    return totals[:2], totals[2]
+
+
 def score_by_period(
     fleet: Fleet, rules: CommitmentRules, demand: Array, on: Array, power: Array
 ) -> tuple[Array, Array]:
     """Objectives, and normalised violations of balance, reserve and the units' own rules: [batch, n]."""
-    rules, room = batch_ready(rules), room_of(rules, on)
+    (of_switches, broken), room = switching(rules, on), room_of(rules, on)
+    rules = batch_ready(rules)
 
-    def one_period(periods: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        period, now = inputs
-        held_on, held_off = rules.held(period, periods)
-        paid = jnp.where(now & (periods < 0), rules.start_cost(jnp, -periods), 0)
-        return _counted(periods, now), (paid.sum(0), jnp.where(now, held_off, held_on).sum(0, dtype=power.dtype))
-
-    initial, period = jnp.broadcast_to(rules.initial, on.shape[1:]), jnp.arange(len(on), dtype=jnp.int32)
-    starts, broken = lax.scan(one_period, initial, (period, on))[1]
     low, reach = _window(rules, room, jnp.concatenate([power[:1], power[:-1]]))
     reach = jnp.minimum(room.ceiling, reach)
     beyond = jnp.maximum(low - power, power - jnp.minimum(room.high, reach)).max(1)
@@ -159,5 +172,5 @@ def score_by_period(
     gaps = jnp.abs(power.sum(1) - demand), reserve - ((reach - power) * rules.holds_reserve).sum(1), beyond
     accepted, size = accepted_imbalance(demand + reserve, _ACCEPTED_MW), jnp.maximum(demand + reserve, 1)
     unbalanced, short, outside = (column_sums(jnp.where(gap <= accepted, 0, gap / size)) for gap in gaps)
-    objectives = fleet.totals(power, on).at[:, 0].add(starts.sum(0))
-    return objectives, jnp.stack([unbalanced, short, outside + broken.sum(0)], -1)
+    objectives = fleet.totals(power, on) + of_switches[: fleet.n_objectives].T
+    return objectives, jnp.stack([unbalanced, short, outside + broken], -1)

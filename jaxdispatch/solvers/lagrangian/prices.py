@@ -1,4 +1,4 @@
-"""Lagrangian relaxation of a commitment: price the balance, the reserve and the ramps, and each unit plans alone.
+"""Lagrangian relaxation of a commitment: price all that ties units or periods, and each unit plans alone.
 
 The Lagrangian at any such prices is a lower bound. How often a unit runs while the prices settle shows which of its
 periods are in doubt. docs/bounds.md gives the argument. Arrays have the units last.
@@ -17,8 +17,10 @@ from jax import Array, lax
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import lookup, tag_of
 from jaxdispatch.models.commitment import CommitmentRules, commitment_rules
+from jaxdispatch.models.stores import Stores
 from jaxdispatch.platforms import Tuning, materialise, run_compiled
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.figures import LossTerms, plane_above
 from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
 from jaxdispatch.solvers.lagrangian.single_unit import (
     BARRED,
@@ -44,6 +46,8 @@ class Prices(NamedTuple):
     reserve: Numbers  # never negative, nor are the ramps' prices
     up: Any = None  # [periods, units], of the ramps into each period but the first; None if no ramp can bind
     down: Any = None
+    energy: Any = None  # [periods, stores]: of a MWh in store
+    tangent_at: Any = None  # [periods, units]: MW, where losses are linearised; the balance is then never negative
 
 
 class Relaxation(NamedTuple):
@@ -53,39 +57,69 @@ class Relaxation(NamedTuple):
     values: Numbers  # [objectives, corners, periods, roles, units]
     barred: Numbers  # [periods, roles, units]: 0 or BARRED
     ceiling: Numbers  # [periods, roles, units]: of output and reserve together
-    rise: Numbers  # [roles, units]: the most by which they lie above the output before
-    fall: Numbers  # [roles, units]: the most by which the next output lies below this one
+    rise: Numbers  # [periods, roles, units]: the most by which they lie above the output before
+    fall: Numbers  # likewise, the most by which the next output lies below this one
     base: Numbers
     holds_reserve: Numbers
     switches: Switches
     demand: Numbers
     reserve: Numbers
+    stores: Stores | None
+    losses: "_Losses | None"
+
+
+class _Losses(NamedTuple):
+    terms: LossTerms
+    concavity: Numbers
+    low: Numbers  # [periods, units]: whether on or off
+    high: Numbers
+
+
+def _once_if_same(tables: np.ndarray) -> np.ndarray:
+    """[..., periods, roles, units], with one period where all are the same, and one role likewise."""
+    for axis in (-3, -2):
+        tables = tables.take([0], axis) if (tables == tables.take([0], axis)).all() else tables
+    return tables
 
 
 def relaxation_of(rules: CommitmentRules, lines: Polylines, demand: np.ndarray) -> Relaxation:
     starts, stops = STARTS[:, None], STOPS[:, None]
     low, high = (np.repeat(limit[:, None], len(ROLES), 1) for limit in (rules.low, rules.high))
     low[0], high[0] = np.where(starts, low[0], rules.first_low), np.where(starts, high[0], rules.first_high)
-    ceiling = np.minimum(high, np.where(starts, rules.start_limit, np.inf))
-    ceiling = np.minimum(ceiling, np.where(stops, rules.stop_limit, np.inf))
-    high = np.minimum(ceiling, np.where(stops, rules.last_output, np.inf))
-    limits = np.stack([low, high, ceiling])
-    for axis in (1, 2):
-        limits = limits.take([0], axis) if (limits == limits.take([0], axis)).all() else limits
-    low, high, ceiling = limits
-    power = np.clip(lines.power[:, None, None], low, high)
+    start_limit, stop_limit, last_output = (
+        rules.start_limit[:, None],
+        rules.stop_limit[:, None],
+        rules.last_output[:, None],
+    )
+    ceiling = np.minimum(high, np.where(starts, start_limit, np.inf))
+    ceiling = np.minimum(ceiling, np.where(stops, stop_limit, np.inf))
+    high = np.minimum(ceiling, np.where(stops, last_output, np.inf))
+    is_barred = (low > high + 1e-9) | (starts & ~rules.can_start[:, None]) | (stops & rules.out[:, None])
+    low, high, ceiling = _once_if_same(np.stack([low, high, ceiling]))
+    corners = np.r_[lines.power, 0 * lines.power[:1]] if rules.stores else lines.power  # a store's drain bends at 0
+    power = np.clip(corners[:, None, None], low, high)
+    values = lines.at(power)
+    for objective, amount, roles in ((0, rules.stop_cost, stops), (1, rules.start_emission, starts)):
+        if amount is not None:
+            values = values + np.eye(len(values))[objective, :, None, None, None, None] * roles * amount
+    losses = None
+    if rules.loss:
+        terms = LossTerms(*map(np.asarray, rules.loss))
+        losses = _Losses(terms, np.array(terms.concavity), np.minimum(rules.low, 0), np.maximum(rules.high, 0))
     return Relaxation(
         power,
-        lines.at(power),
-        np.where(low > high + 1e-9, BARRED, 0),
+        values,
+        _once_if_same(np.where(is_barred, BARRED, 0)),
         ceiling,
-        np.where(starts, rules.start_limit - rules.base, rules.ramp_up),
-        np.where(stops, rules.last_output - rules.base, rules.ramp_down),
+        _once_if_same(np.where(starts, start_limit - rules.base, rules.ramp_up)),
+        _once_if_same(np.where(stops, last_output - rules.base, rules.ramp_down)),
         rules.base,
         rules.holds_reserve,
         switches_of(rules),
         demand,
         rules.reserve(demand),
+        rules.stores,
+        losses,
     )
 
 
@@ -99,6 +133,10 @@ def plan_at(relaxation: Relaxation, weights: Array, prices: Prices) -> Plan:
     """What the units would do at these prices."""
     periods, units, base = len(relaxation.demand), len(relaxation.base), relaxation.base
     paid, for_reserve, fixed = prices.balance[:, None, None], prices.reserve[:, None, None], relaxation.barred
+    demand, delivered, stores = relaxation.demand, None, relaxation.stores
+    if losses := relaxation.losses:
+        delivered, offset = plane_above(losses.terms, losses.concavity, prices.tangent_at, losses.low, losses.high)
+        paid, demand = paid * delivered[:, None], demand - offset
     if prices.up is not None:
         up, down = (price.at[0].set(0)[:, None] for price in (prices.up, prices.down))
         next_up, next_down = jnp.roll(up, -1, 0), jnp.roll(down, -1, 0)
@@ -108,6 +146,9 @@ def plan_at(relaxation: Relaxation, weights: Array, prices: Prices) -> Plan:
     for_reserve = jnp.maximum(for_reserve, 0) * relaxation.holds_reserve
     values = sum(weight * value for weight, value in zip(weights, relaxation.values, strict=True))
     values = values - materialise(paid - for_reserve) * relaxation.power
+    if stores:
+        drained = stores.drain(jnp, relaxation.power[..., stores.units])
+        values = values.at[..., stores.units].add(prices.energy[:, None] * drained)
     lowest = least(values)
     worth = jnp.broadcast_to(lowest + fixed - for_reserve * relaxation.ceiling, (periods, len(ROLES), units))
     totals, on = cheapest_commitments(relaxation.switches, weights[0], materialise(worth))
@@ -125,13 +166,20 @@ def plan_at(relaxation: Relaxation, weights: Array, prices: Prices) -> Plan:
     )
     power = materialise(jnp.where(on, lookup(relaxation.power, corner, *places), 0))
     reserve = jnp.where(for_reserve[:, 0] > 0, chosen(relaxation.ceiling) - power, 0)
-    misses = Prices(relaxation.demand - power.sum(1), relaxation.reserve - reserve.sum(1))
+    served = power if delivered is None else power * delivered
+    misses = Prices(demand - served.sum(1), relaxation.reserve - reserve.sum(1))
     if prices.up is not None:
         change = jnp.diff(power - base * on, axis=0, prepend=0)
         fall = jnp.roll(chosen(relaxation.fall), 1, 0)
         misses = misses._replace(up=change + reserve - chosen(relaxation.rise), down=-change - fall)
-    terms = jnp.concatenate([prices.balance * relaxation.demand, prices.reserve * relaxation.reserve, totals])
-    return Plan(terms, misses, on)
+    terms = [prices.balance * demand, prices.reserve * relaxation.reserve, totals]
+    if losses:
+        misses = misses._replace(tangent_at=power - prices.tangent_at)
+    if stores:
+        of_levels, changes = stores.priced_levels(jnp, prices.energy[..., None])
+        terms.append(of_levels[:, 0])
+        misses = misses._replace(energy=changes[..., 0] + stores.drain(jnp, power[:, stores.units]))
+    return Plan(jnp.concatenate(terms), misses, on)
 
 
 class Settled(NamedTuple):
@@ -160,7 +208,9 @@ def _settle(relaxation: Relaxation, weights: Array, prices: Prices, scales: Pric
         often = now.best.often.at[number * _STAGES // _STEPS].add(on * (_STAGES / _STEPS))
         update, moments = adam.update(misses, now.moments)
         moved = jax.tree.map(lambda price, scale, change: price - scale * change, now.prices, scales, update)
-        moved = jax.tree.map(lambda price: jnp.maximum(price, 0), moved)._replace(balance=moved.balance)
+        signed = {"energy": moved.energy, "tangent_at": moved.tangent_at}
+        signed |= {} if relaxation.losses else {"balance": moved.balance}
+        moved = jax.tree.map(lambda price: jnp.maximum(price, 0), moved)._replace(**signed)
         return _Ascent(moved, moments, best._replace(often=often))
 
     shape = _STAGES, len(relaxation.demand), len(relaxation.base)
@@ -177,7 +227,7 @@ def merit_order(
     rules: CommitmentRules, lines: Polylines, demand: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """With all else left out, and each unit at its average over full load: each period's price, and the objectives."""
-    averages = lines.values[:, -1] / np.maximum(lines.power[-1], 1e-9)
+    averages = lines.values[:, -1] / np.where(lines.power[-1] > 1e-9, lines.power[-1], np.inf)
     order = np.argsort(weights @ averages, kind="stable")
     reach = rules.high[:, order].cumsum(1)
     marginal = order[np.minimum((reach < demand[:, None]).sum(1), len(order) - 1)]
@@ -208,6 +258,16 @@ def _settled(case: Case, loads: tuple[float, ...], sums: tuple[tuple[float, ...]
     if (binding := rules.ramps_can_bind).any():
         none, size = np.zeros((len(weights), *rules.low.shape)), _RAMP_STEP * scale[..., None] * binding
         prices, scales = prices._replace(up=none, down=none), scales._replace(up=size, down=size)
+    if rules.stores:
+        usual = price.mean(1)[:, None, None] / rules.stores.gain_per_mw * np.ones((len(demand), 1))
+        prices, scales = (
+            prices._replace(energy=usual),
+            scales._replace(energy=scale[..., None] / rules.stores.gain_per_mw),
+        )
+    if rules.loss:
+        shares = np.tile(rules.high * (demand / (rules.high.sum(1) + 1e-9))[:, None], (len(weights), 1, 1))
+        prices = prices._replace(balance=price.clip(0), tangent_at=shares)
+        scales = scales._replace(tangent_at=np.tile(rules.high - rules.low.clip(max=0), (len(weights), 1, 1)))
     with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
         arguments = relaxation_of(rules, lines, demand), weights, prices, scales
         return jax.device_get(run_compiled(_settle_all, *arguments, tuning=Tuning.LIGHT))

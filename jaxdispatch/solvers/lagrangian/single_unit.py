@@ -28,6 +28,7 @@ class Switches(NamedTuple):
     start: Numbers  # [lengths, units]: $ or BARRED, by the periods off, falling to 1; the first row is for more too
     first: Numbers  # [periods + 1, units]: likewise, to end the spell from before the horizon; the last row for never
     was_on: Numbers  # [units]
+    outages: Numbers | None  # [periods, units]: BARRED where a spell on cannot go on, and else 0
 
 
 def switches_of(rules: CommitmentRules) -> Switches:
@@ -37,12 +38,15 @@ def switches_of(rules: CommitmentRules) -> Switches:
         return np.where(off >= rules.min_down, rules.start_cost(np, off), BARRED)
 
     period = np.arange(periods + 1)[:, None]
-    first = np.where(was_on, np.where(period >= rules.first_stop, 0, BARRED), start(period - rules.initial))
+    stop_cost = 0 if rules.stop_cost is None else (period == 0) * rules.stop_cost  # later stops pay by their roles
+    first = np.where(was_on, np.where(period >= rules.first_stop, stop_cost, BARRED), start(period - rules.initial))
     first[-1] = 0
+    first[1:][was_on & np.logical_or.accumulate(rules.out)] = BARRED
     first = np.where(must_run & (period != np.where(was_on, periods, 0)), BARRED, first)
     longest = min(int(np.maximum(rules.min_down, rules.step_periods).max()), periods)
     min_up = np.where(must_run, periods + 1, np.minimum(rules.min_up, periods + 1)).astype(np.int32)
-    return Switches(min_up, start(np.arange(longest, 0, -1)[:, None]), first, was_on)
+    outages = np.where(rules.out, BARRED, 0) if rules.out.any() else None
+    return Switches(min_up, start(np.arange(longest, 0, -1)[:, None]), first, was_on, outages)
 
 
 def least(rows: Array) -> Array:
@@ -111,6 +115,8 @@ def cheapest_commitments(switches: Switches, start_weight: Array, worth: Array) 
         started = materialise(started.lower(now.coldest.plus(start[0])).lower(_Best(first_off, before)))
         old_enough = period + 1 - jnp.maximum(switches.min_up, 2)
         may_stop = now.may_stop.lower(_Best(lookup(now.on, jnp.maximum(old_enough + 1, 0), unit), old_enough))
+        if switches.outages is not None:
+            may_stop = may_stop.plus(jnp.asarray(switches.outages)[period])
         ended = may_stop.plus(stopping).lower(_Best(first_on, before)).lower(_Best(started.total + alone, period))
         on = lax.dynamic_update_index_in_dim(now.on, started.total + starting, period + 1, 0)
         coldest = materialise(now.coldest.lower(_Best(recent[0], period - lengths)))
@@ -127,6 +133,8 @@ def cheapest_commitments(switches: Switches, start_weight: Array, worth: Array) 
     opening = _Totals(on, off, none, none, _Best(jnp.where(was_on, first[0], BARRED), before))
     last, beginnings = lax.scan(forward, opening, (period, *materialise(tables)))
     on = last.on.at[0].set(jnp.where(was_on, first[-1] + within[0], BARRED)) + so_far[-1]
+    if switches.outages is not None:
+        on = on.at[1:].add(lax.cummax(jnp.asarray(switches.outages), reverse=True))
     off = last.off[lengths - 1 :].at[0].set(jnp.where(was_on, BARRED, first[-1]))
     endings = jnp.concatenate([off, on])
     choice = endings.argmin(0).astype(jnp.int32)

@@ -11,7 +11,9 @@ import numpy as np
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.commitment import CommitmentRules
 from jaxdispatch.solvers.lagrangian.polylines import Polylines
+from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.programme import ABSENT, LinearProgramme, Terms
+from jaxdispatch.solvers.milp.stores import add_stores
 
 _MOST_RAMP_STAGES = 4  # periods after a start whose ramp is in a row: more tighten it, and make it denser
 
@@ -37,7 +39,7 @@ class CommitmentProgramme:
         self,
         rules: CommitmentRules,
         lines: Polylines,
-        demand: np.ndarray,
+        balance: Balance,
         least: np.ndarray,
         most: np.ndarray,
         count: np.ndarray,
@@ -52,12 +54,14 @@ class CommitmentProgramme:
         self._add_switches(least, most)
         self._add_start_costs()
         self.pieces = self._add_pieces(corners, values)
-        reserve = self._add_reserve_and_ramps()
+        self.outputs: Terms = [(self.on, rules.low), *self.pieces]
+        reserve, demand = self._add_reserve_and_ramps(), balance.demand
         self._unmet = self.model.variables(
             np.ones((3, len(demand)), bool), 0, most_unmet, np.eye(len(values) + 1)[-1, :, None, None]
         )
-        outputs = [(self.on, rules.low), *self.pieces]
-        self.model.rows([*outputs, (self._unmet[0], 1), (self._unmet[1], -1)], demand, demand, summed=True)
+        self._add_balance(balance)
+        if rules.stores:
+            add_stores(self.model, rules, self.outputs, balance.is_one_way)
         self.model.rows([*reserve, (self._unmet[2], 1)], rules.reserve(demand), np.inf, summed=True)
 
     def schedule(self, x: np.ndarray) -> Schedule:
@@ -72,16 +76,28 @@ class CommitmentProgramme:
             x[self._unmet].sum(0),
         )
 
+    def _add_balance(self, balance: Balance) -> None:
+        short, over = self._unmet[:2]
+        if (cuts := balance.cuts) is None:
+            self.model.rows([*self.outputs, (short, 1), (over, -1)], balance.demand, balance.demand, summed=True)
+            return
+        at = cuts.period
+        terms: Terms = [(self.on[at], cuts.of_states + cuts.of_power * self._rules.low[at])]
+        terms += [(piece[at], cuts.of_power) for piece, _ in self.pieces]
+        misses: Terms = [(short[at], cuts.low > -np.inf), (over[at], -1 * (cuts.high < np.inf))]
+        self.model.rows(terms + misses, cuts.low, cuts.high, summed=True)
+
     def _add_switches(self, least: np.ndarray, most: np.ndarray) -> None:
         """Starts and stops, and the minimum times."""
         rules, model, count = self._rules, self.model, self._count
         before = (rules.initial > 0) * count
         least_before, most_before = (np.r_[before[None], end[:-1]] for end in (least, most))
         is_first = (np.arange(len(least)) == 0)[:, None]
-        may_start, may_stop = rules.can_start, rules.can_stop | is_first
-        start_cost = np.eye(model.n_objectives)[0, :, None, None] * rules.step_costs[-1]
-        self._starts = model.variables(most > least_before, 0, count * may_start, start_cost, whole=count > 1)
-        self._stops = model.variables(most_before > least, 0, count * may_stop)
+        of_start, of_stop = np.zeros((2, model.n_objectives, len(count)))
+        of_start[0], of_stop[0] = rules.step_costs[-1], 0 if rules.stop_cost is None else rules.stop_cost
+        of_start[1] = 0 if rules.start_emission is None else rules.start_emission
+        self._starts = model.variables(most > least_before, 0, count * rules.can_start, of_start, whole=count > 1)
+        self._stops = model.variables(most_before > least, 0, count * rules.can_stop, of_stop)
         first = before * is_first
         can_switch = (self._starts != ABSENT) | (self._stops != ABSENT)
         model.rows(
@@ -151,29 +167,30 @@ class CommitmentProgramme:
 
     def _add_reserve_and_ramps(self) -> Terms:
         """Returns the terms of the reserve. Most units' is all their room, and needs no variable."""
-        rules, model, above, base = self._rules, self.model, self.pieces, self._rules.base
+        rules, model, base = self._rules, self.model, self._rules.base
+        above: Terms = [*self.pieces, (self.on, rules.low - base)]
         span = rules.high - base
         next_stops = _moved(self._stops, -1)
         is_first = (np.arange(len(self.on)) == 0)[:, None]
         first, last = rules.start_limit - base, rules.stop_limit - base
         ramped = (self.on != ABSENT) & (
-            rules.ramps_can_bind | (is_first & ((rules.first_high < rules.high[0]) | (rules.first_low > base)))
+            rules.ramps_can_bind | (is_first & ((rules.first_high < rules.high[0]) | (rules.first_low > rules.low[0])))
         )
-        ramped &= rules.holds_reserve
         both_cuts = (
             (rules.min_up == 1) & (np.maximum(first, last) < span) & (self._starts != ABSENT) & (next_stops != ABSENT)
         )
-        has_own = ramped | both_cuts
+        has_own = (ramped & rules.holds_reserve) | both_cuts
         reserve = model.variables(has_own, 0, span * self._count)
         stages = [
             (
                 _moved(self._starts, lag),
-                np.maximum(span - first - lag * rules.ramp_up, 0) * (lag < rules.min_up - 1),
+                np.maximum(span - np.roll(first, lag, 0) - lag * rules.ramp_up, 0) * (lag < rules.min_up - 1),
             )
             for lag in range(1, _MOST_RAMP_STAGES)
         ]
         self._hold_under([*above, (reserve, 1)], (span, first, last), has_own, stages)
-        before = [(_moved(piece, 1), -1) for piece, _ in above]
+        before: Terms = [(_moved(piece, 1), -1) for piece, _ in self.pieces]
+        before.append((_moved(self.on, 1), np.roll(base - rules.low, 1, 0)))
         rise = np.where(is_first, rules.first_high - base, rules.ramp_up)
         model.rows(
             [*above, (reserve, 1), *before, (self.on, -rise), (self._starts, rise - first)],
@@ -183,20 +200,20 @@ class CommitmentProgramme:
         )
         fall = [
             (_moved(self.on, 1), rules.ramp_down),
-            (self._stops, rules.last_output - base - rules.ramp_down),
+            (self._stops, np.roll(rules.last_output, 1, 0) - base - rules.ramp_down),
         ]
         model.rows(
             [*above, *before, *fall],
             0,
             np.inf,
-            ramped & ~is_first & (rules.ramp_down < span) & (_moved(self.on, 1) != ABSENT),
+            ramped & ~is_first & (rules.ramp_down < np.roll(span, 1, 0)) & (_moved(self.on, 1) != ABSENT),
         )
         model.rows([*above, (self.on, base - rules.first_low)], 0, np.inf, ramped & is_first & (rules.first_low > base))
         whole = rules.holds_reserve & ~has_own
         room = [
-            (self.on, span),
+            (self.on, rules.high - rules.low),
             (self._starts, first - span),
             (next_stops, last - span),
-            *((piece, -1) for piece, _ in above),
+            *((piece, -1) for piece, _ in self.pieces),
         ]
         return [(reserve, 1), *((variables, factor * whole) for variables, factor in room)]

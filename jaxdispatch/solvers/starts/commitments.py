@@ -4,9 +4,9 @@ Prices settle most of the units' states, and HiGHS decides those that stay in do
 a wide gap to the bound, more states are put in doubt. Each commitment is then dispatched for several nearby weights.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ from jaxdispatch.models.commitment import commitment_rules, held_on_and_off, is_
 from jaxdispatch.schema.case import Case
 from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
 from jaxdispatch.solvers.lagrangian.prices import Settled, settled_prices, weights_of
+from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import CommitmentProgramme, Schedule
 from jaxdispatch.solvers.milp.identical_units import identical_units, states_of_identical
-from jaxdispatch.solvers.milp.programme import Effort, dive
+from jaxdispatch.solvers.milp.programme import Effort, Solver, dive
 
 _COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
 _FEW_STATES = 300  # so many are all left to HiGHS
@@ -27,6 +28,8 @@ _WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=
 _MANY_VARIABLES = 40_000  # in a larger programme, HiGHS searches only where the rounding has changed something
 _WIDE_GAP = 0.01  # to the bound: beyond it, a second programme with more states in doubt is worth its time
 _TIE_BREAK, _MET_MW = 1e-4, 1e-5
+_LESSONS = 12  # the most solves for one programme, each with what the last one taught of losses and stores
+_LOSSES_TO_COMMIT, _LOSSES_TO_DISPATCH = 1e-4, 1e-6  # how far they may be off, as shares of the peak
 
 
 class _Fixing(NamedTuple):
@@ -53,7 +56,7 @@ class _StateLimits(NamedTuple):
 
 @lru_cache(maxsize=8)  # the chunks of one job ask for the same
 def committed_starts(case: Case, demand: tuple[float, ...], count: int, goal: tuple | None) -> np.ndarray:
-    """[count, genes], with -1 where a unit is off. The rows are repeated if there are too few.
+    """[count, genes], with -inf where a unit is off. The rows are repeated if there are too few.
 
     `goal` is a price of emission and a cap on it.
     """
@@ -80,7 +83,7 @@ class _Planner:
         held_on, held_off = held_on_and_off(self._rules)
         self._anything = _StateLimits(held_on * self._count, (held_on | ~held_off) * self._count)
         self._is_small = (self._anything.least < self._anything.most).sum() <= _FEW_STATES
-        self.weights = weights_of(case, demand)
+        self.weights, self._balance = weights_of(case, demand), Balance.first(self._rules, demand)
 
     @cached_property
     def _settled(self) -> Settled:
@@ -114,7 +117,7 @@ class _Planner:
                 on = states_of_identical(
                     self._rules.of_units(np.array([k])), len(group), running, schedule.starts[:, k]
                 )
-            genes[group] = np.where(on.T, np.maximum(schedule.power[:, k], 0) / np.maximum(running, 1), -1)
+            genes[group] = np.where(on.T, schedule.power[:, k] / np.maximum(running, 1), -np.inf)
         return genes.ravel()
 
     def _state_limits(self, rows: list[int]) -> Iterator[_StateLimits]:
@@ -135,12 +138,27 @@ class _Planner:
         def rank(schedule: Schedule) -> tuple[float, float]:
             return max(schedule.unmet.sum(), _MET_MW), weights @ schedule.objectives
 
+        def answer(limits: _StateLimits, balance: Balance) -> Schedule | None:
+            return min(
+                self._answers(self._programme(self._coarse, limits, balance, cap), weights), key=rank, default=None
+            )
+
         for attempt, limits in enumerate(self._state_limits(rows)):
-            programme = self._programme(self._coarse, limits, cap)
-            best = min(filter(None, (best, *self._answers(programme, weights))), key=rank, default=None)
+            found = self._balanced(partial(answer, limits), _LOSSES_TO_COMMIT)
+            best = min(filter(None, (best, found)), key=rank, default=None)
             if best and best.unmet.sum() <= _MET_MW and (attempt or self._is_small or self._is_close(best, rows)):
                 break
         return best or self._all_running()
+
+    def _balanced(self, answer: Callable[[Balance], Schedule | None], tolerance: float) -> Schedule | None:
+        """The first answer that meets the true losses and levels; or else the last."""
+        balance: Balance | None = self._balance
+        schedule = None
+        for _ in range(_LESSONS):
+            if balance is None or (found := answer(balance)) is None:
+                break
+            schedule, balance = found, balance.learning_from(self._rules, found.power, tolerance * self._demand.max())
+        return schedule
 
     def _answers(self, programme: CommitmentProgramme, weights: np.ndarray) -> Iterator[Schedule]:
         """By rounding, which in a large fleet is often close enough; and else by HiGHS's own search."""
@@ -169,16 +187,26 @@ class _Planner:
 
     def _dispatched(self, committed: Schedule, weights: np.ndarray, cap: float | None = None) -> list[Schedule]:
         """With the states fixed, which also removes what HiGHS's tolerance on whole numbers had let through."""
-        programme = self._programme(self._fine, _StateLimits(committed.running, committed.running), cap)
-        solver, schedules = programme.model.solver(programme.model.tables(self._with_penalty(weights[0])), _PART), []
-        for one in weights:
+        limits = _StateLimits(committed.running, committed.running)
+
+        def prepared(balance: Balance) -> tuple[CommitmentProgramme, Solver]:
+            programme = self._programme(self._fine, limits, balance, cap)
+            tables = programme.model.tables(self._with_penalty(weights[0]))
+            return programme, programme.model.solver(tables, _WHOLE if balance.is_one_way else _PART)
+
+        def answer(one: np.ndarray, balance: Balance) -> Schedule | None:
+            programme, solver = usual if balance is self._balance else prepared(balance)
             solver.weigh(self._with_penalty(one))
             x = solver.solve()
-            schedules.append(committed if x is None else programme.schedule(x)._replace(starts=committed.starts))
-        return schedules
+            return None if x is None else programme.schedule(x)._replace(starts=committed.starts)
 
-    def _programme(self, lines: Polylines, limits: _StateLimits, cap: float | None) -> CommitmentProgramme:
-        programme = CommitmentProgramme(self._rules, lines, self._demand, *limits, self._count)
+        usual = prepared(self._balance)
+        return [self._balanced(partial(answer, one), _LOSSES_TO_DISPATCH) or committed for one in weights]
+
+    def _programme(
+        self, lines: Polylines, limits: _StateLimits, balance: Balance, cap: float | None
+    ) -> CommitmentProgramme:
+        programme = CommitmentProgramme(self._rules, lines, balance, *limits, self._count)
         if cap is not None:
             programme.model.limit(1, cap)
         return programme
