@@ -1,5 +1,7 @@
 """Cases for the benchmark that are not bundled."""
 
+import numpy as np
+
 import jaxdispatch
 
 
@@ -10,3 +12,15 @@ def case_of(name: str) -> dict:
         low, span = unit["p_min"], unit["p_max"] - unit["p_min"]
         unit["prohibited_zones"] = [[low + span * end for end in zone] for zone in ((0.25, 0.32), (0.6, 0.7))]
     return case
+
+
+def classic_fleet(units: int, seed: int) -> dict:
+    """uc10's units in turn, each with its size and its costs scattered by up to 10%, and the demand in proportion."""
+    rng, case, fleet = np.random.default_rng(seed), jaxdispatch.load_case("uc10").to_dict(), []
+    for number in range(units):
+        unit, size = case["units"][number % 10], rng.uniform(0.9, 1.1)
+        cost = {term: unit["cost"][term] * rng.uniform(0.9, 1.1) for term in "abc"}
+        limits = {name: size * unit[name] for name in ("p_min", "p_max")}
+        fleet.append(unit | limits | {"name": f"U{number + 1}", "cost": cost})
+    share = sum(unit["p_max"] for unit in fleet) / sum(unit["p_max"] for unit in case["units"])
+    return case | {"name": f"{units} units", "units": fleet, "demand_mw": [share * load for load in case["demand_mw"]]}

@@ -7,10 +7,11 @@ import numpy as np
 from common import table
 
 import jaxdispatch
+from benchmarks.cases import classic_fleet
 from benchmarks.measure import in_processes, ours
 
 
-def _branched(case: str, seconds: float) -> tuple[float, float]:
+def _branched(case: str | dict, seconds: float) -> tuple[float, float]:
     began = time.perf_counter()
     return jaxdispatch.bound(case, seconds).cost, time.perf_counter() - began
 
@@ -28,9 +29,10 @@ def gaps(options: Namespace) -> None:
         }
     table(options.out / "front_bounds.csv", rows)
     rows = []
-    for case in ("uc10",) if options.quick else ("uc10", "static40", "deed5", "ieee30"):
+    fleets = [classic_fleet(units, seed) for seed, units in enumerate((27, 20, 33, 40))]
+    for case in ("uc10",) if options.quick else ("uc10", *fleets, "static40", "deed5", "ieee30"):
         found, (bound, seconds) = ours(case, "memetic", bounds=True), in_processes(_branched, [(case, 60)])[0]
         cost, first = found.fronts[0][0, 0], found.summary["bounds"]["cost"]
-        rows.append({"case": case, "gap at once, %": 100 * (cost / first - 1)})
+        rows.append({"case": found.summary["problem"], "gap at once, %": 100 * (cost / first - 1)})
         rows[-1] |= {"with --seconds 60, %": 100 * (cost / bound - 1), "seconds taken": seconds}
     table(options.out / "branched_bounds.csv", rows)

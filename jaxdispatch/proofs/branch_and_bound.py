@@ -8,11 +8,10 @@ import heapq
 import itertools
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 
 from jaxdispatch.proofs.deadline import Deadline
-from jaxdispatch.solvers.milp.programme import Tables, highs_for
+from jaxdispatch.solvers.milp.programme import Highs, Tables
 
 _ROUNDING = 1e-11  # of the sizes of the terms in a sum
 _WHOLE = 1e-5
@@ -26,8 +25,8 @@ class _Solved(NamedTuple):
 
 class _Relaxation:
     def __init__(self, tables: Tables, deadline: Deadline) -> None:
-        self._deadline, self.whole = deadline, np.flatnonzero(tables.whole).astype(np.int32)
-        self._highs = highs_for(tables._replace(whole=np.zeros(0, bool)), simplex_dual_edge_weight_strategy=1)
+        self._deadline, self.whole = deadline, np.flatnonzero(tables.whole)
+        self._highs = Highs(tables.relaxed, simplex_dual_edge_weight_strategy=1)
         self.tables, self._columns = tables, tables.matrix.T.tocsr()
         self._sizes = abs(tables.matrix) @ np.abs(tables.limits).max(0)  # no row's value can be larger
         self._ends = np.clip(tables.ends, -2 * self._sizes - 1, 2 * self._sizes + 1)
@@ -43,19 +42,16 @@ class _Relaxation:
         """Infinite where a ray proves that nothing is feasible."""
         highs, limits = self._highs, self.tables.limits.copy()
         limits[:, self.whole] = whole_limits
-        highs.changeColsBounds(len(self.whole), self.whole, *whole_limits)
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(self._deadline.left, 1e-3))
-        highs.run()
-        if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kInfeasible:
-            ray = np.asarray(highs.getDualRay()[2])
-            is_proven = len(ray) == len(self._sizes) and self.proven(ray, 0 * self.tables.costs, limits) > 0
+        highs.set_limits(self.whole, *whole_limits)
+        x = highs.run(self._deadline.left)
+        if highs.is_infeasible:
+            is_proven = (
+                len(ray := highs.ray) == len(self._sizes) and self.proven(ray, 0 * self.tables.costs, limits) > 0
+            )
             return _Solved(np.inf if is_proven else -np.inf, None)
-        if status != highspy.HighsModelStatus.kOptimal:
+        if not highs.is_optimal:
             return _Solved(-np.inf, None)
-        solution = highs.getSolution()
-        return _Solved(
-            self.proven(np.array(solution.row_dual), self.tables.costs, limits), np.array(solution.col_value)
-        )
+        return _Solved(self.proven(highs.multipliers, self.tables.costs, limits), x)
 
 
 class _Node(NamedTuple):

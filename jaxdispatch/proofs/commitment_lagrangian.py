@@ -9,9 +9,9 @@ from jaxdispatch.models.plants import Sampling, sampling_of
 from jaxdispatch.platforms import Tuning, run_compiled
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.branch_and_bound import branch_and_bound
+from jaxdispatch.proofs.cover_cuts import add_covers
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
-from jaxdispatch.proofs.pattern_cuts import add_patterns
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
 from jaxdispatch.solvers.lagrangian.polylines import polylines_of
@@ -65,5 +65,5 @@ def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline
         rules, lines, Balance.relaxed(rules, demand, near), *limits, count, BALANCE_TOLERANCE_MW
     )
     if not case.loss:
-        add_patterns(programme, rules, demand, np.array(limits), weights)
+        add_covers(programme, np.array(limits), rules.high, rules.needed(demand), weights, deadline)
     return branch_and_bound(programme.model.tables(np.r_[weights, 0]), deadline)

@@ -1,5 +1,7 @@
 """A conic programme for Clarabel, and the bound that its multipliers prove."""
 
+from typing import NamedTuple
+
 import clarabel
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,14 @@ _ROUNDING = 1e-13  # of the sizes of the terms in a sum
 def _widened(rows: sparse.csr_array, size: int) -> sparse.csr_array:
     rows = sparse.csr_array(rows)
     return sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], size))
+
+
+class Proposal(NamedTuple):
+    """Where Clarabel stopped. Whatever its status, the multipliers give a bound, which may be loose."""
+
+    x: np.ndarray
+    multipliers: np.ndarray  # moved into the dual cones
+    is_out_of_time: bool
 
 
 class ConicProgramme:
@@ -62,13 +72,8 @@ class ConicProgramme:
         if rows.shape[0]:
             self._blocks.append((sparse.csr_array(rows), np.broadcast_to(constant, rows.shape[0]), size))
 
-    def multipliers(
-        self, costs: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Clarabel's x, and its multipliers moved into the dual cones. `costs` is [linear and quadratic, variables].
-
-        It is also told the further equations `link`, which are no part of the proof.
-        """
+    def multipliers(self, costs: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float) -> Proposal:
+        """`costs` is [linear and quadratic, variables]. The further equations `link` are no part of the proof."""
         limited = np.flatnonzero(self._limited)
         identity = self.picked(limited)
         blocks = [
@@ -95,7 +100,8 @@ class ConicProgramme:
             if size:
                 cone = part.reshape(-1, size)
                 cone[:, 0] = np.maximum(cone[:, 0], (1 + 1e-14) * np.linalg.norm(cone[:, 1:], axis=1))
-        return np.array(found.x), np.concatenate(parts[: len(self._blocks)])
+        is_out_of_time = found.status == clarabel.SolverStatus.MaxTime
+        return Proposal(np.array(found.x), np.concatenate(parts[: len(self._blocks)]), is_out_of_time)
 
     def proven(self, multipliers: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
         """`prices` and `constant` such that any feasible x has `prices @ x >= constant`.

@@ -7,6 +7,7 @@ A long horizon is cut into windows. No ramp leads from one to the next, and each
 
 import heapq
 import itertools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from jaxdispatch.models.stores import stores_of
 from jaxdispatch.models.underestimators import Cells, cells_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.cone_relaxation import relaxed_flow
-from jaxdispatch.proofs.conic_programme import ConicProgramme
+from jaxdispatch.proofs.conic_programme import ConicProgramme, Proposal
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
 from jaxdispatch.proofs.linked_periods import add_ramps, add_stores
@@ -88,6 +89,7 @@ class _Window:
         widest = np.array([self.limits[0].min(0), self.limits[1].max(0)]) / self._base
         self._programme, self._power = relaxed_flow(horizon.network, horizon.loads[periods] / self._base, widest)
         self._programme.limits[:, self._power] = self.limits / self._base
+        self.ran_out_of_time = False
         add_ramps(self._programme, self._power, horizon.ramps.at(periods), self._base)
         if horizon.stores:
             self._ends = add_stores(
@@ -105,7 +107,9 @@ class _Window:
         if horizon.stores:
             traded[self._ends] = base * horizon.energy_prices(weights, self._periods) * [[1], [-1]]
         squares = np.maximum(np.tensordot(weights, horizon.squares[:, self._periods], 1), 0)
-        x, multipliers = self._proposal(programme, _hulls(cells, squares, allowed, limits), squares, traded, seconds)
+        hulls = _hulls(cells, squares, allowed, limits)
+        x, multipliers, is_out_of_time = self._proposal(programme, hulls, squares, traded, seconds)
+        self.ran_out_of_time |= is_out_of_time
         prices, constant = programme.proven(multipliers, BALANCE_TOLERANCE_MW / base)
         others = np.delete(((traded - prices[: len(traded)]) * programme.limits[:, : len(traded)]).min(0), self._power)
         price = prices[self._power, None] / base
@@ -127,7 +131,7 @@ class _Window:
         squares: np.ndarray,
         traded: np.ndarray,
         seconds: float,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Proposal:
         """Each curve is a quadratic term, and straight pieces for the rest, which are added to the programme."""
         base, owner = self._base, np.repeat(np.arange(len(hulls)), [len(hull) - 1 for hull in hulls])
         pieces = programme.variables(0, np.concatenate([np.diff(hull[:, 0]) for hull in hulls]) / base)
@@ -179,6 +183,9 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
     for periods in horizon.windows:
         window = _Window(horizon, periods)
         values += [window.node(one, window.limits, _MOST_SECONDS).bound for one in weights]
+        if window.ran_out_of_time:
+            message = f"Clarabel was stopped after {_MOST_SECONDS} s, so the bounds hold but may be loose"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Lines(weights, values)
 
 

@@ -1,6 +1,7 @@
 """Proofs that a fleet cannot serve its demand. Each test is a relaxation, so no servable case is refused."""
 
 import bisect
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -260,6 +261,9 @@ def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None
         model.rows([(outputs, slope)], demand - offset - slack, np.inf, summed=True)
         solver = model.solver(model.tables(np.zeros(0)), Effort(gap=0, nodes=1, seconds=5))
         if (x := solver.solve()) is None:
+            if solver.is_out_of_time:
+                message = "HiGHS ran out of time to test whether the demand can be met, so it is taken that it can"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
             return not solver.is_infeasible
         power = x[outputs]
         if (power.sum(-1) - loss.total(power) >= demand - 1e-3).all():

@@ -112,9 +112,10 @@ class IpoptFlow:
             flows.angle.value[:], flows.magnitude.value[:] = np.radians(network.bus[:, Bus.Va]), self._grid.start[0]
             outputs.value[:] = filed_power(network) / self._base
         flows.set_loads(np.reshape(load, (len(self._low), 2, -1)))
-        programme.solve(weights, _OPTIONS)
+        has_converged = programme.solve(weights, _OPTIONS)
+        price = np.where(has_converged, flows.price, np.nan)  # a point may be feasible, and its multipliers no prices
         power, polar = outputs.value * self._base, polar_of(flows.magnitude.value, flows.angle.value).swapaxes(0, 1)
         objectives, periods = self._costs.at(power), slice(None) if len(power) > 1 else 0
         if beyond:
             power[:, network.slack_unit] += beyond.value * self._base
-        return OperatingPoint(power[periods], polar[periods], objectives, flows.price[periods], programme.excess < 1e-6)
+        return OperatingPoint(power[periods], polar[periods], objectives, price[periods], programme.excess < 1e-6)

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdispatch.models.limits import Limits
 from jaxdispatch.operators import draws
@@ -22,7 +21,7 @@ from jaxdispatch.solvers.moves.pair_commitment import commit_pairs
 from jaxdispatch.solvers.moves.state_counters import Counters
 from jaxdispatch.solvers.moves.supply_curves import dispatch, supply_curves
 from jaxdispatch.solvers.moves.window_switch import EXCHANGES_IN_A_TRIAL, switch_windows
-from jaxdispatch.solvers.starts.commitments import committed_starts
+from jaxdispatch.solvers.starts.commitments import commitment_starts
 
 _EXCHANGES_UNDER_A_PULL = 2  # rounds of them
 
@@ -38,10 +37,7 @@ class CommitmentSearch(PulledSearch[CommitmentProblem]):
         return commitment_defaults(*problem.bit_shape, problem.n_objectives, problem.rules.is_classic)
 
     def starts(self, problem: CommitmentProblem, count: int, demands: Demands) -> Starts:
-        cases = (demands.on_host(number)[0] for number in range(len(demands.mw)))
-        goal = problem.goal and tuple(None if part is None else float(part) for part in problem.goal)
-        genes = [committed_starts(case, tuple(mw), count, goal) for case, mw in zip(cases, demands.mw, strict=True)]
-        return Starts(np.array(genes), problem)
+        return commitment_starts(problem, count, demands)
 
     def evaluations(self, problem: CommitmentProblem) -> tuple[int, int]:
         """A move is a trial: a repair, some exchanges of output, and a score."""

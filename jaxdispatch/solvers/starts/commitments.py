@@ -14,6 +14,8 @@ from scipy.ndimage import maximum_filter1d
 
 from jaxdispatch.cgroups import usable_cores
 from jaxdispatch.models.commitment import commitment_rules, held_on_and_off, is_classic
+from jaxdispatch.problems.commitment import CommitmentProblem
+from jaxdispatch.problems.local_search import Demands, Starts
 from jaxdispatch.schema.case import Case
 from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
 from jaxdispatch.solvers.lagrangian.prices import Settled, settled_prices, weights_of
@@ -52,6 +54,13 @@ class _StateLimits(NamedTuple):
 
     least: np.ndarray
     most: np.ndarray
+
+
+def commitment_starts(problem: CommitmentProblem, count: int, demands: Demands) -> Starts:
+    cases = (demands.on_host(number)[0] for number in range(len(demands.mw)))
+    goal = problem.goal and tuple(None if part is None else float(part) for part in problem.goal)
+    genes = [committed_starts(case, tuple(mw), count, goal) for case, mw in zip(cases, demands.mw, strict=True)]
+    return Starts(np.array(genes), problem)
 
 
 @lru_cache(maxsize=8)  # the chunks of one job ask for the same
