@@ -14,6 +14,7 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import cast, clip, floating
 from jaxdispatch.models.commitment import CommitmentRules, commitment_rules, full_load_averages
 from jaxdispatch.models.fleet import Fleet, batch_last
+from jaxdispatch.models.plants import plant_costs
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population
 from jaxdispatch.problems.base import STATIC, uniform_genes
@@ -21,7 +22,8 @@ from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.problems.fleet_problem import FleetProblem, Scores, shared_figures
 from jaxdispatch.problems.local_search import LocalSearch
 from jaxdispatch.problems.repair.classic_commitment import balance_by_priority, score_classic
-from jaxdispatch.problems.repair.commitment import PriorityList, balanced_outputs, repaired_by_period, score_by_period
+from jaxdispatch.problems.repair.commitment import PriorityList, score_by_period
+from jaxdispatch.problems.repair.committed_outputs import balanced_outputs, repaired_by_period
 from jaxdispatch.schema.case import Case
 
 
@@ -108,7 +110,8 @@ class CommitmentProblem(FleetProblem):
         return super().report(key, genes)
 
     def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        return 0 if self.rules.is_classic else 8 * (members + children) * self.rules.low.size
+        for_repair = 0 if self.rules.is_classic else 8 * (members + children) * self.rules.low.size
+        return super().working_floats(members, children, on_cpu) + for_repair
 
 
 def commitment_problem(case: Case, settings: Settings, local_search: LocalSearch) -> CommitmentProblem:
@@ -149,7 +152,8 @@ def score_commitment(
     """
     fleet, rules, demand, on, power = _as_batch(fleet, rules, demand_mw, on, floating(power_mw))
     if not rules.is_classic:
-        objectives, violations = score_by_period(fleet, rules, demand.T, on.T, (on * power).T)
+        objectives, violations = score_by_period(fleet._replace(table=None), rules, demand.T, on.T, (on * power).T)
+        objectives = objectives.at[:, 0].add(plant_costs(jnp, fleet.plants, power.mT))
     else:
         objectives, violations = score_classic(fleet, rules, demand, on, power)
     return objectives.reshape(*jnp.shape(power_mw)[:-2], -1), violations.reshape(*jnp.shape(power_mw)[:-2], -1)

@@ -15,9 +15,9 @@ from jaxdispatch.arrays import cast, clip, floating
 from jaxdispatch.models.fleet import batch_last
 from jaxdispatch.models.limits import Limits, Ranges
 from jaxdispatch.models.ramps import Ramps
-from jaxdispatch.models.stores import Stores
 from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan
 from jaxdispatch.problems.repair.balance import Period, accepted_imbalance, balance, deficit_of, next_seeds
+from jaxdispatch.problems.repair.levels import Level, held_by_levels, level_misses, viable_levels
 
 METHODS = ("fast", "pdad", "all", "single")
 _MOST_SWEEPS = 8  # more cross more zones, and hold up the whole batch
@@ -52,51 +52,6 @@ class _Frame(NamedTuple):
         lowest, highest = ramps.reach(before)
         low, high = self.low[:, None], self.high[:, None]
         return clip(lowest, low, high), clip(highest, low, high)
-
-
-def _viable_levels(task: _Task, stores: Stores) -> tuple[Array, Array]:
-    """[periods, batch, stores]. A store keeps the energy, and the room, for what all other units cannot do."""
-    limits, demand = task.limits, task.demand.T[..., None]
-    low, high = (jnp.broadcast_to(end[:, stores.units], (*demand.shape[:2], len(stores.units))) for end in limits[:2])
-    if limits.loss is None:
-        needed = high + demand - limits.high.sum(1, keepdims=True)
-        taken = low + demand - limits.low.sum(1, keepdims=True)
-        low, high = clip(needed, low, high), clip(taken, low, high)
-    floor, ceiling = (jnp.swapaxes(level, 0, 1) for level in stores.viable_levels(jnp, low, high))
-    return jnp.minimum(floor, stores.capacity), jnp.maximum(ceiling, stores.lowest)
-
-
-class _Level(NamedTuple):
-    """What the stores can hold, [batch, stores]. With inflow it is a range, by how much of that has been spilt."""
-
-    highest: Array
-    lowest: Array | None
-
-    def filled(self, inflow: Array | None) -> "_Level":
-        return self if inflow is None else _Level(self.highest + inflow, self.lowest)
-
-    def drained(self, drain: Array, viable: tuple[Array, Array]) -> "_Level":
-        if self.lowest is None:
-            return _Level(self.highest - drain, None)
-        highest, lowest = self.highest - drain, self.lowest - drain
-        return _Level(clip(viable[1], lowest, highest), clip(viable[0], lowest, highest))
-
-
-def _held_by_levels(
-    stores: Stores, window: tuple[Array, Array], level: _Level, viable: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """The window, narrowed to the outputs that take each store from its level to a viable one."""
-    (low, high), (floor, ceiling) = window, viable
-    drains = (level.highest if level.lowest is None else level.lowest) - ceiling, level.highest - floor
-    least, most = (clip(stores.output(jnp, drain).T, low[stores.units], high[stores.units]) for drain in drains)
-    return low.at[stores.units].set(jnp.minimum(least, most)), high.at[stores.units].set(most)
-
-
-def level_misses(stores: Stores, power: Array) -> Array:
-    """The MWh by which the stores miss their limits, [batch]; zero within the tolerance."""
-    levels = stores.levels(jnp, jnp.moveaxis(power[:, stores.units], -1, 0))
-    missed = jnp.maximum(stores.least_levels(jnp, len(power)) - levels, levels - stores.capacity)
-    return jnp.where(missed <= accepted_imbalance(len(power) ** 0.5 * stores.capacity), 0, missed).sum((1, 2))
 
 
 def _within(ranges: Ranges, period: Period, landing: Array) -> Period:
@@ -143,7 +98,7 @@ def _balanced(method: str, task: _Task, period: Period, seeds: Array) -> Array:
 class _Repaired(NamedTuple):
     output: Array  # of one period
     seeds: Array
-    level: _Level | None
+    level: Level | None
 
 
 def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False) -> tuple[Array, Array | None]:
@@ -157,7 +112,7 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
         frame, wanted, demand, landing, viable, inflow = inputs
         (low, high), level = frame.window(limits, before.output), before.level and before.level.filled(inflow)
         if stores is not None and level is not None:
-            low, high = _held_by_levels(stores, (low, high), level, viable)
+            low, high = held_by_levels(stores, (low, high), level, viable)
         period = Period(clip(wanted, low, high), low, high, demand, jnp.asarray(limits.share), limits.loss)
         if limits.ranges is not None:
             if cross:
@@ -172,9 +127,9 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
     of_stores: tuple = None, None
     initial = None
     if stores is not None:
-        level = jnp.tile(stores.initial, (len(task.seeds), 1))
-        of_stores = _viable_levels(task, stores), stores.inflow
-        initial = _Level(level, None if stores.inflow is None else level)
+        ends = limits.low[..., None], limits.high[..., None]
+        of_stores = viable_levels(stores, *ends, task.demand, limits.loss is None), stores.inflow
+        initial = Level.initial(stores, len(task.seeds))
     inputs = _Frame.each(limits), task.wanted, task.demand, landings, *of_stores
     return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds, initial), inputs)[1]
 

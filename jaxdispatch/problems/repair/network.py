@@ -14,7 +14,8 @@ from jaxdispatch.models.network.equations import TOLERANCE, Flow, Grid
 from jaxdispatch.models.network.wiring import Wiring
 from jaxdispatch.problems.network_controls import Security
 from jaxdispatch.problems.repair.balance import accepted_imbalance
-from jaxdispatch.problems.repair.dispatch import level_misses, repair_batch
+from jaxdispatch.problems.repair.dispatch import repair_batch
+from jaxdispatch.problems.repair.levels import level_misses
 
 _SPARE_RANGE, _SPARE_RAMP = 1e-3, 1e-2  # of the slack's, for the losses that a repair changes
 _SPARE_REACTIVE = 0.05  # of a range: how far inside it a repair aims

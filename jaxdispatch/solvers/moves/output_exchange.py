@@ -98,12 +98,12 @@ def _pairs(system: _System, pairs: Array, power: Array) -> _Pairs:
     running = jnp.ones_like(power) if system.on is None else system.on
     low, high = (_lanes(running * end.T[..., None], pairs) for end in (limits.low, limits.high))
     now = _lanes(power, pairs)
-    if limits.stores is not None:
-        low, high = (jnp.where((unit[..., None] == limits.stores.units).any(-1), now, end) for end in (low, high))
     ranges, leeway = jax.tree.map(lambda table: table[:, unit], (limits.ranges, limits.leeway))
     if system.own is not None:
         low, high, is_ramped = (_lanes(table, pairs) for table in system.own)
         leeway = ~is_ramped
+    if limits.stores is not None:
+        low, high = (jnp.where((unit[..., None] == limits.stores.units).any(-1), now, end) for end in (low, high))
     pair_limits = Limits(low, high, limits.ramp_up[unit], limits.ramp_down[unit], limits.share, ranges, leeway=leeway)
     curves, pair_limits, now = materialise((fleet.curves.take(unit), pair_limits, now))
     table = None if fleet.table is None else fleet.table._replace(row=fleet.table.row[unit])

@@ -18,21 +18,27 @@ from jaxdispatch.models.limits import Limits
 from jaxdispatch.operators import draws
 from jaxdispatch.problems.local_search import Episodes
 from jaxdispatch.solvers.moves.cheapest_path import BARRED, cheapest_path
+from jaxdispatch.solvers.moves.output_exchange import OwnLimits
 
 _EXCHANGES_FOR_A_SHIFT, _MOST_SHIFTS = 8, 32  # how a step's time is shared between the stores and the other units
 # A period's options: the steps by which the level is off before it, and after it. The first changes nothing.
 _BEFORE, _AFTER = np.array([pair for pair in itertools.product((0, -1, 1, -2, 2), repeat=2) if np.ptp(pair) < 2]).T
 
 
-def _window(limits: Limits, power: Array) -> tuple[Array, Array]:
+def _window(limits: Limits, committed: OwnLimits | None, power: Array) -> tuple[Array, Array]:
     """The outputs [periods, units, workers] that the limits allow, and the ramps if the adjacent periods stay."""
     ramps = limits.ramps.at(np.s_[1:, :, None])
-    (after_low, after_high), (before_low, before_high) = ramps.reach(power[:-1]), ramps.backward().reach(power[1:])
     low, high = (jnp.broadcast_to(end[..., None], power.shape) for end in (limits.low, limits.high))
+    if committed is not None:
+        low, high, is_ramped = (jnp.swapaxes(table, 0, 1) for table in committed)
+        ramps = ramps.widened(jnp.where(is_ramped[1:], 0, jnp.inf))
+    (after_low, after_high), (before_low, before_high) = ramps.reach(power[:-1]), ramps.backward().reach(power[1:])
     return low.at[1:].max(after_low).at[:-1].max(before_low), high.at[1:].min(after_high).at[:-1].min(before_high)
 
 
-def _shift(fleet: Fleet, limits: Limits, episodes: Episodes, number: Array, power: Array) -> Array:
+def _shift(
+    fleet: Fleet, limits: Limits, committed: OwnLimits | None, episodes: Episodes, number: Array, power: Array
+) -> Array:
     stores, (periods, units, workers) = limits.stores, power.shape
     assert stores is not None
     store_key, size_key = draws.split(episodes.keys_at(number))
@@ -41,7 +47,7 @@ def _shift(fleet: Fleet, limits: Limits, episodes: Episodes, number: Array, powe
     is_own, period = jnp.arange(units)[:, None] == own.units, jnp.arange(periods)[:, None, None]
     output, span = jnp.where(is_own, power, 0).sum(1), (fleet.curves.p_max - fleet.curves.p_min)[own.units]
     step = jnp.minimum(span * own.gain_per_mw, own.capacity) / 2 * draws.uniform(size_key, (workers,), power.dtype) ** 3
-    low, high = _window(limits, power)
+    low, high = _window(limits, committed, power)
     slope = 0 if episodes.pull is None else jnp.moveaxis(episodes.pull.slope, 0, -1)
     delivered = 1 if limits.loss is None else 1 - limits.loss.incremental(power.mT).mT
     own_delivered = jnp.where(is_own, delivered + 0 * power, 0).sum(1, keepdims=True)
@@ -76,13 +82,15 @@ def _shift(fleet: Fleet, limits: Limits, episodes: Episodes, number: Array, powe
     return jnp.where(steps.mT > 0, more, jnp.where(steps.mT < 0, less, power))
 
 
-def shift_energy(fleet: Fleet, limits: Limits, episodes: Episodes, power: Array) -> Array:
+def shift_energy(
+    fleet: Fleet, limits: Limits, episodes: Episodes, power: Array, committed: OwnLimits | None = None
+) -> Array:
     """A few shifts on schedules [workers, periods, units], in proportion to the episodes' moves."""
     count = min(max(episodes.moves // _EXCHANGES_FOR_A_SHIFT, 2), _MOST_SHIFTS)
     shifted = lax.fori_loop(
         jnp.int32(0),
         count,
-        lambda number, now: _shift(fleet, limits, episodes, number, now),
+        lambda number, now: _shift(fleet, limits, committed, episodes, number, now),
         jnp.moveaxis(power, 0, -1),
     )
     return jnp.moveaxis(shifted, -1, 0)

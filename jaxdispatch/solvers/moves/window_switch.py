@@ -12,14 +12,10 @@ from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes
 from jaxdispatch.problems.commitment import CommitmentProblem
 from jaxdispatch.problems.local_search import Episodes
-from jaxdispatch.problems.repair.commitment import (
-    PriorityList,
-    balanced_outputs,
-    repaired_by_period,
-    room_of,
-    score_by_period,
-)
+from jaxdispatch.problems.repair.commitment import PriorityList, room_of, score_by_period
+from jaxdispatch.problems.repair.committed_outputs import balanced_outputs, repaired_by_period
 from jaxdispatch.solvers.moves.output_exchange import OwnLimits, exchange_outputs, pairs_at_once
+from jaxdispatch.solvers.moves.store_shift import shift_energy
 
 EXCHANGES_IN_A_TRIAL = 4  # rounds of them
 _SWITCHES = 0.35  # the chance that a trial switches a first unit, and likewise a second
@@ -35,14 +31,16 @@ class _Point(NamedTuple):
 
 
 def switch_windows(problem: CommitmentProblem, episodes: Episodes, genes: Genes) -> Genes:
-    """Each trial may switch two units over a window, and then exchanges outputs. It stands if it is better."""
+    """Each trial may switch two units over a window, shifts energy and exchanges outputs. It stands if better."""
     (units, periods), rules, pull = problem.bit_shape, problem.rules, episodes.pull
     demand = jnp.tile((problem.scaled_demand)[:, None], len(genes.real))
     order = PriorityList.of(jnp.argsort(episodes.weights @ problem.averages).T)
     first_on, first_power = repaired_by_period(
         rules, demand, problem.order_of(genes), *(x.T for x in problem.matrices(genes))
     )
-    limits = Limits(rules.low, rules.high, rules.ramp_up, rules.ramp_down, rules.base)
+    limits = Limits(
+        rules.low, rules.high, rules.ramp_up, rules.ramp_down, rules.base, loss=rules.loss, stores=rules.stores
+    )
 
     def point_at(on: Array, power: Array) -> _Point:
         objectives, violations = score_by_period(problem.fleet, rules, demand, on, power)
@@ -73,7 +71,10 @@ def switch_windows(problem: CommitmentProblem, episodes: Episodes, genes: Genes)
         )
         room = room_of(rules, on)
         own = OwnLimits(*(jnp.swapaxes(table, 0, 1) for table in (room.low, room.high, room.goes_on)))
-        power = exchange_outputs(problem.fleet, limits, demand[:, 0], within, jnp.moveaxis(power, -1, 0), None, own)
+        power = jnp.moveaxis(power, -1, 0)
+        if rules.stores is not None:
+            power = shift_energy(problem.fleet, limits, replace(within, moves=0), power, own)
+        power = exchange_outputs(problem.fleet, limits, demand[:, 0], within, power, None, own)
         new = point_at(on, balanced_outputs(rules, demand, order, on, jnp.moveaxis(power, 0, -1)))
         is_better = (new.violation < now.violation) | ((new.violation == now.violation) & (new.value < now.value))
         return jax.tree.map(lambda new, old: jnp.where(is_better, new, old), new, now)
