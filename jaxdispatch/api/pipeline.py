@@ -4,6 +4,7 @@ import importlib.metadata
 import itertools
 import os
 import platform
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -112,9 +113,19 @@ def _is_finished(folder: Path) -> bool:
 
 
 def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, object]:
-    facts = [(one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks")) for one in outcomes]
-    seconds, evaluations, devices, fallbacks = zip(*facts, strict=True)
+    facts = [
+        (one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks"), int(one.get("timeouts", 0)))
+        for one in outcomes
+    ]
+    seconds, evaluations, devices, fallbacks, timeouts = zip(*facts, strict=True)
     counted = [int(count) for count in fallbacks if count is not None]
+    counts = {"ipopt_fallbacks": sum(counted)} if counted else {}
+    if any(timeouts):
+        counts["highs_timeouts"] = sum(timeouts)
+        message = (
+            f"HiGHS was stopped for time in {sum(timeouts):,} of its solves: a faster machine may find better schedules"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     versions = {name: _version(name) for name in ("jaxdispatch", "jax", "jaxlib", "numpy", "scipy", "optax")}
     return {
         "format_version": FORMAT_VERSION,
@@ -133,7 +144,7 @@ def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete:
         "evaluations": max(evaluations),
         "compile_seconds": float(np.sum(seconds, 0)[0]),
         "search_seconds": float(np.sum(seconds, 0)[1]),
-    } | ({"ipopt_fallbacks": sum(counted)} if counted else {})
+    } | counts
 
 
 def _version(package: str) -> str:

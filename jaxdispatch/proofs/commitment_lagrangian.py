@@ -14,11 +14,13 @@ from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
+from jaxdispatch.solvers.lagrangian.ascent import settled_prices, weights_of
 from jaxdispatch.solvers.lagrangian.polylines import polylines_of
-from jaxdispatch.solvers.lagrangian.prices import Prices, Relaxation, plan_at, relaxation_of, settled_prices, weights_of
+from jaxdispatch.solvers.lagrangian.prices import Prices, Relaxation, plan_at, relaxation_of
 from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import CommitmentProgramme
 from jaxdispatch.solvers.milp.identical_units import identical_units
+from jaxdispatch.solvers.starts.pooling import pool_of
 
 _PIECES_IN_ALL, _BRANCHING_PIECES = 500_000, 8  # more lie closer to the curves, and take longer
 
@@ -44,7 +46,7 @@ def lagrangian(
 
 
 def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:
-    demand = np.array(case.demand_mw) * settings["demand_scale"]
+    case, demand = pool_of(case).case, np.array(case.demand_mw) * settings["demand_scale"]
     weights = weights_of(case, demand) if weights is None else weights
     prices = jax.tree.map(
         lambda price: np.nan_to_num(price.astype(float)), settled_prices(case, demand, weights).prices
@@ -53,6 +55,7 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
+    case = pool_of(case).case
     firsts, count = np.array([(group[0], len(group)) for group in identical_units(case)]).T
     rules, lines = (
         commitment_rules(case).of_units(firsts),

@@ -15,6 +15,10 @@ from jaxdispatch.runs.programs import in_precision
 
 _CPU_CHILDREN = 220  # in a core's step: more share the cost of each kernel's call, until they fall out of its cache
 _CPU_START_BYTES, _MOST_STARTS = 2**30, 2048  # by the estimate below: a few seconds of a core's work
+_HOST_GENES, _MOST_FOR_HOST = (
+    160_000,
+    32,
+)  # for a core, in starts from the host: more leave it idle less, and save less often
 _REMOTE_GPU_MB = 4096
 
 
@@ -111,6 +115,8 @@ def _shaped(job: Job, batch: Batch, numbers: list[int], room: _Room) -> Group:
     widest = int(room.budget // (need * shards))
     if room.on_cpu and batch.is_warm_starts_alone:
         widest = min(widest, _MOST_STARTS, max(1, _CPU_START_BYTES // need))
+    elif room.on_cpu and batch.has_warm_starts and not batch.steps:
+        widest = min(widest, max(1, min(_HOST_GENES // (batch.guesses * genes), _MOST_FOR_HOST)))
     elif room.on_cpu:
         rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), problem.cached_genes // genes)
         widest = min(widest, max(1, rows // children))

@@ -6,7 +6,7 @@ import pytest
 
 from jaxdispatch import InputError, check, kernels, load_case, solve
 from jaxdispatch.operators.population import Genes
-from jaxdispatch.solvers.starts.commitments import committed_starts
+from jaxdispatch.solvers.starts.commitments import _Task
 from tests import plain_milp
 
 KEY = jax.random.key(0)
@@ -34,7 +34,7 @@ def fleets(has_losses, count=6):
 
 
 def start_of(case):
-    (genes,) = committed_starts(case, tuple(case.demand_mw), 1, None)
+    (genes,) = _Task(case, tuple(case.demand_mw), 1, None, None).genes(map)
     return Genes(np.where(genes > -np.inf, genes, 0)[None], genes[None] > -np.inf)
 
 

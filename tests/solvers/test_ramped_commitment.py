@@ -13,16 +13,17 @@ from jaxdispatch.models.commitment import commitment_rules
 from jaxdispatch.operators.population import Genes
 from jaxdispatch.solvers.lagrangian.single_unit import cheapest_commitments, switches_of
 from jaxdispatch.solvers.milp.identical_units import states_of_identical
-from jaxdispatch.solvers.starts.commitments import _Planner
+from jaxdispatch.solvers.starts.commitment_front import _around
+from jaxdispatch.solvers.starts.planner import QUICK, THOROUGH, Planner
 from tests import commitments, plain
 
 EXACT = {"bounds": False, "settings": {"guesses": 11}}
 
 
-def planned(case, row=0):
+def planned(case, row=0, care=THOROUGH):
     """The outputs and states of a start."""
-    planner = _Planner(load_case(case), np.array(case["demand_mw"]))
-    genes = planner.genes(planner.around(row, 1)[0]).reshape(len(case["units"]), -1).T
+    planner = Planner(load_case(case), np.array(case["demand_mw"]), care)
+    genes = planner.genes(_around(planner, row, 1)[0]).T
     return np.maximum(genes, 0), genes >= 0
 
 
@@ -199,11 +200,10 @@ def test_one_unit_that_starts_from_a_stated_0_mw_in_long_periods():
     assert (result.best_cost().cost, result.summary["bounds"]["cost"] <= 2302) == (pytest.approx(2302), True)
 
 
-@pytest.mark.parametrize("many", [0, 40_000])
-def test_prices_and_rounding_come_near_what_highs_finds_alone(many, monkeypatch):
+@pytest.mark.parametrize("care", [QUICK, THOROUGH])
+def test_prices_and_rounding_come_near_what_highs_finds_alone(care, monkeypatch):
     case = commitments.random_case(3, units=14, periods=12)
     exact = commitments.score(case, *planned(case))[0]
-    monkeypatch.setattr("jaxdispatch.solvers.starts.commitments._FEW_STATES", 0)
-    monkeypatch.setattr("jaxdispatch.solvers.starts.commitments._MANY_VARIABLES", many)
-    cost, _, miss = commitments.score(case, *planned(case))
+    monkeypatch.setattr("jaxdispatch.solvers.starts.planner._FEW_STATES", 0)
+    cost, _, miss = commitments.score(case, *planned(case, care=care))
     assert miss < 1e-6 and 1 - 1e-4 < cost / exact < 1.01

@@ -1,27 +1,21 @@
 """Lagrangian relaxation of a commitment: price all that ties units or periods, and each unit plans alone.
 
-The Lagrangian at any such prices is a lower bound. How often a unit runs while the prices settle shows which of its
-periods are in doubt. docs/bounds.md gives the argument. Arrays have the units last.
+The Lagrangian at any such prices is a lower bound. docs/bounds.md gives the argument. Arrays have the units last.
 """
 
-import threading
-from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import lookup, tag_of
-from jaxdispatch.models.commitment import CommitmentRules, commitment_rules
+from jaxdispatch.models.commitment import CommitmentRules
 from jaxdispatch.models.stores import Stores
-from jaxdispatch.platforms import Tuning, materialise, run_compiled
-from jaxdispatch.schema.case import Case
+from jaxdispatch.platforms import materialise
 from jaxdispatch.schema.figures import LossTerms, plane_above
-from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
+from jaxdispatch.solvers.lagrangian.polylines import Polylines
 from jaxdispatch.solvers.lagrangian.single_unit import (
     BARRED,
     ROLES,
@@ -33,12 +27,6 @@ from jaxdispatch.solvers.lagrangian.single_unit import (
     roles_of,
     switches_of,
 )
-from jaxdispatch.solvers.lagrangian.weights import spread_weights
-
-_STEPS, _STAGES = 600, 6  # more steps settle more states, and each is a pass over all units
-_RAMP_STEP = 0.3  # of the steps of the other prices
-_PIECES_IN_ALL, _PIECES = 60_000, (8, 24)  # of the curves that bend
-_lock = threading.Lock()
 
 
 class Prices(NamedTuple):
@@ -180,94 +168,3 @@ def plan_at(relaxation: Relaxation, weights: Array, prices: Prices) -> Plan:
         terms.append(of_levels[:, 0])
         misses = misses._replace(energy=changes[..., 0] + stores.drain(jnp, power[:, stores.units]))
     return Plan(jnp.concatenate(terms), misses, on)
-
-
-class Settled(NamedTuple):
-    """Each has a row for a weighted sum."""
-
-    prices: Prices  # the best that were seen
-    value: Numbers  # the Lagrangian there, in single precision
-    on: Numbers  # [periods, units], likewise
-    often: Array  # [stages, periods, units]: the share of each stage's steps in which a unit ran
-
-
-class _Ascent(NamedTuple):
-    prices: Prices
-    moments: optax.OptState
-    best: Settled
-
-
-def _settle(relaxation: Relaxation, weights: Array, prices: Prices, scales: Prices) -> Settled:
-    adam = optax.adam(optax.exponential_decay(0.1, _STEPS, 0.01), b1=0.8, b2=0.98, eps=1e-6)
-
-    def step(number: Array, now: _Ascent) -> _Ascent:
-        terms, misses, on = plan_at(relaxation, weights, now.prices)
-        is_best = terms.sum() > now.best.value
-        found = Settled(now.prices, terms.sum(), on, now.best.often)
-        best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), found, now.best)
-        often = now.best.often.at[number * _STAGES // _STEPS].add(on * (_STAGES / _STEPS))
-        update, moments = adam.update(misses, now.moments)
-        moved = jax.tree.map(lambda price, scale, change: price - scale * change, now.prices, scales, update)
-        signed = {"energy": moved.energy, "tangent_at": moved.tangent_at}
-        signed |= {} if relaxation.losses else {"balance": moved.balance}
-        moved = jax.tree.map(lambda price: jnp.maximum(price, 0), moved)._replace(**signed)
-        return _Ascent(moved, moments, best._replace(often=often))
-
-    shape = _STAGES, len(relaxation.demand), len(relaxation.base)
-    start = _Ascent(
-        prices, adam.init(prices), Settled(prices, jnp.float32(-jnp.inf), jnp.zeros(shape[1:], bool), jnp.zeros(shape))
-    )
-    return lax.fori_loop(0, _STEPS, step, start).best
-
-
-_settle_all = jax.vmap(_settle, (None, 0, 0, 0))
-
-
-def merit_order(
-    rules: CommitmentRules, lines: Polylines, demand: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """With all else left out, and each unit at its average over full load: each period's price, and the objectives."""
-    averages = lines.values[:, -1] / np.where(lines.power[-1] > 1e-9, lines.power[-1], np.inf)
-    order = np.argsort(weights @ averages, kind="stable")
-    reach = rules.high[:, order].cumsum(1)
-    marginal = order[np.minimum((reach < demand[:, None]).sum(1), len(order) - 1)]
-    outputs = np.diff(np.minimum(reach, demand[:, None]), prepend=0)
-    return weights @ averages[:, marginal], averages[:, order] @ outputs.sum(0)
-
-
-def weights_of(case: Case, demand: np.ndarray) -> np.ndarray:
-    """The weighted sums along the front, [sums, objectives]."""
-    rules, lines = commitment_rules(case), polylines_of(case, 1)
-    return spread_weights(np.array([merit_order(rules, lines, demand, one)[1] for one in np.eye(len(lines.values))]))
-
-
-def settled_prices(case: Case, demand: np.ndarray, weights: np.ndarray) -> Settled:
-    """For weights [sums, objectives]. The bound and the first guesses of a search share the work."""
-    with _lock:
-        return _settled(case, tuple(demand), tuple(map(tuple, weights)))
-
-
-@lru_cache(maxsize=2)
-def _settled(case: Case, loads: tuple[float, ...], sums: tuple[tuple[float, ...], ...]) -> Settled:
-    rules, demand, weights = commitment_rules(case), np.array(loads), np.array(sums)
-    lines = polylines_of(case, int(np.clip(_PIECES_IN_ALL // rules.low.size, *_PIECES)))
-    price = np.array([merit_order(rules, lines, demand, one)[0] for one in weights])
-    whole_fleet = np.abs(weights @ lines.values[:, -1]).sum(1) / max(lines.power[-1].sum(), 1e-9)
-    scale = ((np.abs(price).mean(1) + whole_fleet) / 2 + 1e-20)[:, None]
-    prices, scales = Prices(price, 0.01 * scale + 0 * price), Prices(scale, scale)
-    if (binding := rules.ramps_can_bind).any():
-        none, size = np.zeros((len(weights), *rules.low.shape)), _RAMP_STEP * scale[..., None] * binding
-        prices, scales = prices._replace(up=none, down=none), scales._replace(up=size, down=size)
-    if rules.stores:
-        usual = price.mean(1)[:, None, None] / rules.stores.gain_per_mw * np.ones((len(demand), 1))
-        prices, scales = (
-            prices._replace(energy=usual),
-            scales._replace(energy=scale[..., None] / rules.stores.gain_per_mw),
-        )
-    if rules.loss:
-        shares = np.tile(rules.high * (demand / (rules.high.sum(1) + 1e-9))[:, None], (len(weights), 1, 1))
-        prices = prices._replace(balance=price.clip(0), tangent_at=shares)
-        scales = scales._replace(tangent_at=np.tile(rules.high - rules.low.clip(max=0), (len(weights), 1, 1)))
-    with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
-        arguments = relaxation_of(rules, lines, demand), weights, prices, scales
-        return jax.device_get(run_compiled(_settle_all, *arguments, tuning=Tuning.LIGHT))

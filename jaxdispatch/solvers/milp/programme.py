@@ -11,6 +11,13 @@ from scipy import sparse
 ABSENT = -1  # in a table of variables: none stands here, and it counts as 0
 _WHOLE = 1e-6
 _Status = highspy.HighsModelStatus
+# Older versions of HiGHS lack some of these, and then have no such step.
+_LEFT_OUT_IF_LEAN = (
+    "mip_allow_restart",
+    "mip_detect_symmetry",
+    "mip_heuristic_run_feasibility_jump",
+    "mip_heuristic_run_root_reduced_cost",
+)
 _FAILURES = _Status.kNotset, _Status.kUnknown, _Status.kSolveError, _Status.kPostsolveError
 Terms = list[tuple[np.ndarray, ArrayLike]]  # tables of variables, each with its factors
 
@@ -21,6 +28,7 @@ class Effort(NamedTuple):
     gap: float
     nodes: int
     seconds: float
+    is_lean: bool = False  # without the steps that seldom repay their time in a short search
     on_timeout: Callable[[], object] = lambda: None
 
 
@@ -34,6 +42,11 @@ class Tables(NamedTuple):
     @property
     def relaxed(self) -> "Tables":
         return self._replace(whole=np.zeros_like(self.whole))
+
+
+def _dot(vector: np.ndarray, other: np.ndarray) -> Any:
+    """Not by BLAS, whose threads would then spin on the cores that other solves need."""
+    return np.einsum("i,i...", vector, other)
 
 
 class LinearProgramme:
@@ -78,13 +91,13 @@ class LinearProgramme:
         self.rows([(np.arange(self.size)[None], np.hstack(self._columns)[3 + objective])], -np.inf, high, summed=True)
 
     def objectives(self, x: np.ndarray) -> np.ndarray:
-        return np.hstack(self._columns)[3:] @ x
+        return _dot(x, np.hstack(self._columns)[3:].T)
 
     def tables(self, weights: np.ndarray) -> Tables:
         factors, row, column = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = sparse.csr_array((factors, (row, column)), (self.row_count, self.size))
         columns = np.hstack(self._columns)
-        return Tables(weights @ columns[3:], columns[:2], columns[2] > 0, matrix, np.hstack(self._ends))
+        return Tables(_dot(weights, columns[3:]), columns[:2], columns[2] > 0, matrix, np.hstack(self._ends))
 
     def solver(self, tables: Tables, effort: Effort) -> "Solver":
         return Solver(tables, np.hstack(self._columns)[3:], effort)
@@ -96,7 +109,7 @@ class Highs:
     def __init__(self, tables: Tables, **options: float) -> None:
         self._highs: Any = highspy.Highs()  # its stubs lack some methods
         self._is_refused = False
-        self.set_options(output_flag=False, **options)
+        self.set_options(output_flag=False, parallel="off", **options)
         self._check(self._highs.addVars(len(tables.costs), *tables.limits))
         self.set_costs(tables.costs)
         if len(whole := np.flatnonzero(tables.whole).astype(np.int32)):
@@ -106,7 +119,7 @@ class Highs:
             self._highs.addRows(len(low), low, high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
         )
 
-    def set_options(self, **options: float) -> None:
+    def set_options(self, **options: float | str) -> None:
         for option, value in options.items():
             if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"HiGHS does not take {option}={value!r}")
@@ -171,9 +184,11 @@ class Solver(Highs):
     def __init__(self, tables: Tables, costs: np.ndarray, effort: Effort) -> None:
         super().__init__(tables, primal_feasibility_tolerance=1e-8, mip_rel_gap=effort.gap, mip_max_nodes=effort.nodes)
         self._costs, self._effort = costs, effort
+        for option in _LEFT_OUT_IF_LEAN if effort.is_lean else ():
+            self._highs.setOptionValue(option, False)
 
     def weigh(self, weights: np.ndarray) -> None:
-        self.set_costs(weights @ self._costs)
+        self.set_costs(_dot(weights, self._costs))
 
     def solve(self) -> np.ndarray | None:
         return _answer(self, self._effort)
@@ -201,15 +216,15 @@ def dive(tables: Tables, effort: Effort) -> Dive | None:
     highs = Highs(tables.relaxed)
     if (x := _answer(highs, effort)) is None:
         return None
-    relaxed, lowest = x, tables.costs @ x
+    relaxed, lowest = x, _dot(x, tables.costs)
     while len(split := np.flatnonzero(tables.whole & (np.abs(x - x.round()) > _WHOLE))):
         nearest = split[np.argsort(np.abs(x - x.round())[split], kind="stable")[: 1 + len(split) // 6]]
         chosen, tried = np.sort(nearest), []
         for values in (x[chosen].round(), np.ceil(x[chosen])):
             highs.set_limits(chosen, values, values)
             if (found := _answer(highs, effort)) is not None:
-                tried.append((tables.costs @ found, values, found))
-                if tried[0][0] - tables.costs @ x < effort.gap * abs(lowest) / 20:
+                tried.append((_dot(found, tables.costs), values, found))
+                if tried[0][0] - _dot(x, tables.costs) < effort.gap * abs(lowest) / 20:
                     break
         if not tried:
             return None
@@ -217,4 +232,4 @@ def dive(tables: Tables, effort: Effort) -> Dive | None:
         highs.set_limits(chosen, values, values)
     agreed = tables.whole & (np.abs(x - relaxed) <= _WHOLE)
     rest = tables._replace(limits=np.where(agreed, x.round(), tables.limits))
-    return Dive(x, (tables.costs @ x - lowest) / (abs(lowest) + 1e-20), rest)
+    return Dive(x, (_dot(x, tables.costs) - lowest) / (abs(lowest) + 1e-20), rest)
