@@ -20,6 +20,7 @@ SECTIONS = {
     "network-days": "network_days.days",
     "optimal-sweeps": "optimal_flow.sweeps",
     "commitment": "commitment.speed",
+    "populations": "commitment.populations",
     "default": "default.speed",
     "fleets": "real_fleets.quality",
     "proofs": "proofs.gaps",
@@ -41,6 +42,7 @@ def main() -> None:
     parser.add_argument("--beside", type=Path, help="another checkout, whose first answer is timed in turn with ours")
     parser.add_argument("--ipopt-peer", type=Path, help="a script that solves optimal power flows by Ipopt")
     parser.add_argument("--networks", type=Path, nargs="+", default=[], help="MATPOWER files for the flows' sections")
+    parser.add_argument("--pglib-uc", type=Path, help="a folder of PGLib-UC days, for the populations")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     # This process only scores fronts. It must not hold the memory of a GPU that the measured ones need.

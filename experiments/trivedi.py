@@ -103,7 +103,7 @@ def main() -> None:
     study, results = Study(__doc__, more_options), {}
     sizes = {"uc10": (study.options.uc10_runs, None)}
     if study.options.uc100_runs:
-        sizes["uc100"] = study.options.uc100_runs, study.options.uc100_evaluations
+        sizes["uc100"] = study.options.uc100_runs, study.options.uc100_evaluations or 20_000_000
     repair, suffix = ({"priority_list": "blended"}, "-blended") if study.options.blended else ({}, "")
     for case, (runs, budget) in ({"uc10": (4, 60_000)} if study.quick else sizes).items():
         results[case] = {

@@ -70,6 +70,7 @@ OTHER_CASES = [
     Limit("deed40", "memetic", 560, 0),
     Limit("uc100", "enh-moead", 1_600, 0),
     Limit("uc10", "memetic", 670, 0),
+    Limit("rts73 with a store", "enh-moead", 21_000, 0),
 ]
 
 

@@ -71,12 +71,19 @@ _LISTS = (
     "a commitment case with emission data, and another algorithm than memetic",
     lambda s: s["problem"].has_lists and s["family"] != "memetic",
 )
+_ENCODINGS = (
+    "a commitment case that is not classic and has no network, and another algorithm than memetic",
+    lambda s: s["problem"].encoding is not None and s["family"] != "memetic",
+)
 _DISPATCH = _when("a dispatch case", has_repairs=True)
 _HISTOGRAM = _when("expectation=histogram", expectation="histogram")
 
 # In order: a default or a condition reads only the settings above it. docs/algorithms.md explains each.
 SETTINGS: dict[str, Setting] = {
     "population": Setting(100, (4, _MANY), *_ALWAYS, static=True),
+    "encoding": Setting(
+        lambda s: s["problem"].encoding, ("priced", "steered", "direct"), *_ENCODINGS, static=True, of_problem=True
+    ),
     "variation": Setting("de", ("de", "sbx"), *_PAPERS, static=True),
     "strategy": Setting(
         "rand1",
@@ -96,7 +103,9 @@ SETTINGS: dict[str, Setting] = {
     "sbx_rate": Setting(0.9, _CHANCE, *_SBX),
     "mutation": Setting("polynomial", ("polynomial", "bounded", "none"), *_PAPERS, static=True),
     "mutation_eta": Setting(20.0, (0.0, 1e4), *_MUTATION),
-    "mutation_rate": Setting(lambda s: 1 / s["genes"], _CHANCE, *_MUTATION),
+    "mutation_rate": Setting(
+        lambda s: 1 / (s["problem"].priced_genes if s.get("encoding") == "priced" else s["genes"]), _CHANCE, *_MUTATION
+    ),
     "window_crossover_rate": Setting(0.6, _CHANCE, *_WINDOWS),
     "window_mutation_rate": Setting(0.25, _CHANCE, *_WINDOWS),
     "initialisation": Setting("priority", ("priority", "random"), *_WINDOWS, static=True),

@@ -99,7 +99,7 @@ class CommitmentRules(NamedTuple):
             cost = xp.where(periods_off >= periods, step, cost)
         return cost
 
-    def of_units(self, units: np.ndarray) -> "CommitmentRules":
+    def of_units(self, units: Numbers) -> "CommitmentRules":
         """A fleet with stores or losses keeps all its units."""
         *by_unit, reserve_mw, reserve_fraction, stores, loss, _ = self
         columns = (None if column is None else column[..., units] for column in by_unit)

@@ -4,7 +4,7 @@ A classic case takes the paper's repair, which is several times as fast. Any oth
 """
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +38,14 @@ class CommitmentProblem(FleetProblem):
     kind: ClassVar[str] = "commitment"
 
     @property
-    def bounds(self) -> tuple[Numbers, Numbers]:
+    def output_limits(self) -> tuple[Numbers, Numbers]:
+        """Of the genes, [periods, units]."""
         limits = self.rules.low, self.rules.high
-        low, high = (end.T.ravel() for end in (self.idled(*limits) if self.holds_backstops else limits))
+        return self.idled(*limits) if self.holds_backstops else limits
+
+    @property
+    def bounds(self) -> tuple[Numbers, Numbers]:
+        low, high = (end.T.ravel() for end in self.output_limits)
         return (jnp.append(low, 0), jnp.append(high, 1)) if self.blends else (low, high)
 
     @property
@@ -80,6 +85,15 @@ class CommitmentProblem(FleetProblem):
         real = jnp.concatenate([real, genes.real[:, -1:]], 1) if self.blends else real
         return Scores(real, objectives, violations, lambda: {"power_mw": jnp.where(on, power, 0).mT, "on": on.mT})
 
+    def schedules_of(self, genes: Genes, demand: Array) -> tuple[Array, Array]:
+        """The repaired states and outputs, [periods, units, members], of a case that is not classic."""
+        return repaired_by_period(self.rules, demand, self.order_of(genes), *(x.T for x in self.matrices(genes)))
+
+    def genes_of(self, on: Array, power: Array, like: Genes) -> Genes:
+        """The inverse of `schedules_of`. Genes that a schedule does not decide are those of `like`."""
+        outputs = power.T.reshape(len(like.real), -1)
+        return Genes(like.real.at[:, : outputs.shape[1]].set(outputs), on.T.reshape(outputs.shape))
+
     def matrices(self, genes: Genes) -> tuple[Array, Array]:
         """States and outputs, [members, units, periods]."""
         assert genes.bits is not None
@@ -114,14 +128,13 @@ class CommitmentProblem(FleetProblem):
         return super().working_floats(members, children, on_cpu) + for_repair
 
 
+def commitment_figures(case: Case, settings: Settings) -> dict[str, Any]:
+    return shared_figures(case, settings) | {"rules": commitment_rules(case), "averages": full_load_averages(case)}
+
+
 def commitment_problem(case: Case, settings: Settings, local_search: LocalSearch) -> CommitmentProblem:
-    return CommitmentProblem(
-        **shared_figures(case, settings),
-        local_search=local_search,
-        rules=commitment_rules(case),
-        averages=full_load_averages(case),
-        blends=settings.get("priority_list") == "blended",
-    )
+    blends = settings.get("priority_list") == "blended"
+    return CommitmentProblem(**commitment_figures(case, settings), local_search=local_search, blends=blends)
 
 
 def _as_batch(fleet: Fleet, rules: CommitmentRules, demand_mw: Array, on: Array, power_mw: Array) -> tuple:

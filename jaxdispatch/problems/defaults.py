@@ -25,3 +25,5 @@ class SearchDefaults(NamedTuple):
     has_lists: bool = False  # priority lists to choose from
     memetic: MemeticDefaults | None = None  # for a problem with a local search
     most_evaluations: int | None = None  # of a default budget, where an evaluation takes long
+    encoding: str | None = None  # the default, where there is a choice of what the genes are
+    priced_genes: int = 0  # about how many the "priced" one has

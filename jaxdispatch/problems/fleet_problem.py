@@ -34,10 +34,6 @@ class Scores(NamedTuple):
     objectives: Array  # cost, and emission if there is any
     violations: Array
     schedules: Callable[[], dict[str, Array]]  # the arrays of solutions.npz, which few callers need
-    bits: Array | None = None  # where the repair hands its states down
-
-    def repaired(self, genes: Genes) -> Genes:
-        return Genes(self.real, genes.bits if self.bits is None else self.bits)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +106,8 @@ class FleetProblem(ABC):
         count = len(genes.real)
         rows = genes, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,))
         shared = replace(self, demand_mw=None, demand_scale=None, starts=None)
-        return scored(*_score_all_runs(shared, self.demand_mw, rows))
+        real, objectives, violations = _score_all_runs(shared, self.demand_mw, rows)
+        return scored(genes._replace(real=real), objectives, violations)
 
     def with_extras(self, scores: Scores) -> Scores:
         if self.extras is None:
@@ -119,8 +116,9 @@ class FleetProblem(ABC):
         values = self.extras.values(schedules)
         schedules |= {EXCESS + name: limits.max(1, initial=-jnp.inf) for name, limits in values.constraints.items()}
         objectives = jnp.concatenate([scores.objectives, values.objectives], 1)
-        violations = jnp.concatenate([scores.violations, values.violations], 1)
-        return scores._replace(objectives=objectives, violations=violations, schedules=schedules.copy)
+        return Scores(
+            scores.real, objectives, jnp.concatenate([scores.violations, values.violations], 1), schedules.copy
+        )
 
     def first_prices(self, genes: Genes) -> Array | None:
         """Those of the extra constraints, for each member; None without extras."""
@@ -135,7 +133,7 @@ class FleetProblem(ABC):
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
         scores = self.with_extras(self._scores(key, genes))
-        return scored(scores.repaired(genes), scores.objectives, scores.violations), scores.schedules()
+        return scored(genes._replace(real=scores.real), scores.objectives, scores.violations), scores.schedules()
 
     def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         objectives = final["objectives"].copy()
@@ -163,10 +161,9 @@ def shared_figures(case: Case, settings: Settings) -> dict[str, Any]:
     return figures | {"backstops": backstops, "backstops_wait": waits}
 
 
-def _score_rows(problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Genes, Array, Array]:
+def _score_rows(problem: FleetProblem, demand: Array, rows: tuple) -> tuple[Array, Array, Array]:
     problem = replace(problem, demand_mw=demand)
-    scores = problem.with_extras(problem.score(*rows))
-    return scores.repaired(rows[0]), scores.objectives, scores.violations
+    return problem.with_extras(problem.score(*rows))[:3]
 
 
 _score_all_runs = jax.custom_batching.custom_vmap(_score_rows)

@@ -14,10 +14,10 @@ from jaxdispatch.results.storage import read_json, write_json
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.specification import digest
 
-RELEASE = 3  # counted whenever a default or a method changes. The first two wrote no such number
+RELEASE = 4  # counted whenever a default or a method changes. The first two wrote no such number
 _NOT_OF_THE_WORK = ("format_version", "release", "earlier_release", "network", "dispatch", "commitment")
 _FROM_DEFAULTS = ("settings", "evaluations")
-_SMALL_FLEET = 31  # units: no default has changed up to this size, unless there is a network
+_SMALL_FLEET = 31  # units: the default solver's defaults have not changed up to this size, but on a network
 
 
 def is_earlier(held: Mapping[str, Any]) -> bool:
@@ -64,10 +64,23 @@ def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]
     return differing
 
 
+def _has_new_defaults(job: Job) -> bool:
+    """Whether any release has had other settings, or another budget, for this job."""
+    if (case := job.spec.case) is None:
+        return False
+    settings = {name for variant in job.variants for name in variant.settings}
+    is_cut = job.identity["evaluations"] == job.spec.context["problem"].most_evaluations
+    return (
+        bool(case.network)
+        or is_cut
+        or "encoding" in settings
+        or (len(case.units) > _SMALL_FLEET and "guesses" in settings)
+    )
+
+
 def _was_asked_alike(job: Job, folder: Path) -> bool:
     """By the command in its summary. Work that was killed before it wrote one is taken on trust."""
-    case, has_guesses = job.spec.case, any("guesses" in variant.settings for variant in job.variants)
-    if case is None or not (case.network or (len(case.units) > _SMALL_FLEET and has_guesses)):
+    if not _has_new_defaults(job):
         return False
     if not (folder / "summary.json").exists():
         return True

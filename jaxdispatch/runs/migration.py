@@ -5,6 +5,7 @@ Finished chunks stay as they are. The runs in hand keep their members, which are
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
@@ -20,7 +21,9 @@ from jaxdispatch.errors import InputWarning
 from jaxdispatch.models.network.grid import filed_voltages
 from jaxdispatch.models.network.host_flow import HostFlow
 from jaxdispatch.operators.population import Genes, join
+from jaxdispatch.problems.commitment import CommitmentProblem
 from jaxdispatch.problems.fleet_problem import FleetProblem
+from jaxdispatch.problems.priced_commitment import PricedCommitment
 from jaxdispatch.results.storage import write_json
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
@@ -64,7 +67,7 @@ def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) ->
     filed = (
         case if case and case.network and held.keys().isdisjoint(("network", "release")) and _is_freed(case) else None
     )
-    if not filed and held["settings"] == job.identity["settings"]:
+    if not filed and all(held[name] == job.identity[name] for name in ("settings", "evaluations")):
         return saved
     runs = ChunkRuns(job, chunk)
     fresh, lowest = runs.engine().start()
@@ -92,11 +95,22 @@ def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) ->
 @partial(jax.jit, static_argnums=0)
 def _adopted(has_archive: bool, problem: FleetProblem, genes: Genes, state: Outcome) -> dict[str, object]:
     """The parts of one run's state that change. The stored members join an archive, or replace a population."""
+    if isinstance(problem, PricedCommitment):
+        genes = _priced_genes(problem, genes)
     stored = problem.evaluate(jnp.zeros(2, jnp.uint32), genes)
     if not has_archive:
         return {"members": stored}
     fresh = with_figures({"members": stored}, state)["members"]
     return dict(zip(("members", "size"), archived(problem, join(fresh, stored), len(fresh.objectives)), strict=True))
+
+
+def _priced_genes(problem: PricedCommitment, genes: Genes) -> Genes:
+    """Up to the third release, a commitment had a bit and an output for every unit and period."""
+    figures = {field.name: getattr(problem, field.name) for field in fields(CommitmentProblem)}
+    direct = replace(CommitmentProblem(**figures), blends=genes.real.shape[1] > problem.rules.low.size)
+    like = problem.sample(jnp.zeros(2, jnp.uint32), len(genes.real))
+    demand = problem.demand_by_member(jnp.broadcast_to(problem.demand_scale, len(genes.real)))
+    return problem.genes_of(*direct.schedules_of(genes, demand), like)
 
 
 def _is_freed(case: Case) -> bool:

@@ -6,9 +6,10 @@ from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.problems.dispatch import dispatch_problem
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.network import network_problem
+from jaxdispatch.problems.priced_commitment import priced_commitment
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.fields import commits
-from jaxdispatch.solvers.defaults import has_warm_starts, is_nearly_linear
+from jaxdispatch.solvers.defaults import has_warm_starts, is_nearly_linear, needs_output_genes
 from jaxdispatch.solvers.moves.dispatch import DispatchSearch
 from jaxdispatch.solvers.moves.network import NetworkSearch
 from jaxdispatch.solvers.moves.state_counters import counters_of
@@ -23,6 +24,9 @@ def problem_of(case: Case, settings: Settings) -> FleetProblem:
     # Only a commitment needs HiGHS, which is slow to import.
     from jaxdispatch.solvers.moves.commitment import ClassicSearch, CommitmentSearch
 
+    if (encoding := settings.get("encoding", "direct")) != "direct":
+        steered = [encoding == "steered" or needs_output_genes(unit) for unit in case.units]
+        return priced_commitment(case, settings, CommitmentSearch(), steered)
     if not is_classic(case):
         return commitment_problem(case, settings, CommitmentSearch())
     counters = counters_of(commitment_rules(case), case.periods)

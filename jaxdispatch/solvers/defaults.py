@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdispatch.models.commitment import commitment_rules, is_classic
 from jaxdispatch.problems.defaults import MemeticDefaults, SearchDefaults
-from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.fields import RENEWABLES, commits
 from jaxdispatch.schema.network import network_in_service
 from jaxdispatch.schema.points import has_valleys
@@ -15,6 +15,8 @@ LARGE_FLEET = 150  # units: beyond it, cooling takes so many moves that a few lo
 GUESS_EVALUATIONS = 41  # that a convex optimum is counted as
 _MOVES_FOR_A_UNIT = 64  # in a step of such a fleet
 _SMALL_COMMITMENT = 31  # units: up to it the moves find the optimum themselves, sooner than HiGHS gives a start
+_STEERED_FLEET = 31  # units: up to it every output is a gene too, so that a population can reach any schedule
+_SCORED_OUTPUTS, _SCORED_CLASSIC_OUTPUTS = 4e9, 1.2e10  # in a commitment's default budget: a few minutes of a core
 _STARTS_ON_A_FRONT = 77  # seven dispatches for each of the eleven commitments
 _SEARCHED_BUSES = 500_000  # buses times optimal power flows in a search: more give a finer front, and take longer
 _LINEARISED_MOVES = 8  # in a step on a network, where a user's terms must settle
@@ -78,7 +80,10 @@ def commitment_defaults(units: int, periods: int, objectives: int, classic: bool
     else:
         workers = 16 if units * periods < 10_000 else 4
         memetic = MemeticDefaults(192, lambda *_: _STARTS_ON_A_FRONT if objectives > 1 else 1, workers)
-    return SearchDefaults(units * periods, objectives, units, paper="trivedi", has_bits=True, memetic=memetic)
+    most = int(float(f"{(_SCORED_CLASSIC_OUTPUTS if classic else _SCORED_OUTPUTS) / (units * periods):.2g}"))
+    return SearchDefaults(
+        units * periods, objectives, units, "trivedi", has_bits=True, memetic=memetic, most_evaluations=most
+    )
 
 
 def _for_commitment(case: Case, objectives: int, has_extras: bool) -> SearchDefaults:
@@ -91,7 +96,17 @@ def _for_commitment(case: Case, objectives: int, has_extras: bool) -> SearchDefa
         memetic = memetic._replace(searches=has_extras or cold_is_cheaper or is_curved)
     elif has_warm_starts(case) and not has_extras:  # the hard end is given
         memetic = memetic._replace(effort=memetic.effort * 3 // 5)
-    return usual._replace(memetic=memetic, has_lists=case.has_emission)
+    usual = usual._replace(memetic=memetic, has_lists=case.has_emission)
+    if is_classic(case):
+        return usual
+    encoding = "steered" if has_extras or len(case.units) <= _STEERED_FLEET else "priced"
+    steered = sum(map(needs_output_genes, case.units))
+    return usual._replace(encoding=encoding, priced_genes=len(case.units) + case.periods * (1 + steered))
+
+
+def needs_output_genes(unit: Unit) -> bool:
+    """Whether one price a period cannot find its best outputs, even in a large fleet."""
+    return unit.kind == "storage" or has_valleys(unit)
 
 
 def network_defaults(units: int, genes: int, objectives: int) -> SearchDefaults:

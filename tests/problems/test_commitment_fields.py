@@ -3,9 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from jaxdispatch import InputError, check, kernels, load_case, solve
 from jaxdispatch.operators.population import Genes
+from jaxdispatch.platforms import Target
+from jaxdispatch.problems.local_search import Episodes
+from jaxdispatch.runs.request import Request, make_job
+from jaxdispatch.runs.specification import spec_of
 from jaxdispatch.solvers.starts.commitments import _Task
 from tests import plain_milp
 
@@ -28,9 +33,10 @@ def fleets(has_losses, count=6):
             factors = rng.normal(0, 0.006, (8, 8))
             case["loss"] = {"B": (factors @ factors.T).tolist(), "B0": rng.normal(0, 0.01, 8).tolist(), "B00": 0.5}
         try:
-            yield case, load_case(case)
+            load_case(case)
         except InputError:
             continue
+        yield case
 
 
 def start_of(case):
@@ -38,32 +44,59 @@ def start_of(case):
     return Genes(np.where(genes > -np.inf, genes, 0)[None], genes[None] > -np.inf)
 
 
-@pytest.mark.parametrize("has_losses", [False, True])
-def test_the_score_agrees_with_check(has_losses, x64):
-    verdicts = []
-    for _, case in fleets(has_losses):
-        problem = kernels.make_problem(case)
-        members, arrays = report(problem, problem.sample(KEY, 30))
-        for objectives, is_feasible, power, on in zip(
-            *map(np.array, (members.objectives, members.feasible, arrays["power_mw"], arrays["on"])), strict=True
-        ):
-            checked = check(case, power, on=on)
-            assert (checked.feasible, list(checked[:2])) == (is_feasible, pytest.approx(objectives))
-            verdicts.append(is_feasible)
+def agreed_verdicts(case, problem, count=30):
+    """Whether each member is feasible. Its repaired genes must give the same score again."""
+    members, arrays = report(problem, problem.sample(KEY, count))
+    parts = members.objectives, members.feasible, arrays["power_mw"], arrays["on"]
+    for objectives, is_feasible, power, on in zip(*map(np.array, parts), strict=True):
+        checked = check(case, power, on=on)
+        assert (checked.feasible, list(checked[: len(objectives)])) == (is_feasible, pytest.approx(objectives))
+    is_feasible, again = np.array(members.feasible), report(problem, members.genes)[0]
+    assert np.array(again.objectives)[is_feasible] == pytest.approx(np.array(members.objectives)[is_feasible])
+    return is_feasible
+
+
+@pytest.mark.parametrize(
+    ("encoding", "has_losses"), [("steered", True), ("direct", True), ("priced", False), ("direct", False)]
+)
+@pytest.mark.slow(keep=2)
+def test_the_score_agrees_with_check(encoding, has_losses, x64):
+    verdicts = [agreed_verdicts(case, kernels.make_problem(case, encoding=encoding)) for case in fleets(has_losses)]
     assert 0.2 < np.mean(verdicts) < 1
 
 
+@pytest.mark.slow
+def test_both_platforms_price_a_pool_of_forecasts_and_a_store_alike(x64):
+    case = load_case("rts73").to_dict()
+    case["units"].append(BATTERY | {"charge_efficiency": 0.9})
+    problem = kernels.make_problem(case)
+    assert agreed_verdicts(case, problem, 8).any()
+    with Target("gpu").tracing():
+        other = jax.jit(lambda problem: problem.evaluate(KEY, problem.sample(KEY, 8)))(problem)
+    assert np.array(other.objectives) == pytest.approx(np.array(report(problem, problem.sample(KEY, 8))[0].objectives))
+
+
+def test_running_units_share_one_marginal_cost(x64):
+    b, c = np.array([20, 24, 27.0]), np.array([0.02, 0.01, 0.03])
+    units = [COAL | {"name": f"G{i}", "p_min": 0, "must_run": True, "cost": {"b": b[i], "c": c[i]}} for i in range(3)]
+    demand = np.array([500, 700.0])
+    problem = kernels.make_problem(commitment(demand.tolist(), *units), encoding="priced")
+    price = (demand + (b / c).sum() / 2) / (1 / c).sum() * 2
+    power = report(problem, problem.sample(KEY, 2))[1]["power_mw"]
+    assert np.array(power[0]) == pytest.approx((price[:, None] - b) / c / 2, abs=0.01)
+
+
 def test_a_start_stays_as_it_is(x64):
-    for data, case in fleets(has_losses=False):
-        if (best := plain_milp.optimum(data)) < np.inf:
-            start = start_of(case)
-            members, arrays = report(kernels.make_problem(case), start)
+    for case in fleets(has_losses=False):
+        if (best := plain_milp.optimum(case)) < np.inf:
+            start = start_of(load_case(case))
+            members, arrays = report(kernels.make_problem(case, encoding="direct"), start)
             assert members.feasible.all() and members.objectives[0, 0] == pytest.approx(best, rel=1e-3)
             assert np.array(arrays["power_mw"][0]).T.ravel() == pytest.approx(start.real[0], abs=1e-6)
 
 
 def test_a_schedule_that_nearly_meets_its_losses_is_balanced(x64):
-    for _, case in fleets(has_losses=True):
+    for case in fleets(has_losses=True):
         problem = kernels.make_problem(case)
         members, arrays = report(problem, problem.sample(KEY, 30))
         power, on = (np.array(arrays[name])[np.array(members.feasible)] for name in ("power_mw", "on"))
@@ -87,3 +120,33 @@ def test_a_schedule_that_nearly_meets_its_losses_is_balanced(x64):
 def test_a_population_finds_the_optimum(case, cost):
     best = solve(case, "moead-de", evaluations=4000, settings={"population": 40}, bounds=False).best_cost()
     assert best.cost == pytest.approx(cost, rel=1e-6) and check(case, best.power_mw, on=best.on).feasible
+
+
+@pytest.mark.slow
+def test_the_moves_polish_a_dispatch_with_losses_and_a_store(x64):
+    units = [COAL | {"name": f"G{i}", "p_min": 0, "must_run": True, "cost": {"b": 20, "c": 0.01}} for i in range(2)]
+    matrix = np.diag([1e-4, 4e-4, 0])
+    case = commitment([200, 200, 500, 500], *units, BATTERY) | {"loss": {"B": matrix.tolist()}}
+
+    def imbalance(x):
+        power = np.c_[x.reshape(2, 2), [-20, 20]]  # the store fills up, and empties
+        return power.sum(1) - power**2 @ matrix.diagonal() - [200, 500]
+
+    balance = {"type": "eq", "fun": imbalance}
+    best = minimize(lambda x: 2 * x @ (20 + 0.01 * x) / 1e3, np.full(4, 40), constraints=balance, tol=1e-12)
+    problem = kernels.make_problem(case, encoding="direct")
+    episodes = Episodes(KEY, np.arange(4), np.ones((4, 1)), np.zeros((4, 2)), moves=200)
+    moved = jax.jit(lambda problem: problem.local_search.move(problem, episodes, problem.sample(KEY, 4)))(problem)
+    members = report(problem, moved)[0]
+    assert members.feasible.all() and members.objectives.min() == pytest.approx(1e3 * best.fun, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_population_comes_near_highs_on_a_real_fleet():
+    best = solve("rts73", "nsga2", evaluations=4000, settings={"population": 100}, bounds=False).best_cost()
+    assert best.cost < 1.03 * 3_729_240 and check("rts73", best.power_mw, on=best.on).feasible
+
+
+def test_a_default_budget_falls_as_the_fleet_grows():
+    small, large = (make_job(Request(spec_of(case), "enh-moead")).variants[0].evaluations for case in ("uc10", "rts73"))
+    assert (small, 100_000 < large < 1_000_000) == (4_000_000, True)

@@ -61,7 +61,7 @@ def test_the_units_programme_finds_the_cheapest_spells_that_the_rules_allow(x64)
 @pytest.mark.slow(keep=1)
 def test_the_repair_the_score_and_check_agree_with_a_plain_score(seed, x64):
     case = commitments.random_case(seed, units=4, periods=6)
-    problem, key = kernels.make_problem(case), jax.random.key(seed)
+    problem, key = kernels.make_problem(case, encoding="direct"), jax.random.key(seed)
     members, arrays = jax.jit(lambda problem: problem.report(key, problem.sample(key, 40)))(problem)
     power, on = np.array(arrays["power_mw"]), np.array(arrays["on"])
     assert members.feasible.any()

@@ -3,6 +3,9 @@
 Schedules are [periods, units, batch], and demands [periods, batch].
 """
 
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -11,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import clip, column_sums
+from jaxdispatch.arrays import Tree, clip, column_sums
 from jaxdispatch.models.commitment import CommitmentRules
 from jaxdispatch.models.fleet import Fleet
+from jaxdispatch.platforms import by_platform
 from jaxdispatch.problems.repair.balance import accepted_imbalance
 from jaxdispatch.problems.repair.levels import level_misses
 
@@ -28,7 +32,8 @@ class PriorityList(NamedTuple):
 
     @classmethod
     def of(cls, units: Array) -> "PriorityList":
-        return cls(units, jnp.argsort(units, 0))
+        numbers = lax.broadcasted_iota(units.dtype, units.shape, 0)
+        return cls(units, jnp.put_along_axis(numbers, units, numbers, 0, inplace=False))
 
     def ahead(self, sizes: Array) -> Array:
         """For each unit, the sum of `sizes` [units, batch] over those before it."""
@@ -47,6 +52,12 @@ def batch_ready(rules: CommitmentRules) -> CommitmentRules:
     """Ready to broadcast against a batch. Stores and losses have layouts of their own, and keep them."""
     by_unit = jax.tree.map(lambda table: jnp.asarray(table)[..., None], rules._replace(stores=None, loss=None))
     return by_unit._replace(stores=rules.stores, loss=rules.loss)
+
+
+def each_period(function: Callable[[Array], Tree], periods: int) -> Tree:
+    """A CPU takes them in turn, so that the arrays stay in its cache."""
+    numbers = jnp.arange(periods, dtype=jnp.int32)
+    return by_platform(numbers, cpu=partial(lax.map, function), gpu=jax.vmap(function))
 
 
 def counted(periods: Array, on: Array) -> Array:
@@ -156,19 +167,43 @@ def switching(rules: CommitmentRules, on: Array) -> tuple[Array, Array]:
     return totals[:2], totals[2]
 
 
+def running_objectives(fleet: Fleet, schedule: Callable[[Array], tuple[Array, Array]], periods: int) -> Array:
+    """[objectives, batch], without starts and stops. `schedule` gives the states and the outputs of a period."""
+
+    def one_period(period: Array) -> Array:
+        on, power = schedule(period)
+        terms = fleet.unit_objectives(np.s_[:, None], period, power)
+        return jnp.stack([column_sums(jnp.where(on, term, 0)) for term in terms])
+
+    return each_period(one_period, periods).sum(0)
+
+
+def score_of_rules(rules: CommitmentRules, demand: Array, on: Array, power: Array, rooms: Room) -> tuple[Array, Array]:
+    """The objectives of `switching`, and normalised violations of balance, reserve and the units' rules [batch, 3]."""
+    (of_switches, broken), rules = switching(rules, on), batch_ready(rules)
+    reserves = rules.reserve(demand)
+
+    def one_period(period: Array) -> Array:
+        room, load, reserve, output = jax.tree.map(itemgetter(period), (rooms, demand, reserves, power))
+        low, reach = room.window(rules, power[period - 1])
+        accepted, size = accepted_imbalance(load + reserve, _ACCEPTED_MW), jnp.maximum(load + reserve, 1)
+        gaps = (
+            jnp.abs(load + lost(rules, output) - column_sums(output))[None],
+            (reserve - column_sums(jnp.where(rules.holds_reserve, reach - output, 0)))[None],
+            jnp.maximum(low - output, output - jnp.minimum(room.high, reach)),
+        )
+        return jnp.stack([column_sums(jnp.where(gap <= accepted, 0, gap)) / size for gap in gaps])
+
+    unbalanced, short, outside = each_period(one_period, len(on)).sum(0)
+    if rules.stores is not None:
+        outside += level_misses(rules.stores, power) / jnp.maximum(demand.max(0), 1)
+    return of_switches, jnp.stack([unbalanced, short, outside + broken], -1)
+
+
 def score_by_period(
     fleet: Fleet, rules: CommitmentRules, demand: Array, on: Array, power: Array
 ) -> tuple[Array, Array]:
-    """Objectives, and normalised violations of balance, reserve and the units' own rules: [batch, n]."""
-    (of_switches, broken), room = switching(rules, on), room_of(rules, on)
-    rules = batch_ready(rules)
-    low, reach = room.window(rules, jnp.concatenate([power[:1], power[:-1]]))
-    beyond = jnp.maximum(low - power, power - jnp.minimum(room.high, reach)).max(1)
-    reserve, deficit = rules.reserve(demand), demand + lost(rules, power) - power.sum(1)
-    gaps = jnp.abs(deficit), reserve - ((reach - power) * rules.holds_reserve).sum(1), beyond
-    accepted, size = accepted_imbalance(demand + reserve, _ACCEPTED_MW), jnp.maximum(demand + reserve, 1)
-    unbalanced, short, outside = (column_sums(jnp.where(gap <= accepted, 0, gap / size)) for gap in gaps)
-    if rules.stores is not None:
-        outside += level_misses(rules.stores, power) / size.max(0)
-    objectives = fleet.totals(power, on) + of_switches[: fleet.n_objectives].T
-    return objectives, jnp.stack([unbalanced, short, outside + broken], -1)
+    """Objectives and violations, [batch, n]."""
+    of_switches, violations = score_of_rules(rules, demand, on, power, room_of(rules, on))
+    running = running_objectives(fleet, lambda period: (on[period], power[period]), len(on))
+    return (running + of_switches[: len(running)]).T, violations

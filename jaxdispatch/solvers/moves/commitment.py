@@ -34,7 +34,9 @@ class CommitmentSearch(PulledSearch[CommitmentProblem]):
     has_starts: bool = field(default=True, metadata=STATIC)
 
     def defaults(self, problem: CommitmentProblem) -> SearchDefaults:
-        return commitment_defaults(*problem.bit_shape, problem.n_objectives, problem.rules.is_classic)
+        periods, units = problem.rules.low.shape
+        usual = commitment_defaults(units, periods, problem.n_objectives, problem.rules.is_classic)
+        return usual if problem.rules.is_classic else usual._replace(genes=problem.bounds[0].size)
 
     def starts(self, problem: CommitmentProblem, count: int, demands: Demands) -> Starts:
         return commitment_starts(problem, count, demands)
@@ -49,8 +51,8 @@ class CommitmentSearch(PulledSearch[CommitmentProblem]):
     def guesses(self, problem: CommitmentProblem, count: int) -> Genes:
         if problem.starts is not None:
             return problem.genes_of_starts()
-        low = jnp.tile(problem.bounds[0], (count, 1))
-        return Genes(low, jnp.ones(low.shape, bool))
+        low = jnp.tile(problem.rules.low[..., None], count)
+        return problem.genes_of(jnp.ones(low.shape, bool), low, problem.sample(jnp.zeros(2, jnp.uint32), count))
 
     def move(self, problem: CommitmentProblem, episodes: Episodes, genes: Genes) -> Genes:
         return switch_windows(problem, episodes, genes)

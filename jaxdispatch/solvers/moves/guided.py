@@ -69,10 +69,10 @@ def _guided_move(
         return (values.objectives * extra_weights).sum(1), values.limits
 
     def point_at(genes: Genes) -> _Point:
-        scores = problem.score(genes, scale, seeds)
-        schedules, value = scores.schedules(), (scores.objectives * weights).sum(1)
+        real, objectives, violations, make = problem.score(genes, scale, seeds)
+        schedules, value = make(), (objectives * weights).sum(1)
         added, limits = terms(schedules, schedules["power_mw"])
-        return _Point(scores.repaired(genes), schedules, value, scores.violations.sum(1), added, limits)
+        return _Point(genes._replace(real=real), schedules, value, violations.sum(1), added, limits)
 
     def sizes(point: _Point) -> tuple[Array, Array]:
         """What moving one output across its range is worth; and how far moving all of them takes each constraint."""

@@ -32,12 +32,10 @@ class _Point(NamedTuple):
 
 def switch_windows(problem: CommitmentProblem, episodes: Episodes, genes: Genes) -> Genes:
     """Each trial may switch two units over a window, shifts energy and exchanges outputs. It stands if better."""
-    (units, periods), rules, pull = problem.bit_shape, problem.rules, episodes.pull
+    (periods, units), rules, pull = problem.rules.low.shape, problem.rules, episodes.pull
     demand = jnp.tile((problem.scaled_demand)[:, None], len(genes.real))
     order = PriorityList.of(jnp.argsort(episodes.weights @ problem.averages).T)
-    first_on, first_power = repaired_by_period(
-        rules, demand, problem.order_of(genes), *(x.T for x in problem.matrices(genes))
-    )
+    first_on, first_power = problem.schedules_of(genes, demand)
     limits = Limits(
         rules.low, rules.high, rules.ramp_up, rules.ramp_down, rules.base, loss=rules.loss, stores=rules.stores
     )
@@ -80,4 +78,4 @@ def switch_windows(problem: CommitmentProblem, episodes: Episodes, genes: Genes)
         return jax.tree.map(lambda new, old: jnp.where(is_better, new, old), new, now)
 
     last = lax.fori_loop(0, episodes.moves, trial, point_at(first_on, first_power))
-    return Genes(last.power.T.reshape(genes.real.shape), last.on.T.reshape(genes.real.shape))
+    return problem.genes_of(last.on, last.power, genes)
