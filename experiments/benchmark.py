@@ -26,6 +26,8 @@ SECTIONS = {
     "proofs": "proofs.gaps",
     "first-answer": "first_answer.speed",
     "sweeps": "sweeps.memory",
+    "commitment-sweeps": "sweeps.commitments",
+    "commitment-front": "sweeps.front",
     "stragglers": "stragglers.rounds",
     "census": "census.census",
 }
@@ -39,7 +41,7 @@ def main() -> None:
     parser.add_argument("--device", choices=("cpu", "gpu"), help="first checks its answers, and times it")
     parser.add_argument("--fronts", type=Path, help="reference fronts as JSON; without it, the default solver's")
     parser.add_argument("--scalar-loop", type=Path, help="a script that runs MOEA/D-DRAM as a compiled scalar loop")
-    parser.add_argument("--beside", type=Path, help="another checkout, whose first answer is timed in turn with ours")
+    parser.add_argument("--beside", type=Path, help="another checkout, which is timed in turn with ours")
     parser.add_argument("--ipopt-peer", type=Path, help="a script that solves optimal power flows by Ipopt")
     parser.add_argument("--networks", type=Path, nargs="+", default=[], help="MATPOWER files for the flows' sections")
     parser.add_argument("--pglib-uc", type=Path, help="a folder of PGLib-UC days, for the populations")

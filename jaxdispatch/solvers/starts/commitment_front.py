@@ -5,6 +5,7 @@ the gaps are filled under caps: a wide one by new commitments, and a narrow one 
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from itertools import chain
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from jaxdispatch.solvers.starts.planner import MET_MW, ROUGH, Cap, Planner
 _TIE_BREAK = 1e-4
 _WIDEST_GAP = 3.4  # of either objective's range, times the number of schedules that may be kept
 _NARROW = 2.5  # widest gaps: up to it, dispatches are tried first
-_ROUNDS = 8
+_ROUNDS = 12
 _MOST_COMMITMENTS = 0.4  # in gaps, for each schedule that may be kept
 
 
@@ -96,24 +97,22 @@ class _Filling(NamedTuple):
 
 
 def _filled(planner: Planner, schedules: list[Schedule], count: int, each: Callable) -> list[Schedule]:
-    widest, commitments_left = _WIDEST_GAP / count, round(_MOST_COMMITMENTS * count)
-    front, dispatched, committed = _front_of(schedules), set[bytes](), set[bytes]()
+    """The widest gaps come first. One that stays is tried again under a cap on the other objective."""
+    front, widest, commitments_left = _front_of(schedules), _WIDEST_GAP / count, round(_MOST_COMMITMENTS * count)
+    dispatched, attempts = set[bytes](), Counter[bytes]()
     for _ in range(_ROUNDS):
         gaps, fillings = np.abs(np.diff(_shares(front), axis=0)) / widest, list[_Filling]()
         for place in np.argsort(-gaps.max(1), kind="stable")[: (gaps.max(1) > 1).sum()]:
-            ends, width, objective = (front[place], front[place + 1]), gaps[place].max(), int(gaps[place].argmax())
-            states, points = (
-                np.array([end.running for end in ends]).tobytes(),
-                np.array([end.objectives for end in ends]).tobytes(),
-            )
+            ends, width, wider = (front[place], front[place + 1]), gaps[place].max(), int(gaps[place].argmax())
+            states = np.array([end.running for end in ends]).tobytes()
+            points = np.array([end.objectives for end in ends], np.float32).tobytes()
             if (width <= _NARROW or commitments_left <= 0) and states not in dispatched:
                 dispatched.add(states)
-                caps = _caps(ends, objective, math.ceil(width))
-                fillings += [_Filling(ends, cap, held) for cap in caps for held in ends]
-            elif commitments_left > 0 and points not in committed:
-                committed.add(points)
-                caps = _caps(ends, objective, max(math.ceil(width / 2), 2))
+                fillings += [_Filling(ends, cap, held) for cap in _caps(ends, wider, math.ceil(width)) for held in ends]
+            elif commitments_left > 0 and attempts[points] < 2:
+                caps = _caps(ends, (wider + attempts[points]) % 2, max(math.ceil(width / 2), 2))
                 fillings += [_Filling(ends, cap, None) for cap in caps]
+                attempts[points] += 1
                 commitments_left -= len(caps)
         front = _front_of([*front, *each(lambda filling: _attempt(planner, filling), fillings)])
     return front

@@ -54,13 +54,14 @@ class Care(NamedTuple):
     """How much time is given for the last of the cost."""
 
     rounding_gap: float  # to the relaxation: within it, what rounding gives is taken
+    search_gap: float  # at which HiGHS's own search ends
     most_variables: int  # in a larger programme, HiGHS searches only where the rounding has changed something
     wide_gap: float  # to the bound: beyond it, a second programme has more states in doubt
 
 
-THOROUGH = Care(rounding_gap=0.001, most_variables=40_000, wide_gap=0.01)
-QUICK = Care(rounding_gap=0.005, most_variables=0, wide_gap=0.01)  # for one of many scenarios
-ROUGH = Care(rounding_gap=0.015, most_variables=0, wide_gap=np.inf)  # in a front's gap, where a cap slows HiGHS tenfold
+THOROUGH = Care(rounding_gap=0.001, search_gap=0.001, most_variables=40_000, wide_gap=0.01)
+QUICK = Care(rounding_gap=0.005, search_gap=0.001, most_variables=0, wide_gap=0.01)  # for one of many scenarios
+ROUGH = Care(rounding_gap=0.015, search_gap=0.015, most_variables=0, wide_gap=np.inf)  # in a front's gap
 
 
 class Cap(NamedTuple):
@@ -171,7 +172,8 @@ class Planner:
                 if dived.gap < care.rounding_gap:
                     return
                 tables = dived.rest if len(tables.costs) > care.most_variables else tables
-        if (x := programme.model.solver(tables, self._whole if is_exact else self._part).solve()) is not None:
+        effort = self._whole if is_exact else self._part._replace(gap=care.search_gap)
+        if (x := programme.model.solver(tables, effort).solve()) is not None:
             yield programme.schedule(x)
 
     def _gap(self, schedule: Schedule, rows: list[int]) -> float:
