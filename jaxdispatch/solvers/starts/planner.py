@@ -23,6 +23,7 @@ from jaxdispatch.solvers.milp.programme import Effort, Solver, dive
 _COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
 _FEW_STATES = 300  # so many are all left to HiGHS
 _WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=1, seconds=60, is_lean=True)
+_MENDED_PERIODS = 3  # on either side of one that is unmet
 MET_MW = 1e-5
 _LESSONS = 12  # the most solves for one programme, each with what the last one taught of losses and stores
 _LOSSES_TO_COMMIT, _LOSSES_TO_DISPATCH = 1e-4, 1e-6  # how far they may be off, as shares of the peak
@@ -131,7 +132,7 @@ class Planner:
 
         The answer is no worse than any of those that meets the cap. A `balance` brings rows of the caller's own.
         """
-        chosen = care or self._care
+        chosen, first = care or self._care, balance or self._balance
 
         def rank(schedule: Schedule) -> tuple[float, float]:
             return max(schedule.unmet.sum(), MET_MW), weights @ schedule.objectives
@@ -143,12 +144,20 @@ class Planner:
         allowed = (known for known in between if cap is None or known.objectives[cap.objective] <= cap.most)
         best = min(allowed, key=rank, default=None)
         for attempt, limits in enumerate(self._state_limits(rows, between)):
-            found = self._balanced(partial(answer, limits), _LOSSES_TO_COMMIT, balance or self._balance)
+            found = self._balanced(partial(answer, limits), _LOSSES_TO_COMMIT, first)
+            if found and found.unmet.sum() > MET_MW and not attempt and not self.is_small and chosen is not THOROUGH:
+                mended = self._balanced(partial(answer, self._opened(limits, found)), _LOSSES_TO_COMMIT, first)
+                found = mended or found
             best = min(filter(None, (best, found)), key=rank, default=None)
             is_met = best is not None and best.unmet.sum() <= MET_MW
             if best and is_met and (attempt or self.is_small or self._gap(best, rows) < chosen.wide_gap):
                 break
         return best or self._all_running()
+
+    def _opened(self, limits: _StateLimits, schedule: Schedule) -> _StateLimits:
+        """With every state in doubt around the periods that the schedule leaves unmet."""
+        is_near = maximum_filter1d(schedule.unmet > MET_MW / len(self._demand), 2 * _MENDED_PERIODS + 1)
+        return _StateLimits(*np.where(is_near[:, None], self._anything, limits))
 
     def _balanced(
         self, answer: Callable[[Balance], Schedule | None], tolerance: float, first: Balance
