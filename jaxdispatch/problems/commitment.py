@@ -1,6 +1,7 @@
 """Unit commitment. The genes are an on/off matrix, and an output for every unit and period (Trivedi et al., III-B).
 
-A classic case takes the paper's repair, which is several times as fast. Any other is repaired period by period.
+A classic case takes the paper's repair, which is several times as fast. Any other is repaired period by period,
+and has these genes for the default solver; a population usually has those of `priced_commitment.py`.
 """
 
 from dataclasses import dataclass, field
@@ -38,14 +39,9 @@ class CommitmentProblem(FleetProblem):
     kind: ClassVar[str] = "commitment"
 
     @property
-    def output_limits(self) -> tuple[Numbers, Numbers]:
-        """Of the genes, [periods, units]."""
-        limits = self.rules.low, self.rules.high
-        return self.idled(*limits) if self.holds_backstops else limits
-
-    @property
     def bounds(self) -> tuple[Numbers, Numbers]:
-        low, high = (end.T.ravel() for end in self.output_limits)
+        limits = self.rules.low, self.rules.high
+        low, high = (end.T.ravel() for end in (self.idled(*limits) if self.holds_backstops else limits))
         return (jnp.append(low, 0), jnp.append(high, 1)) if self.blends else (low, high)
 
     @property

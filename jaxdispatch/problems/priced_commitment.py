@@ -81,7 +81,7 @@ class PricedCommitment(CommitmentProblem):
 
     @property
     def bounds(self) -> tuple[Numbers, Numbers]:
-        low, high = (end[:, self.steered].ravel() for end in self.output_limits)
+        low, high = (end[:, self.steered].ravel() for end in (self.rules.low, self.rules.high))
         xp, count = np if isinstance(low, np.ndarray) else jnp, sum(self._sizes)
         return xp.pad(low, (count, 0)), xp.pad(high, (count, 0), constant_values=1)
 

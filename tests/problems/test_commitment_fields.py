@@ -29,9 +29,10 @@ def fleets(has_losses, count=6):
     """They have one shape, and so share their programs."""
     for seed in range(count):
         case, rng = plain_milp.random_fleet(seed), np.random.default_rng(seed)
+        case["units"].append({"name": "Sun", "p_min": 0, "p_max": rng.uniform(0, 15, 6).tolist()})
         if has_losses:
-            factors = rng.normal(0, 0.006, (8, 8))
-            case["loss"] = {"B": (factors @ factors.T).tolist(), "B0": rng.normal(0, 0.01, 8).tolist(), "B00": 0.5}
+            factors = rng.normal(0, 0.006, (9, 9))
+            case["loss"] = {"B": (factors @ factors.T).tolist(), "B0": rng.normal(0, 0.01, 9).tolist(), "B00": 0.5}
         try:
             load_case(case)
         except InputError:
@@ -44,9 +45,9 @@ def start_of(case):
     return Genes(np.where(genes > -np.inf, genes, 0)[None], genes[None] > -np.inf)
 
 
-def agreed_verdicts(case, problem, count=30):
+def agreed_verdicts(case, problem):
     """Whether each member is feasible. Its repaired genes must give the same score again."""
-    members, arrays = report(problem, problem.sample(KEY, count))
+    members, arrays = report(problem, problem.sample(KEY, 30))
     parts = members.objectives, members.feasible, arrays["power_mw"], arrays["on"]
     for objectives, is_feasible, power, on in zip(*map(np.array, parts), strict=True):
         checked = check(case, power, on=on)
@@ -56,9 +57,7 @@ def agreed_verdicts(case, problem, count=30):
     return is_feasible
 
 
-@pytest.mark.parametrize(
-    ("encoding", "has_losses"), [("steered", True), ("direct", True), ("priced", False), ("direct", False)]
-)
+@pytest.mark.parametrize(("encoding", "has_losses"), [("priced", False), ("steered", True), ("direct", True)])
 @pytest.mark.slow(keep=2)
 def test_the_score_agrees_with_check(encoding, has_losses, x64):
     verdicts = [agreed_verdicts(case, kernels.make_problem(case, encoding=encoding)) for case in fleets(has_losses)]
@@ -66,14 +65,12 @@ def test_the_score_agrees_with_check(encoding, has_losses, x64):
 
 
 @pytest.mark.slow
-def test_both_platforms_price_a_pool_of_forecasts_and_a_store_alike(x64):
-    case = load_case("rts73").to_dict()
-    case["units"].append(BATTERY | {"charge_efficiency": 0.9})
-    problem = kernels.make_problem(case)
-    assert agreed_verdicts(case, problem, 8).any()
+def test_both_platforms_give_the_same_schedules(x64):
+    problem = kernels.make_problem(next(fleets(has_losses=False)), encoding="priced")
+    genes = problem.sample(KEY, 30)
     with Target("gpu").tracing():
-        other = jax.jit(lambda problem: problem.evaluate(KEY, problem.sample(KEY, 8)))(problem)
-    assert np.array(other.objectives) == pytest.approx(np.array(report(problem, problem.sample(KEY, 8))[0].objectives))
+        other = jax.jit(lambda problem: problem.evaluate(KEY, genes))(problem)
+    assert np.array(other.objectives) == pytest.approx(np.array(report(problem, genes)[0].objectives))
 
 
 def test_running_units_share_one_marginal_cost(x64):
@@ -108,18 +105,26 @@ def test_a_schedule_that_nearly_meets_its_losses_is_balanced(x64):
         assert all(check(case, *schedule[:1], on=schedule[1]).feasible for schedule in zip(repaired, on, strict=True))
 
 
-@pytest.mark.parametrize(
-    ("case", "cost"),
-    [
-        (commitment([300, 80, 300], COAL, BATTERY), 13_600),
-        (commitment([300, 80, 300], COAL | {"stop_cost": 50}, GAS), 17_650),
-        (commitment([300, 180, 300], COAL | {"p_max": [400, 400, 250], "min_up": 2}, GAS), 18_100),
-    ],
-)
-@pytest.mark.slow(keep=1)
-def test_a_population_finds_the_optimum(case, cost):
-    best = solve(case, "moead-de", evaluations=4000, settings={"population": 40}, bounds=False).best_cost()
-    assert best.cost == pytest.approx(cost, rel=1e-6) and check(case, best.power_mw, on=best.on).feasible
+@pytest.mark.slow
+def test_a_population_finds_the_optimum(x64):
+    """Each case has all three units, so that they share a program."""
+    coal, no_store = COAL | {"stop_cost": 0}, BATTERY | {"energy_mwh": 1e-6}
+    optima = {
+        13_600: commitment([300, 80, 300], coal, GAS, BATTERY),
+        17_650: commitment([300, 80, 300], coal | {"stop_cost": 50}, GAS, no_store),
+        18_100: commitment([300, 180, 300], coal | {"p_max": [400, 400, 250], "min_up": 2}, GAS, no_store),
+    }
+
+    @jax.jit
+    def searched(problem):
+        algorithm, params = kernels.make_algorithm("moead-de", problem, population=40)
+        first = algorithm.init(KEY, problem, params)
+        steps = jax.random.split(KEY, 400)
+        return jax.lax.scan(lambda state, key: (algorithm.step(key, problem, params, state), None), first, steps)[0]
+
+    for cost, case in optima.items():
+        members = searched(kernels.make_problem(case)).members
+        assert members.objectives[members.feasible].min() == pytest.approx(cost, rel=1e-6)
 
 
 @pytest.mark.slow

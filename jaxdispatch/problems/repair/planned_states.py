@@ -72,10 +72,13 @@ def planned_states(rules: CommitmentRules, task: Task) -> Array:
         on = (wish & ~held_off) | held_on
         surplus = column_sums(jnp.where(on, low, 0)) - taken
 
-        def with_fewer() -> Array:
-            return on & ~_first_of(units - 1 - task.places, units, jnp.where(on & ~held_on, low, 0), surplus)
+        def with_less() -> Array:
+            """Units that take power start, and then the dearest of the others stop."""
+            more = on | ((low < 0) & ~held_off & (surplus > 0))
+            left = column_sums(jnp.where(more, low, 0)) - taken
+            return more & ~_first_of(units - 1 - task.places, units, jnp.where(on & ~held_on & (low > 0), low, 0), left)
 
-        on = by_platform(cpu=lambda: lax.cond(most_in_batch(surplus > 0), with_fewer, lambda: on), gpu=with_fewer)
+        on = by_platform(cpu=lambda: lax.cond(most_in_batch(surplus > 0), with_less, lambda: on), gpu=with_less)
         # Units help out by running one period longer, which delays their descent, or else by starting.
         top = jnp.where(was_on, jnp.minimum(rules.high[period], before.ramped), rules.start_limit[period])
         promised = jnp.where(was_on, before.promised, (period + rules.min_up - 1).astype(jnp.float32))
@@ -85,8 +88,9 @@ def planned_states(rules: CommitmentRules, task: Task) -> Array:
         reach, more = (jnp.minimum(top, descent) for descent in descents)
         reach = jnp.where(on, reach, 0)
         may_help = on | (~held_off & (surplus + low <= 0))
+        gains = jnp.where(may_help & (more > reach), more - reach, 0)
         places = jnp.where(was_on, task.places, units + task.quick_places[:, None])
-        helps = _first_of(places, 2 * units, jnp.where(may_help, more - reach, 0), needed - column_sums(reach))
+        helps = _first_of(places, 2 * units, gains, needed - column_sums(reach))
         on |= helps
         return _Before(counted(before.periods, on), top + rules.ramp_up, jnp.where(helps, longer, promised)), on
 
