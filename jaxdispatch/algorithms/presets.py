@@ -75,14 +75,16 @@ def _memetic(problem: SearchDefaults) -> Preset:
             return usual.effort
         # With too few moves in a step, each would end before it has settled; fewer steps are then better.
         within = (s["budget"] - GUESS_EVALUATIONS * s["guesses"] - s["population"]) // (
-            s["cycle"] * s["population"]
+            usual.cycles * s["cycle"] * s["population"]
         ) - _OFFERS
         return min(max(within, min(usual.effort, 64, s["budget"] // (2 * s["population"])), 1), 4 * usual.effort)
 
     def budget(s: Context) -> int:
         if not usual.searches:
             return s["guesses"] + s["population"]
-        return GUESS_EVALUATIONS * s["guesses"] + s["population"] * (1 + s["cycle"] * (s["effort"] + _OFFERS))
+        return GUESS_EVALUATIONS * s["guesses"] + s["population"] * (
+            1 + usual.cycles * s["cycle"] * (s["effort"] + _OFFERS)
+        )
 
     defaults = {
         "population": usual.population,

@@ -13,6 +13,7 @@ class MemeticDefaults(NamedTuple):
     cycle: int = 32
     searches: bool = True  # beyond the guesses
     heat: float = 3.0
+    cycles: int = 1  # in a default budget
 
 
 class SearchDefaults(NamedTuple):

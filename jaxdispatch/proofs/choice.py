@@ -20,6 +20,10 @@ class _Prover(Protocol):
 
 
 def prover_of(case: Case) -> _Prover:
+    if case.network and commits(case):
+        from jaxdispatch.proofs import committed_network
+
+        return committed_network
     if case.network:
         from jaxdispatch.proofs import network_lagrangian
 

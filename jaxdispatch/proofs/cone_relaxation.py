@@ -20,6 +20,8 @@ from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limi
 class Relaxed(NamedTuple):
     programme: ConicProgramme
     power: np.ndarray  # [periods, units + lines]: the variables of the outputs
+    reactive: np.ndarray  # [periods, sites]: those of the reactive power at each bus where it is free
+    sites: np.ndarray
 
 
 def _times(factors: np.ndarray, rows: sparse.csr_array) -> sparse.csr_array:
@@ -105,7 +107,8 @@ def relaxed_flow(network: NetworkInService, loads: np.ndarray, outputs: np.ndarr
     )
     whole, balance = programme.repeated(len(loads)), sparse.vstack([left.real, left.imag])
     whole.zero(sparse.block_diag([balance] * len(loads), "csr"), -np.c_[load.real, load.imag].ravel())
-    return Relaxed(whole, tables[0] + programme.limits.shape[1] * np.arange(len(loads))[:, None])
+    offsets = programme.limits.shape[1] * np.arange(len(loads))[:, None]
+    return Relaxed(whole, tables[0] + offsets, tables[1] + offsets, sites)
 
 
 def _add_cuts(

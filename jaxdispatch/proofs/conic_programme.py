@@ -1,5 +1,6 @@
 """A conic programme for Clarabel, and the bound that its multipliers prove."""
 
+import warnings
 from typing import NamedTuple
 
 import clarabel
@@ -8,6 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 _ROUNDING = 1e-13  # of the sizes of the terms in a sum
+
+
+def warn_of_time_limit(seconds: float) -> None:
+    message = f"Clarabel was stopped after {seconds} s, so the bounds hold but may be loose"
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _widened(rows: sparse.csr_array, size: int) -> sparse.csr_array:
@@ -72,8 +78,13 @@ class ConicProgramme:
         if rows.shape[0]:
             self._blocks.append((sparse.csr_array(rows), np.broadcast_to(constant, rows.shape[0]), size))
 
-    def multipliers(self, costs: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float) -> Proposal:
-        """`costs` is [linear and quadratic, variables]. The further equations `link` are no part of the proof."""
+    def multipliers(
+        self, costs: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float, is_rough: bool = False
+    ) -> Proposal:
+        """`costs` is [linear and quadratic, variables]. The further equations `link` are no part of the proof.
+
+        A proposal that `is_rough` has about six digits, and comes in half the time.
+        """
         limited = np.flatnonzero(self._limited)
         identity = self.picked(limited)
         blocks = [
@@ -90,6 +101,9 @@ class ConicProgramme:
                 cones.append((clarabel.NonnegativeConeT if size else clarabel.ZeroConeT)(len(constant)))
         settings, scale = clarabel.DefaultSettings(), np.abs(costs[0]).mean() + costs[1].mean() + 1e-20
         settings.verbose, settings.time_limit, settings.presolve_enable = False, seconds, False
+        if is_rough:
+            settings.iterative_refinement_enable, settings.max_threads = False, 1
+            settings.tol_gap_rel = settings.tol_feas = 1e-6
         constants = [constant for _, constant, _ in blocks]
         system = costs[0] / scale, -sparse.csc_matrix(self._matrix(blocks)), np.concatenate(constants)
         found = clarabel.DefaultSolver(

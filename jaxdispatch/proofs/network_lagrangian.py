@@ -7,7 +7,6 @@ A long horizon is cut into windows. No ramp leads from one to the next, and each
 
 import heapq
 import itertools
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from jaxdispatch.models.stores import stores_of
 from jaxdispatch.models.underestimators import Cells, cells_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.cone_relaxation import relaxed_flow
-from jaxdispatch.proofs.conic_programme import ConicProgramme, Proposal
+from jaxdispatch.proofs.conic_programme import ConicProgramme, Proposal, warn_of_time_limit
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
 from jaxdispatch.proofs.linked_periods import add_ramps, add_stores
@@ -87,7 +86,7 @@ class _Window:
         self._horizon, self._periods, self._numbers = horizon, periods, itertools.count()
         self.limits, self._base = horizon.limits[:, periods], horizon.network.base_mva
         widest = np.array([self.limits[0].min(0), self.limits[1].max(0)]) / self._base
-        self._programme, self._power = relaxed_flow(horizon.network, horizon.loads[periods] / self._base, widest)
+        self._programme, self._power, *_ = relaxed_flow(horizon.network, horizon.loads[periods] / self._base, widest)
         self._programme.limits[:, self._power] = self.limits / self._base
         self.ran_out_of_time = False
         add_ramps(self._programme, self._power, horizon.ramps.at(periods), self._base)
@@ -184,8 +183,7 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
         window = _Window(horizon, periods)
         values += [window.node(one, window.limits, _MOST_SECONDS).bound for one in weights]
         if window.ran_out_of_time:
-            message = f"Clarabel was stopped after {_MOST_SECONDS} s, so the bounds hold but may be loose"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn_of_time_limit(_MOST_SECONDS)
     return Lines(weights, values)
 
 

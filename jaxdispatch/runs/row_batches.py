@@ -7,6 +7,7 @@ from functools import lru_cache
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
+from threadpoolctl import threadpool_limits
 
 from jaxdispatch.arrays import with_figures
 from jaxdispatch.platforms import Target, Tuning
@@ -47,8 +48,9 @@ class RowBatches:
         began = time.perf_counter()
         program = _program(function, self._mesh, Shapes.of((self._problem, figures, block)))
         self.compile_seconds += time.perf_counter() - began
-        answer = program(leaves, *jax.device_put((figures, block), NamedSharding(self._mesh, SPLIT)))
-        return {name: np.asarray(array)[np.argsort(dealt)] for name, array in answer.items()}
+        with threadpool_limits(1, "blas"):  # LAPACK's own threads make a small factorisation several times slower
+            answer = program(leaves, *jax.device_put((figures, block), NamedSharding(self._mesh, SPLIT)))
+            return {name: np.asarray(array)[np.argsort(dealt)] for name, array in answer.items()}
 
 
 @lru_cache(maxsize=16)

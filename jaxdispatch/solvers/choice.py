@@ -17,6 +17,11 @@ from jaxdispatch.solvers.moves.state_counters import counters_of
 
 def problem_of(case: Case, settings: Settings) -> FleetProblem:
     """With float64 NumPy leaves."""
+    if case.network and commits(case):
+        from jaxdispatch.solvers.committed_network.problem import committed_network_problem
+        from jaxdispatch.solvers.committed_network.search import CommittedNetworkSearch
+
+        return committed_network_problem(case, settings, CommittedNetworkSearch())
     if case.network:
         return network_problem(case, settings, NetworkSearch())
     if not commits(case):

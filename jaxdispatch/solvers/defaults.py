@@ -21,11 +21,14 @@ _STARTS_ON_A_FRONT = 77  # seven dispatches for each of the eleven commitments
 _SEARCHED_BUSES = 500_000  # buses times optimal power flows in a search: more give a finer front, and take longer
 _LINEARISED_MOVES = 8  # in a step on a network, where a user's terms must settle
 _MOST_DAYS, _STARTED_BUSES = 48, 1_500_000  # starts on a day's front, and buses times periods in all of them
+_DISPATCHED_BUSES = 1_000_000  # buses times periods, in all the evaluations of a commitment's default budget
 _FEW_BUSES = 30  # the networks that are known to have several local optima are this small
 
 
 def defaults_of(case: Case, objectives: int, has_extras: bool) -> SearchDefaults:
     """`objectives` counts a user's own; `has_extras` is for those, or for constraints of a user's own."""
+    if case.network and commits(case):
+        return committed_network_defaults(len(case.units), case.periods, len(case.network.bus), objectives, has_extras)
     if case.network:
         return _on_a_network(case, objectives, has_extras)
     return (_for_commitment if commits(case) else _for_dispatch)(case, objectives, has_extras)
@@ -107,6 +110,18 @@ def _for_commitment(case: Case, objectives: int, has_extras: bool) -> SearchDefa
 def needs_output_genes(unit: Unit) -> bool:
     """Whether one price a period cannot find its best outputs, even in a large fleet."""
     return unit.kind == "storage" or has_valleys(unit)
+
+
+def committed_network_defaults(
+    units: int, periods: int, buses: int, objectives: int, has_extras: bool = True
+) -> SearchDefaults:
+    """Every evaluation is an optimal power flow of all periods. Only a user's terms need a search beyond the starts."""
+    most = min(_DISPATCHED_BUSES // (buses * periods), 20_000)
+    starts = _STARTS_ON_A_FRONT if objectives > 1 else 1
+    memetic = MemeticDefaults(
+        1, lambda budget, population: max(min(starts, budget - population), 1), 8, 1, has_extras, cycles=200
+    )
+    return SearchDefaults(units * periods, objectives, units, has_bits=True, memetic=memetic, most_evaluations=most)
 
 
 def network_defaults(units: int, genes: int, objectives: int) -> SearchDefaults:

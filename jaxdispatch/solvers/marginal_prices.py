@@ -70,6 +70,7 @@ def marginal_prices(
 def _windows(case: Case) -> Iterator[tuple[slice, slice]]:
     """The periods that are solved together, and those among them whose prices are kept. Windows overlap."""
     buses = len(case.network.bus) if case.network else 0
+    buses *= not commits(case)  # its rules know no window
     longest = max(_WINDOW // buses, min(_LARGEST_WINDOW // buses, _DAY)) if buses else case.periods
     overlap = max(longest // 6, 1) if longest < case.periods else 0
     for first in range(0, case.periods, length := longest - 2 * overlap):
@@ -112,12 +113,12 @@ class _Schedule(NamedTuple):
 
 def _schedule_of(case: Case, arrays: Arrays, demand_scale: float) -> _Schedule:
     mw, demand = arrays["power_mw"], demand_scale * (loads_of(case) if case.network else np.array(case.demand_mw))
+    committed = committed_limits(commitment_rules(case), arrays["on"].astype(bool))[:2] if commits(case) else None
     if "dc_line_mw" in arrays:
         case, mw = with_lines(case, network_in_service(case)), np.c_[mw, np.atleast_2d(arrays["dc_line_mw"][..., 0])]
-    if commits(case):
-        low, high, _ = committed_limits(commitment_rules(case), arrays["on"].astype(bool))
-    else:
-        low, high = limits_from_initial(case)
+    low, high = limits_from_initial(case)
+    if committed:
+        low, high = (np.c_[own, end[:, own.shape[1] :]] for own, end in zip(committed, (low, high), strict=True))
     fleet = fleet_of(case)
     (low, high), (valve, spacing) = between_zones(case, mw, low, high), nearest_valves(fleet, mw)
     low, high = np.maximum(low, valve - spacing), np.minimum(high, valve + spacing)
@@ -170,7 +171,7 @@ class _Neighbourhood:
         self._cap: tuple[Block, Block] | None = None
         self._balance: Flows | _Balance
         if network:
-            self._balance = Flows(self._programme, network, power.flat)
+            self._balance = Flows(self._programme, network, power.flat, on=schedule.arrays.get("on"))
             self._balance.set_loads(schedule.demand / base)
             self._balance.start_at(schedule.arrays)
         else:
@@ -179,11 +180,15 @@ class _Neighbourhood:
 
     def _outputs(self, case: Case, schedule: _Schedule) -> Block:
         """With their limits, and all that links their periods."""
-        programme, base, (arrays, _, mw, low, high, _, ramps, stores) = self._programme, self._base, schedule
+        programme, base, (arrays, demand, mw, low, high, _, ramps, stores) = self._programme, self._base, schedule
         power = programme.variables(np.minimum(low, mw) / base, np.maximum(high, mw) / base, mw.shape)
         power.value = mw / base
         if commits(case):
-            add_commitment(programme, power, commitment_rules(case), arrays["on"].astype(bool), base)
+            load, units = demand[:, 0].sum(1) if case.network else demand, np.s_[:, : len(case.units)]
+            of_units = Block(power[units], power.low[units], power.high[units], mw[units].shape)
+            add_commitment(
+                programme, of_units, commitment_rules(case), arrays["on"].astype(bool), base, mw[units].sum(1) - load
+            )
         else:
             add_ramps(programme, power, ramps, base)
         self._storage = stores and Storage(programme, power, stores, base)

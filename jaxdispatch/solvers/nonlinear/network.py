@@ -18,11 +18,21 @@ _MOST_REACTIVE, _HIGHEST_RATING = 1e3, 1e6  # per unit: beyond them there is no 
 class Flows:
     """All is per unit. What a power flow decides keeps a margin; or if `soft`, it may miss its limits, at a cost."""
 
-    def __init__(self, programme: Programme, network: NetworkInService, power: casadi.MX, soft: bool = False) -> None:
-        """`power` is [periods, units + lines], row by row."""
+    def __init__(
+        self,
+        programme: Programme,
+        network: NetworkInService,
+        power: casadi.MX,
+        soft: bool = False,
+        on: np.ndarray | None = None,
+    ) -> None:
+        """`power` is [periods, units + lines], row by row. A unit that is not `on` gives no reactive power."""
         self._network, self._programme, self._soft = network, programme, soft
         self._periods = periods = power.numel() // (len(network.sources.bus) - len(network.lines.units))
         buses, sources, base = np.arange(len(network.bus)), network.sources, network.base_mva
+        self._running = np.ones((periods, len(sources.bus)), bool)
+        if on is not None:
+            self._running[:, : on.shape[1]] = on
         free, reference = np.where(buses == network.reference, 0, np.inf), network.bus[network.reference, Bus.Va]
         shape = (periods, len(buses))
         self.angle = programme.variables(np.radians(reference) - free, np.radians(reference) + free, shape)
@@ -31,9 +41,10 @@ class Flows:
         self.magnitude = programme.variables(low, high, shape)
         self.magnitude.keep_clear(_VOLTAGE_MARGIN * is_solved)
         limits = np.clip(np.array([sources.q_min, sources.q_max]) / base, -_MOST_REACTIVE, _MOST_REACTIVE)
-        mvar = np.array([np.bincount(sources.bus, limit * sources.regulates)[network.regulated] for limit in limits])
+        self._regulates = (sources.bus[:, None] == network.regulated) & sources.regulates[:, None]
+        mvar = (limits[:, None] * self._running) @ self._regulates
         low, high = (-np.inf, np.inf) if soft else mvar
-        self.reactive = programme.variables(low, high, (periods, mvar.shape[1]))
+        self.reactive = programme.variables(low, high, mvar.shape[1:])
         self.reactive.keep_clear(POWER_MARGIN)
         if soft:
             self._limit(self.magnitude.flat, *volts).keep_clear(_VOLTAGE_MARGIN * is_solved)
@@ -46,14 +57,13 @@ class Flows:
 
     def start_at(self, arrays: Arrays) -> None:
         """The voltages and the reactive power of a solution."""
-        sources, periods = self._network.sources, self._periods
+        periods = self._periods
         filed = np.radians(self._network.bus[:, Bus.Va])  # for a result of an early release, which kept no angles
         self.angle.value[:] = arrays.get("bus_angle_rad", filed)
         self.magnitude.value[:] = arrays["bus_voltage_pu"]
         of_lines = np.swapaxes(arrays.get("dc_line_q_mvar", np.zeros((0, 2))), -1, -2)
         mvar = np.c_[arrays["q_mvar"].reshape(periods, -1), of_lines.reshape(periods, of_lines.size // periods)]
-        at_bus = (sources.bus[:, None] == self._network.regulated) & sources.regulates[:, None]
-        self.reactive.value = mvar @ at_bus / self._network.base_mva
+        self.reactive.value = mvar @ self._regulates / self._network.base_mva
 
     @property
     def price(self) -> np.ndarray:
@@ -62,7 +72,7 @@ class Flows:
 
     def _limit(self, value: casadi.MX, low: Numbers | float, high: Numbers) -> Block:
         require = self._programme.require_nearly if self._soft else self._programme.require
-        return require(value, low, high, (self._periods, len(high)))
+        return require(value, low, high, (self._periods, high.shape[-1]))
 
     def _each(self, figures: Numbers) -> casadi.DM:
         return flat(figures, (self._periods, len(figures)))
@@ -85,8 +95,8 @@ class Flows:
         given = self._columns(power, np.r_[np.arange(units + count), units + np.arange(count)])
         given *= self._each(np.r_[np.ones(units), -np.ones(count), lines.gain])
         given -= self._each(np.r_[np.zeros(units + count), lines.loss_mw / base])
-        fixed = feeds_of(network).q_offset * ~sources.regulates / base
-        tied = given * self._each(np.nan_to_num(sources.q_per_mw)) + self._each(fixed)
+        fixed = feeds_of(network).q_offset * ~sources.regulates * self._running / base
+        tied = given * self._each(np.nan_to_num(sources.q_per_mw)) + flat(fixed, fixed.shape)
         (active, reactive), square = self._into_branches(), self.magnitude.flat**2
         return casadi.vertcat(
             self._at_buses(given, sources.bus) - active - square * self._each(network.bus[:, Bus.Gs] / base),

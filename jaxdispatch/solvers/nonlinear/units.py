@@ -69,8 +69,10 @@ def committed_limits(rules: CommitmentRules, on: np.ndarray) -> tuple[np.ndarray
     return low * on, np.maximum(low, np.minimum(top, np.where(stops, rules.last_output, np.inf))) * on, top * on
 
 
-def add_commitment(programme: Programme, power: Block, rules: CommitmentRules, on: np.ndarray, base: float) -> None:
-    """The ramps of the units that stay on, and the reserve that the ramps can deliver."""
+def add_commitment(
+    programme: Programme, power: Block, rules: CommitmentRules, on: np.ndarray, base: float, lost_mw: np.ndarray
+) -> None:
+    """The ramps of the units that stay on, and the reserve that the ramps can deliver. Losses need no reserve."""
     stays_on = on & np.r_[np.zeros_like(on[:1]), on[:-1]]
     add_ramps(programme, power, rules.ramps.widened(np.where(stays_on, 0, np.inf)), base)
     if rules.is_classic or not (np.any(rules.reserve_mw) or rules.reserve_fraction):
@@ -84,4 +86,4 @@ def add_commitment(programme: Programme, power: Block, rules: CommitmentRules, o
     programme.require(pick(reserve.flat, ramped) + rise, -np.inf, up[unit[ramped]])
     demand = sums(power.flat, np.zeros(units, int), 1, periods)
     held = sums(reserve.flat, period, periods, 1) - float(rules.reserve_fraction) * demand
-    programme.require(held, rules.reserve_mw / base, np.inf)
+    programme.require(held, (rules.reserve_mw - rules.reserve_fraction * lost_mw) / base, np.inf)

@@ -40,6 +40,7 @@ class Lanes(NamedTuple):
     floor: Numbers  # [units]: MW
     ceiling: Numbers
     slopes: Array  # [objectives, units]: of the lines that stand in for what is concave
+    running: Array | None = None  # [units]: a unit that is off gives no reactive power
 
 
 class Formulation(NamedTuple):
@@ -67,14 +68,19 @@ def formulated(
     """
     grid, wiring, base = problem.searched_grid, problem.wiring, problem.searched_grid.base_mva
     margins = POWER_SENSITIVITY * clearance, VOLTAGE_SENSITIVITY * clearance
-    limits = _variable_limits(problem, jnp.stack(jnp.broadcast_arrays(lanes.floor, lanes.ceiling)) / base, *margins)
+    running = None if lanes.running is None else jnp.pad(lanes.running, ((0, wiring.lines), (0, 0)), constant_values=1)
+    outputs = jnp.stack(jnp.broadcast_arrays(lanes.floor, lanes.ceiling)) / base
+    limits = _variable_limits(problem, outputs, running, *margins)
     load = (lanes.demand / base - grid.fixed_injection[:, None]).reshape(2, wiring.buses, -1)
+    if running is not None:
+        missing = jnp.where(regulators(problem)[:, None] | running, 0, grid.feeds.q_offset[:, None] / base)
+        load = load + jnp.zeros((2, wiring.buses, running.shape[1])).at[1, wiring.source_bus].add(missing)
     gives = jnp.ones(wiring.units)
     if grid.lines:
         gives = jnp.concatenate([gives[: -wiring.lines], -gives[-wiring.lines :], grid.lines.gain])
         load = load.at[0, wiring.line_ends[1]].add(grid.lines.loss_mw[:, None] / base)
     tied = jnp.zeros_like(gives) if grid.feeds.q_per_mw is None else grid.feeds.q_per_mw
-    lanes_in_all = max(part.shape[-1] for part in lanes)
+    lanes_in_all = max(part.shape[-1] for part in lanes if part is not None)
     voltage, power, reactive = _start(problem, limits, jnp.broadcast_to(column_sums(load[0]), lanes_in_all))
     periods = problem.lanes_of(power)
     slope = usual_slope(fleet, periods.by_period(lanes.weights)[0], periods.by_period(power) * base) * base
@@ -118,8 +124,22 @@ def _inside(limits: Array, margin: ArrayLike) -> Array:
     return jnp.stack([limits[0] + margin, limits[1] - margin])
 
 
+def regulators(problem: NetworkProblem) -> Array:
+    """A mask over the sources."""
+    security = problem.security
+    return jnp.asarray((problem.searched_grid.feeds.q_share > 0) | (security.low == security.high)[security.reactive])
+
+
+def reactive_limits(problem: NetworkProblem, running: Array | None) -> Array:
+    """Per unit, [2, sources, lanes]; 0 for a source that does not regulate, or is not `running`."""
+    security = problem.security
+    stated = jnp.stack([security.low, security.high])[:, security.reactive]
+    limits = (jnp.clip(stated, -_MOST_REACTIVE, _MOST_REACTIVE) * regulators(problem))[..., None]
+    return limits if running is None else limits * running
+
+
 def _variable_limits(
-    problem: NetworkProblem, power: Array, power_margin: ArrayLike, voltage_margin: ArrayLike
+    problem: NetworkProblem, power: Array, running: Array | None, power_margin: ArrayLike, voltage_margin: ArrayLike
 ) -> Array:
     """[2, variables, lanes], from the log-voltages to the reactive powers."""
     wiring, controls, security, feeds = problem.wiring, problem.controls, problem.security, problem.searched_grid.feeds
@@ -129,14 +149,13 @@ def _variable_limits(
     )
     setpoints = jnp.stack([controls.low, controls.high])[:, -len(wiring.regulated) :]
     voltage = voltage.at[:, wiring.regulated].set(setpoints)
-    regulates = (feeds.q_share > 0) | (security.low == security.high)[security.reactive]
-    of_sources = jnp.clip(watched[:, security.reactive], -_MOST_REACTIVE, _MOST_REACTIVE) * regulates
-    reactive = add_rows(jnp.zeros((wiring.buses, 2)), wiring.source_bus, of_sources.T)[wiring.regulated].T
+    of_sources = reactive_limits(problem, running).swapaxes(0, 1)
+    reactive = add_rows(jnp.zeros((wiring.buses, *of_sources.shape[1:])), wiring.source_bus, of_sources)
     return stacked(
         [
             jnp.log(jnp.clip(voltage, _LOWEST_VOLTAGE, jnp.maximum(_HIGHEST_VOLTAGE, voltage[0])))[..., None],
             _inside(power, power_margin * feeds.slack[: wiring.units, None]),
-            _inside(reactive, power_margin)[..., None],
+            _inside(reactive[wiring.regulated].swapaxes(0, 1), power_margin),
         ]
     )
 

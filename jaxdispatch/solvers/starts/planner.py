@@ -44,7 +44,7 @@ _FIXINGS = (
 )
 
 
-class _StateLimits(NamedTuple):
+class StateLimits(NamedTuple):
     """The fewest and the most that may be on, [periods, groups]."""
 
     least: np.ndarray
@@ -84,7 +84,7 @@ class Planner:
         self._rules = commitment_rules(case).of_units(firsts)
         self._coarse, self._fine = (polylines_of(case, n, valves=False).of_units(firsts) for n in (_COARSE, _FINE))
         held_on, held_off = held_on_and_off(self._rules)
-        self._anything = _StateLimits(held_on * self._count, (held_on | ~held_off) * self._count)
+        self._anything = StateLimits(held_on * self._count, (held_on | ~held_off) * self._count)
         self.is_small = (self._anything.least < self._anything.most).sum() <= _FEW_STATES
         self.weights, self._balance = weights_of(case, demand), Balance.first(self._rules, demand)
 
@@ -105,7 +105,7 @@ class Planner:
             genes[group] = np.where(on.T, schedule.power[:, k] / np.maximum(running, 1), -np.inf)
         return genes
 
-    def _state_limits(self, rows: list[int], between: Sequence[Schedule]) -> Iterator[_StateLimits]:
+    def _state_limits(self, rows: list[int], between: Sequence[Schedule]) -> Iterator[StateLimits]:
         """Ever wider. A state is in doubt if the unit changed its mind in the last stages of the ascent."""
         if not self.is_small:
             on, often = self.settled.on[rows], self.settled.often[rows]
@@ -116,7 +116,7 @@ class Planner:
                 least, most = (np.array([on[:, group].sum(1) for group in self._groups]).T for on in (~rests, runs))
                 for schedule in between:
                     least, most = np.minimum(least, schedule.running), np.maximum(most, schedule.running)
-                yield _StateLimits(np.clip(least, *self._anything), np.clip(most, *self._anything))
+                yield StateLimits(np.clip(least, *self._anything), np.clip(most, *self._anything))
         yield self._anything
 
     def committed(
@@ -127,23 +127,26 @@ class Planner:
         between: Sequence[Schedule] = (),
         balance: Balance | None = None,
         care: Care | None = None,
+        adjusted: Callable[[StateLimits], StateLimits] = lambda limits: limits,
     ) -> Schedule:
         """States are in doubt as they were for these `rows` of the weights, and as the schedules `between` have them.
 
-        The answer is no worse than any of those that meets the cap. A `balance` brings rows of the caller's own.
+        The answer is no worse than any of those that meets the cap. A caller may bring a `balance` with its own
+        rows, and have the states in doubt `adjusted`.
         """
         chosen, first = care or self._care, balance or self._balance
 
         def rank(schedule: Schedule) -> tuple[float, float]:
             return max(schedule.unmet.sum(), MET_MW), weights @ schedule.objectives
 
-        def answer(limits: _StateLimits, balance: Balance) -> Schedule | None:
+        def answer(limits: StateLimits, balance: Balance) -> Schedule | None:
             programme = self._programme(self._coarse, limits, balance, cap)
             return min(self._answers(programme, weights, chosen), key=rank, default=None)
 
         allowed = (known for known in between if cap is None or known.objectives[cap.objective] <= cap.most)
         best = min(allowed, key=rank, default=None)
-        for attempt, limits in enumerate(self._state_limits(rows, between)):
+        for attempt, in_doubt in enumerate(map(adjusted, self._state_limits(rows, between))):
+            limits = StateLimits(*(np.clip(end, *self._anything) for end in in_doubt))
             found = self._balanced(partial(answer, limits), _LOSSES_TO_COMMIT, first)
             if found and found.unmet.sum() > MET_MW and not attempt and not self.is_small and chosen is not THOROUGH:
                 mended = self._balanced(partial(answer, self._opened(limits, found)), _LOSSES_TO_COMMIT, first)
@@ -154,10 +157,10 @@ class Planner:
                 break
         return best or self._all_running()
 
-    def _opened(self, limits: _StateLimits, schedule: Schedule) -> _StateLimits:
+    def _opened(self, limits: StateLimits, schedule: Schedule) -> StateLimits:
         """With every state in doubt around the periods that the schedule leaves unmet."""
         is_near = maximum_filter1d(schedule.unmet > MET_MW / len(self._demand), 2 * _MENDED_PERIODS + 1)
-        return _StateLimits(*np.where(is_near[:, None], self._anything, limits))
+        return StateLimits(*np.where(is_near[:, None], self._anything, limits))
 
     def _balanced(
         self, answer: Callable[[Balance], Schedule | None], tolerance: float, first: Balance
@@ -200,7 +203,7 @@ class Planner:
 
     def dispatched(self, committed: Schedule, weights: np.ndarray, cap: Cap | None = None) -> list[Schedule]:
         """With the states fixed, which also removes what HiGHS's tolerance on whole numbers had let through."""
-        limits = _StateLimits(committed.running, committed.running)
+        limits = StateLimits(committed.running, committed.running)
 
         def prepared(balance: Balance) -> tuple[CommitmentProgramme, Solver]:
             programme = self._programme(self._fine, limits, balance, cap)
@@ -219,7 +222,7 @@ class Planner:
         ]
 
     def _programme(
-        self, lines: Polylines, limits: _StateLimits, balance: Balance, cap: Cap | None
+        self, lines: Polylines, limits: StateLimits, balance: Balance, cap: Cap | None
     ) -> CommitmentProgramme:
         programme = CommitmentProgramme(self._rules, lines, balance, *limits, self._count)
         if cap is not None:
