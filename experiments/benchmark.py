@@ -18,6 +18,7 @@ SECTIONS = {
     "power-flow": "network.power_flow",
     "optimal-flow": "optimal_flow.kernel",
     "network-days": "network_days.days",
+    "committed-network": "network_days.committed",
     "optimal-sweeps": "optimal_flow.sweeps",
     "commitment": "commitment.speed",
     "populations": "commitment.populations",

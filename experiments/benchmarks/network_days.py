@@ -130,3 +130,22 @@ def days(options: Namespace) -> None:
     table(options.out / "network_days.csv", [in_processes(_kernel, [job], one_thread=True)[0] for job in jobs])
     fronts = [_front(options, file, periods, seed=1) for file in options.networks for periods, _ in horizons]
     table(options.out / "network_day_fronts.csv", fronts)
+
+
+def _committed_front(device: str | None, quick: bool) -> dict:
+    began = time.perf_counter()
+    jaxdispatch.configure(cache=False)
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"guesses": 2} if quick else None
+        result = jaxdispatch.solve("rts73-grid", settings=settings, out=Path(folder, "out"), device=device)
+        row = {"seconds": time.perf_counter() - began, "peak MB": round(peak_mb()), "points": len(result.front)}
+    front, bounds = result.front, result.summary["bounds"]
+    row |= {"lowest cost": front[0, 0], "over its bound": front[0, 0] / bounds["cost"] - 1}
+    row |= {"lowest emission": front[-1, 1], "over that bound": front[-1, 1] / bounds["emission"] - 1}
+    row["widest gap"] = np.abs(np.diff(front, axis=0) / np.ptp(front, axis=0)).max()
+    return row | {"feasible": all(jaxdispatch.check(result.case, result.solution(i)).feasible for i in result.front_rows)}
+
+
+def committed(options: Namespace) -> None:
+    """The whole of `solve rts73-grid`, with no cache."""
+    table(options.out / "committed_network.csv", in_processes(_committed_front, [(options.device, options.quick)]))

@@ -170,7 +170,7 @@ def _check_zones(unit: Unit) -> None:
     if not unit.prohibited_zones:
         return
     if unit.kind == "storage":
-        raise InputError("a store cannot have prohibited_zones")
+        raise InputError("a store cannot have prohibited_zones: keeping its level may need any output")
     for start, stop in unit.prohibited_zones:
         if start >= stop:
             raise InputError(f"prohibited_zones: [{start:g}, {stop:g}] is empty; write [low, high]")
