@@ -1,4 +1,4 @@
-"""Lower bounds for commitment: the Lagrangian at the prices of `solvers/lagrangian/prices.py`, in float64."""
+"""Lower bounds for commitment: the Lagrangian at the prices of `solvers/lagrangian/ascent.py`, in float64."""
 
 import jax
 import numpy as np

@@ -26,6 +26,7 @@ from jaxdispatch.solvers.starts.exchange import SweptDemands, TimedStarts
 Outcome = dict[str, np.ndarray]  # a chunk's, as a checkpoint stores it
 _SHORT_SEARCH = 50_000  # evaluations. Saving a trace slows a first command, and only a short search feels the gain
 _LARGE_GUESS = 5_000  # genes: a larger one repays the time that a faster program takes to compile
+_FEW_STARTS = 4  # runs on a device, whose starts from a solver are soon scored
 _GUESSES_AT_ONCE = 16  # of one variant
 
 
@@ -40,7 +41,8 @@ class ChunkRuns:
         job, batch = self._job, self._batch
         # A user's code can change in ways that nothing sees, so its traces stay off the disk.
         keeps_traces = self.evaluations < _SHORT_SEARCH and not job.has_user_code
-        has_long_start = not batch.has_warm_starts and batch.problem.bounds[0].size > _LARGE_GUESS
+        is_many = not batch.has_warm_starts or (not batch.steps and self._chunk.width > _FEW_STARTS)
+        has_long_start = is_many and batch.problem.bounds[0].size > _LARGE_GUESS
         options = Options(job.precision, batch.steps > 0, keeps_traces, has_long_start)
         if not batch.has_warm_starts:
             return Engine(batch.algorithm, batch.problem, self._lanes(None), self._devices, options)
