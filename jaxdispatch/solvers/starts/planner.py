@@ -58,11 +58,13 @@ class Care(NamedTuple):
     search_gap: float  # at which HiGHS's own search ends
     most_variables: int  # in a larger programme, HiGHS searches only where the rounding has changed something
     wide_gap: float  # to the bound: beyond it, a second programme has more states in doubt
+    mended_gap: float = 0.0  # likewise: within it, freeing the states around an unmet period is enough
 
 
 THOROUGH = Care(rounding_gap=0.001, search_gap=0.001, most_variables=40_000, wide_gap=0.01)
-QUICK = Care(rounding_gap=0.005, search_gap=0.001, most_variables=0, wide_gap=0.01)  # for one of many scenarios
-ROUGH = Care(rounding_gap=0.015, search_gap=0.015, most_variables=0, wide_gap=np.inf)  # in a front's gap
+QUICK = Care(rounding_gap=0.005, search_gap=0.001, most_variables=0, wide_gap=0.01, mended_gap=0.006)  # in a sweep
+# In a front's gap, where a cap slows HiGHS tenfold:
+ROUGH = Care(rounding_gap=0.015, search_gap=0.015, most_variables=0, wide_gap=np.inf, mended_gap=np.inf)
 
 
 class Cap(NamedTuple):
@@ -148,9 +150,9 @@ class Planner:
         for attempt, in_doubt in enumerate(map(adjusted, self._state_limits(rows, between))):
             limits = StateLimits(*(np.clip(end, *self._anything) for end in in_doubt))
             found = self._balanced(partial(answer, limits), _LOSSES_TO_COMMIT, first)
-            if found and found.unmet.sum() > MET_MW and not attempt and not self.is_small and chosen is not THOROUGH:
+            if found and found.unmet.sum() > MET_MW and not attempt and not self.is_small and chosen.mended_gap:
                 mended = self._balanced(partial(answer, self._opened(limits, found)), _LOSSES_TO_COMMIT, first)
-                found = mended or found
+                found = mended if mended and self._gap(mended, rows) < chosen.mended_gap else found
             best = min(filter(None, (best, found)), key=rank, default=None)
             is_met = best is not None and best.unmet.sum() <= MET_MW
             if best and is_met and (attempt or self.is_small or self._gap(best, rows) < chosen.wide_gap):
