@@ -143,7 +143,9 @@ def _committed_front(device: str | None, quick: bool) -> dict:
     row |= {"lowest cost": front[0, 0], "over its bound": front[0, 0] / bounds["cost"] - 1}
     row |= {"lowest emission": front[-1, 1], "over that bound": front[-1, 1] / bounds["emission"] - 1}
     row["widest gap"] = np.abs(np.diff(front, axis=0) / np.ptp(front, axis=0)).max()
-    return row | {"feasible": all(jaxdispatch.check(result.case, result.solution(i)).feasible for i in result.front_rows)}
+    return row | {
+        "feasible": all(jaxdispatch.check(result.case, result.solution(i)).feasible for i in result.front_rows)
+    }
 
 
 def committed(options: Namespace) -> None:

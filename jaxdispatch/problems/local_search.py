@@ -57,6 +57,7 @@ class Demands(NamedTuple, Generic[Solved]):
     # Calls `function(problem, rows)` for rows that belong to these numbers, each with its own figures, in float64.
     on_devices: Callable[[Callable, np.ndarray, Rows], Rows]
     on_host: Callable[[int], tuple[Case, Solved]]
+    origin: Case | None = None  # in a sweep, the case that it varies
 
 
 class Starts(NamedTuple, Generic[Solved]):
@@ -67,6 +68,7 @@ class Starts(NamedTuple, Generic[Solved]):
     prices: np.ndarray | None = None  # [demands, periods, buses], at the cheapest guess
     fallbacks: int = 0  # how often Ipopt had to step in
     reports: Callable[[], list[Rows]] = list  # where they suffice: each demand's, as a search reports its members
+    timeouts: int | None = None  # the solves of HiGHS that were stopped for time
 
 
 class LocalSearch(ABC, Generic[Solved]):

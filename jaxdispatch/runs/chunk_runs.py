@@ -21,7 +21,6 @@ from jaxdispatch.runs.row_batches import RowBatches
 from jaxdispatch.runs.specification import CaseSpec
 from jaxdispatch.runs.variations import Variation
 from jaxdispatch.schema.case import Case
-from jaxdispatch.solvers.starts.exchange import SweptDemands, TimedStarts
 
 Outcome = dict[str, np.ndarray]  # a chunk's, as a checkpoint stores it
 _SHORT_SEARCH = 50_000  # evaluations. Saving a trace slows a first command, and only a short search feels the gain
@@ -72,10 +71,7 @@ class ChunkRuns:
             return spec.searched_case(self._variants[place].variation), self._with(problem, figures[place])
 
         mw = np.array([leaves.get("demand_mw", problem.demand_mw) * leaves["demand_scale"] for leaves in figures])
-        demands = Demands(mw, self.rows, on_host)
-        if self._job.is_sweep:
-            demands = SweptDemands(*demands)
-            demands.case = spec.searched_case(Variation())
+        demands = Demands(mw, self.rows, on_host, spec.searched_case(Variation()) if self._job.is_sweep else None)
         return problem.local_search.starts(problem, self._batch.guesses, demands)
 
     def completed(self, number: int, report: Rows) -> Rows:
@@ -97,7 +93,7 @@ class ChunkRuns:
             if job.keeps_prices:
                 outcome["price"] = self.starts.prices[self._places]
                 outcome["price_variant"], outcome["price_run"] = np.transpose(lanes)
-        if self._batch.has_warm_starts and isinstance(self.starts, TimedStarts):
+        if self._batch.has_warm_starts and self.starts.timeouts is not None:
             outcome["timeouts"] = np.array(self.starts.timeouts)
         return outcome | {
             "evaluations": np.array(self._batch.evaluations_by(np.array(step))),

@@ -105,7 +105,8 @@ def _shaped(job: Job, batch: Batch, numbers: list[int], room: _Room) -> Group:
             f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {room.budget / 2**20:,.0f} MB: "
             "lower the population, choose another algorithm, or raise --memory"
         )
-    kept = 0 if job.is_sweep else 24 * runs * members * (genes + np.size(getattr(problem, "demand_mw", ())))
+    outputs = max(genes, case.periods * len(case.units)) if (case := job.spec.case) else genes
+    kept = 0 if job.is_sweep else 24 * runs * members * (outputs + np.size(getattr(problem, "demand_mw", ())))
     if kept > free_bytes():
         raise InputError(
             f"the schedules of {runs:,} runs need about {kept / 2**20:,.0f} MB, but {free_bytes() / 2**20:,.0f} MB "

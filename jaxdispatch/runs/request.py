@@ -94,9 +94,8 @@ def make_job(request: Request) -> Job:
 
 
 def _of_one_shape(spec: CaseSpec, scenarios: Mapping[str, Scenario]) -> CaseSpec:
-    """A committed unit has no lists, and a scenario that gives it one is impossible."""
     figures = {(key, values.ndim) for scenario in scenarios.values() for key, values in scenario.figures.items()}
-    listed = [key for key, is_list in figures if is_list and spec.case.units[key[0]].initial_hours is None]
+    listed = [key for key, is_list in figures if is_list]
     limits_vary = any(column in ("p_min", "p_max") for (_, column), _ in figures)
     return replace(spec, listed=tuple(sorted(listed)), limits_vary=limits_vary) if figures else spec
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from jaxdispatch import InputError, InputWarning, bound, check, load_case, solve
+from jaxdispatch import InputError, InputWarning, bound, check, load_case, solve, sweep
 from tests import plain_milp
 
 COAL = {"name": "Coal", "p_min": 100, "p_max": 400, "initial_hours": 3, "cost": {"b": 20}}
@@ -94,6 +94,17 @@ def test_a_random_plant_costs_what_it_does_in_a_dispatch():
     result = solve(case_of([300, 250], COAL, plant))
     assert result.best_cost().cost == pytest.approx(expected, rel=1e-4)
     assert 0.99 * expected < result.summary["bounds"]["cost"] <= expected
+
+
+@pytest.mark.slow
+def test_scenarios_may_derate_a_committed_unit_or_take_it_out():
+    scenarios = {
+        "as it is": {"demand_mw": [300, 180, 300]},
+        "derated": {"Coal.p_max": [400, 400, 250]},
+        "out": {"Coal.p_min": [100, 0, 100], "Coal.p_max": [400, 0, 400]},
+    }
+    swept = sweep(case_of([300, 180, 300], COAL, GAS | {"stop_cost": 0}), scenarios=scenarios)
+    assert [front[0, 0] for front in swept.fronts().values()] == pytest.approx([15_600, 18_100, 24_600])
 
 
 def test_an_outage_stops_a_unit_whatever_its_ramps_and_its_past():

@@ -27,13 +27,14 @@ _USUAL_LOSSES = 0.02  # of the load, until a flow has shown them
 
 class _Effort(NamedTuple):
     gap: float  # between the best flow and HiGHS's estimate, at which a task ends
-    free_rounds: int  # after them a task only cures what it has, by starting more units
+    free_rounds: int  # after them a task only cures what it has, by starting more units, and with no cap
     most_rounds: int
     care: Care
 
 
 _SMALL = _Effort(gap=2e-4, free_rounds=25, most_rounds=40, care=THOROUGH)
 _LARGE = _Effort(gap=2e-3, free_rounds=3, most_rounds=10, care=ROUGH)
+_LARGE_UNDER_A_CAP = _LARGE._replace(free_rounds=1)  # a cap beside the cuts would slow HiGHS some fifty times
 
 
 class Request(NamedTuple):
@@ -123,7 +124,9 @@ class Benders:
         return Point(request.number, request.share, report, whole["objectives"][0], prices, lesson)
 
     def _effort(self, task: Task) -> _Effort:
-        return _SMALL if self.planners[task.number].is_small else _LARGE
+        if self.planners[task.number].is_small:
+            return _SMALL
+        return _LARGE if task.cap is None else _LARGE_UNDER_A_CAP
 
     def _proposal(self, task: Task) -> Schedule:
         planner, effort = self.planners[task.number], self._effort(task)
@@ -142,7 +145,8 @@ class Benders:
             return StateLimits(least.astype(int), np.maximum(limits.most, may_run))
 
         balance = Balance(load, Cuts.on_outputs(np.ones(latest.on.shape), load, np.inf).joined(*cuts))
-        return planner.committed(task.weights, task.rows, task.cap, (), balance, effort.care, adjusted)
+        cap = None if is_curing else task.cap
+        return planner.committed(task.weights, task.rows, cap, (), balance, effort.care, adjusted)
 
     def _is_promising(self, task: Task, schedule: Schedule) -> bool:
         if not task.points:

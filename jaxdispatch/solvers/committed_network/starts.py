@@ -6,7 +6,6 @@ from jaxdispatch.problems.goal import Goal
 from jaxdispatch.problems.local_search import Demands, Starts
 from jaxdispatch.solvers.committed_network.benders import Benders, Point, Request, Task
 from jaxdispatch.solvers.committed_network.problem import CommittedNetworkProblem
-from jaxdispatch.solvers.starts.exchange import TimedStarts
 from jaxdispatch.solvers.starts.planner import Cap
 
 _TIE_BREAK = 1e-4
@@ -31,9 +30,8 @@ def network_commitments(problem: CommittedNetworkProblem, count: int, demands: D
     prices = np.array([np.where(rows >= 0, own[0].prices[:, rows], 0) for own in fronts]) / problem.hours
     prices[[own[0].violation > 0 for own in fronts]] = np.nan
     reports = [{name: np.array([point.report[name] for point in own]) for name in own[0].report} for own in fronts]
-    starts = TimedStarts(np.array(genes), problem, prices, reports=reports.copy)
-    starts.timeouts = sum(len(planner.timeouts) for planner in benders.planners)
-    return starts
+    timeouts = sum(len(planner.timeouts) for planner in benders.planners)
+    return Starts(np.array(genes), problem, prices, reports=reports.copy, timeouts=timeouts)
 
 
 def _genes(point: Point) -> np.ndarray:

@@ -15,22 +15,21 @@ import numpy as np
 from jaxdispatch.cgroups import usable_cores
 from jaxdispatch.models.commitment import is_classic
 from jaxdispatch.problems.commitment import CommitmentProblem
-from jaxdispatch.problems.local_search import Demands
+from jaxdispatch.problems.local_search import Demands, Starts
 from jaxdispatch.schema.case import Case
 from jaxdispatch.solvers.lagrangian.ascent import Ascent, ascent_of, blocks_of, settled_together, weights_of
 from jaxdispatch.solvers.lagrangian.prices import Prices
 from jaxdispatch.solvers.starts.commitment_front import Goal, schedules_of
-from jaxdispatch.solvers.starts.exchange import SweptDemands, TimedStarts
 from jaxdispatch.solvers.starts.planner import QUICK, THOROUGH, Planner
 from jaxdispatch.solvers.starts.pooling import pool_of
 
 
-def commitment_starts(problem: CommitmentProblem, count: int, demands: Demands) -> TimedStarts:
+def commitment_starts(problem: CommitmentProblem, count: int, demands: Demands) -> Starts:
     """A start has an output of -inf where a unit is off. The starts are repeated if there are too few."""
     goal = problem.goal and Goal(
         float(problem.goal.price), None if problem.goal.cap is None else float(problem.goal.cap)
     )
-    origin = demands.case if isinstance(demands, SweptDemands) else None
+    origin = demands.origin
     found: list[Future[np.ndarray]] = []
     timeouts: list[list[None]] = []
     with _threads() as for_highs, _threads() as for_scenarios:
@@ -39,9 +38,8 @@ def commitment_starts(problem: CommitmentProblem, count: int, demands: Demands) 
             _give_prices([task for task in tasks if task.needs_prices], origin)
             found += [for_scenarios.submit(task.genes, for_highs.map) for task in tasks]
             timeouts += [task.planner.timeouts for task in tasks]
-        starts = TimedStarts(np.array([genes.result() for genes in found]), problem)
-    starts.timeouts = sum(map(len, timeouts))
-    return starts
+        genes = np.array([future.result() for future in found])
+    return Starts(genes, problem, timeouts=sum(map(len, timeouts)))
 
 
 class _Task:
