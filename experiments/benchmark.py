@@ -22,6 +22,8 @@ SECTIONS = {
     "optimal-sweeps": "optimal_flow.sweeps",
     "commitment": "commitment.speed",
     "populations": "commitment.populations",
+    "rivals": "rivals.quality",
+    "rivals-speed": "rivals.speed",
     "default": "default.speed",
     "fleets": "real_fleets.quality",
     "proofs": "proofs.gaps",

@@ -61,8 +61,13 @@ FAMILIES = [
     Limit("uc10", "smode-sf", 270, 0),
     Limit("uc100", "memetic", 670, 0),
 ]
-# Other cases of those kinds, in float64.
+# The usual rivals, and other cases of those kinds, in float64.
 OTHER_CASES = [
+    Limit("deed10", "nsga3", 3_000, 2),
+    Limit("deed10", "spea2", 3_000, 2),
+    Limit("deed10", "mopso", 3_000, 2),
+    Limit("deed10", "gde3", 3_000, 4),
+    Limit("deed10", "lshade", 12_000, 0),
     Limit("deed15", "moead-dram", 10_000, 0),
     Limit("deed30", "moead-dram", 10_000, 0),
     Limit("gaing6", "moead-dram", 10_000, 2),

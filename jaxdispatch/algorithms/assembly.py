@@ -3,17 +3,23 @@
 from collections.abc import Mapping
 
 from jaxdispatch.algorithms.base import Algorithm, Params
+from jaxdispatch.algorithms.gde3 import Gde3
 from jaxdispatch.algorithms.generational import Nsga2, Smode
+from jaxdispatch.algorithms.lshade import Lshade
 from jaxdispatch.algorithms.memetic import Memetic
 from jaxdispatch.algorithms.moead import Islands, Moead
+from jaxdispatch.algorithms.mopso import Mopso
+from jaxdispatch.algorithms.nsga3 import Nsga3
 from jaxdispatch.algorithms.presets import preset
 from jaxdispatch.algorithms.settings import SETTINGS, Value, context_of, params_of, refuse_ignored, resolve
+from jaxdispatch.algorithms.spea2 import Spea2
 from jaxdispatch.arrays import cast
 from jaxdispatch.errors import InputError
 from jaxdispatch.problems.base import Problem
 from jaxdispatch.problems.defaults import SearchDefaults
 
 _FAMILIES: dict[str, type] = {"moead": Moead, "nsga2": Nsga2, "smode": Smode, "memetic": Memetic}
+_FAMILIES |= {"nsga3": Nsga3, "spea2": Spea2, "mopso": Mopso, "gde3": Gde3, "lshade": Lshade}
 
 
 def assemble(family: str, settings: Mapping[str, Value]) -> Algorithm:

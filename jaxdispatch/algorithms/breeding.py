@@ -39,7 +39,7 @@ class Breeding:
 
     def vary(self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]) -> Genes:
         """`parents` indexes the target, DE's base, and the two ends of its difference. The first end is the mate."""
-        cross_key, mutate_key, window_key, swap_key, flip_key = draws.split(key, 5)
+        cross_key, mutate_key, *bit_keys = draws.split(key, 5)
         parents, params = materialise((parents, dict(params)))
         (low, high), (target, mate) = problem.bounds, (take(genes, parents[i]) for i in (0, 2))
         if self.variation == "de":
@@ -54,12 +54,7 @@ class Breeding:
         else:
             rates = params["mutation_eta"], params["mutation_rate"]
             real = polynomial_mutation(mutate_key, real, low, high, *rates, bounded=self.mutation == "bounded")
-        if target.bits is None or mate.bits is None:
-            return Genes(real)
-        first, second = (bits.reshape(-1, *problem.bit_shape) for bits in (target.bits, mate.bits))  # type: ignore[attr-defined]
-        bits = window_crossover(window_key, first, second, params["window_crossover_rate"])
-        bits = swap_window_mutation(swap_key, bits, params["window_mutation_rate"])
-        return Genes(real, window_mutation(flip_key, bits, params["window_mutation_rate"]).reshape(len(real), -1))
+        return Genes(real, varied_bits(bit_keys, problem, params, target.bits, mate.bits))
 
     def breed(
         self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]
@@ -75,3 +70,15 @@ class Breeding:
             largest = largest_violations(members.violations)
         largest = jnp.maximum(largest, largest_violations(children.violations))
         return largest, total_violation(members.violations, largest), total_violation(children.violations, largest)
+
+
+def varied_bits(
+    keys: list[Array], problem: Problem, params: Params, own: Array | None, mates: Array | None
+) -> Array | None:
+    """By the operators on windows, which take three keys. None for a problem without bits."""
+    if own is None or mates is None:
+        return None
+    first, second = (bits.reshape(-1, *problem.bit_shape) for bits in (own, mates))  # type: ignore[attr-defined]
+    bits = window_crossover(keys[0], first, second, params["window_crossover_rate"])
+    bits = swap_window_mutation(keys[1], bits, params["window_mutation_rate"])
+    return window_mutation(keys[2], bits, params["window_mutation_rate"]).reshape(len(own), -1)

@@ -40,6 +40,7 @@ class MoeadState(NamedTuple):
     quality: Array  # [2]: accumulated credit of rand/1 and best/1
     gains: Array  # [2, 2]: each operator's summed gain and its successes in this generation
     effort: Array  # [subproblems]: children made for each
+    nadir: Array | None = None  # with objective_scale=record: the highest objectives that a member has had
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Moead(Breeding):
             quality=jnp.zeros(2, dtype),
             gains=jnp.zeros((2, 2), dtype),
             effort=jnp.zeros(self.population, jnp.int32),
+            nadir=extremes(members.objectives, members.feasible)[1] if self.objective_scale == "record" else None,
         )
 
     def step(self, key: Array, problem: Problem, params: Params, state: MoeadState) -> MoeadState:
@@ -87,7 +89,9 @@ class Moead(Breeding):
         subproblem_key, pool_key, parent_key, strategy_key, breed_key, replace_key = draws.split(key, 6)
         members, weights = state.members, jnp.asarray(parts.weights.T, jnp.float32)
         ideal, nadir = extremes(members.objectives, members.feasible)
-        span = spread(ideal, nadir) if self.objective_scale == "range" else jnp.ones_like(ideal)
+        if state.nadir is not None:
+            state = state._replace(nadir=(nadir := jnp.maximum(state.nadir, nadir)))
+        span = jnp.ones_like(ideal) if self.objective_scale == "none" else spread(ideal, nadir)
 
         target = self._subproblems(subproblem_key, params, state)
         local = draws.chance(pool_key, (self.batch,), params["neighbour_chance"])

@@ -26,6 +26,11 @@ def _ko(**defaults: object) -> Preset:
     return Preset("moead", defaults, lambda s: 100_000)
 
 
+def _ko_with_record(problem: SearchDefaults, **defaults: object) -> Preset:
+    """On a dispatch, with the nadir of the authors' program, which never falls."""
+    return _ko(objective_scale="record" if problem.has_repairs else "range", **defaults)
+
+
 def _nsga2(problem: SearchDefaults) -> Preset:
     if problem.paper == "akbarabadi":  # Lotfi Akbarabadi and Sirjani, Table 5
         defaults = {"population": 200, "variation": "sbx", "mutation": "bounded", "mutation_eta": 100.0}
@@ -65,6 +70,20 @@ def _trivedi(units: int, **defaults: object) -> Preset:
     )
 
 
+def _rival(family: str, **defaults: object) -> Preset:
+    return Preset(family, defaults, lambda s: 100_000)
+
+
+def _lshade(problem: SearchDefaults) -> Preset:
+    """The paper's sizes grow with the genes. Here they stop at those of 30 genes."""
+    genes = min(problem.genes, 30)
+    defaults: dict[str, object] = {
+        "population": 18 * genes,
+        "planned_evaluations": lambda s: s.get("budget") or 10_000 * genes,
+    }
+    return Preset("lshade", defaults, lambda s: s["planned_evaluations"])
+
+
 def _memetic(problem: SearchDefaults) -> Preset:
     """The budget goes by the problem's size alone, and is spread over one cycle."""
     if (usual := problem.memetic) is None:
@@ -99,8 +118,8 @@ def _memetic(problem: SearchDefaults) -> Preset:
 
 PRESETS: dict[str, Callable[[SearchDefaults], Preset]] = {
     "memetic": _memetic,
-    "moead": lambda problem: _ko(),
-    "moead-dra": lambda problem: _ko(allocation="utility"),
+    "moead": _ko_with_record,
+    "moead-dra": lambda problem: _ko_with_record(problem, allocation="utility"),
     "moead-dram": lambda problem: _ko(allocation="utility", strategy="adaptive"),
     "nsga2": _nsga2,
     "moead-sf": lambda problem: _biswas(
@@ -118,6 +137,11 @@ PRESETS: dict[str, Callable[[SearchDefaults], Preset]] = {
     "moead-sbx": lambda problem: _trivedi(problem.units, variation="sbx"),
     "moead-nuwd": lambda problem: _trivedi(problem.units, weights="cosine"),
     "enh-moead": lambda problem: _trivedi(problem.units, weights="islands"),
+    "nsga3": lambda problem: _rival("nsga3", variation="sbx", sbx_eta=30.0, sbx_rate=1.0),
+    "spea2": lambda problem: _rival("spea2", variation="sbx", sbx_rate=1.0),
+    "mopso": lambda problem: _rival("mopso"),
+    "gde3": lambda problem: _rival("gde3", scale=0.2, crossover_rate=0.2, mutation="none"),
+    "lshade": _lshade,
 }
 
 

@@ -54,19 +54,27 @@ def _when(needs: str, **conditions: object) -> tuple[str, Callable[[Context], bo
 
 _CHANCE, _MANY = (0.0, 1.0), 100_000
 _ALWAYS = _when("")
-_PAPERS = _when("one of the papers' algorithms", family=("moead", "nsga2", "smode"))
+_CROSSING = ("moead", "nsga2", "smode", "nsga3", "spea2")  # the families that may cross by DE or by SBX
+_EITHER = _when("a MOEA/D, nsga2, nsga3, spea2 or smode-sf", family=_CROSSING)
+_BREEDING = _when("a MOEA/D, nsga2, nsga3, spea2, gde3 or smode-sf", family=(*_CROSSING, "gde3"))
+_MOPSO, _LSHADE = _when("mopso", family="mopso"), _when("lshade", family="lshade")
 _MOEAD = _when("a MOEA/D", family="moead")
 _MEMETIC = _when("the memetic algorithm", family="memetic")
 _RAND1 = (
-    "DE variation, and not strategy=best1",
-    lambda s: s.get("variation") != "sbx" and s.get("strategy") != "best1",
+    "DE variation, and neither strategy=best1 nor lshade",
+    lambda s: s.get("variation") != "sbx" and s.get("strategy") != "best1" and s["family"] not in ("mopso", "lshade"),
 )
 _BEST1 = _when("strategy=best1, random or adaptive", strategy=("best1", "random", "adaptive"))
 _ADAPTIVE = _when("strategy=adaptive", strategy="adaptive")
 _UTILITY = _when("allocation=utility", allocation="utility")
 _SBX = _when("variation=sbx", variation="sbx")
 _MUTATION = _when("mutation=polynomial or bounded", mutation=("polynomial", "bounded"))
-_WINDOWS = _when("a commitment case and one of the papers' algorithms", has_bits=True, variation=("de", "sbx"))
+_MUTATES = "mopso, or mutation=polynomial or bounded", lambda s: s["family"] == "mopso" or _MUTATION[1](s)
+_WINDOWS = _when(
+    "a commitment case, and another algorithm than memetic",
+    has_bits=True,
+    family=(*_CROSSING, "gde3", "mopso", "lshade"),
+)
 _LISTS = (
     "a commitment case with emission data, and another algorithm than memetic",
     lambda s: s["problem"].has_lists and s["family"] != "memetic",
@@ -84,7 +92,7 @@ SETTINGS: dict[str, Setting] = {
     "encoding": Setting(
         lambda s: s["problem"].encoding, ("priced", "steered", "direct"), *_ENCODINGS, static=True, of_problem=True
     ),
-    "variation": Setting("de", ("de", "sbx"), *_PAPERS, static=True),
+    "variation": Setting("de", ("de", "sbx"), *_EITHER, static=True),
     "strategy": Setting(
         "rand1",
         ("rand1", "best1", "random", "adaptive", "current1"),
@@ -101,27 +109,40 @@ SETTINGS: dict[str, Setting] = {
     "least_chance": Setting(0.1, (0.0, 0.5), *_ADAPTIVE),
     "sbx_eta": Setting(20.0, (0.0, 1e4), *_SBX),
     "sbx_rate": Setting(0.9, _CHANCE, *_SBX),
-    "mutation": Setting("polynomial", ("polynomial", "bounded", "none"), *_PAPERS, static=True),
+    "mutation": Setting("polynomial", ("polynomial", "bounded", "none"), *_BREEDING, static=True),
     "mutation_eta": Setting(20.0, (0.0, 1e4), *_MUTATION),
     "mutation_rate": Setting(
-        lambda s: 1 / (s["problem"].priced_genes if s.get("encoding") == "priced" else s["genes"]), _CHANCE, *_MUTATION
+        lambda s: 1 / (s["problem"].priced_genes if s.get("encoding") == "priced" else s["genes"]), _CHANCE, *_MUTATES
     ),
     "window_crossover_rate": Setting(0.6, _CHANCE, *_WINDOWS),
     "window_mutation_rate": Setting(0.25, _CHANCE, *_WINDOWS),
     "initialisation": Setting("priority", ("priority", "random"), *_WINDOWS, static=True),
-    "violation_scale": Setting("none", ("none", "running", "population"), *_PAPERS, static=True),
-    "batch": Setting(lambda s: min(20, s["population"]), (1, _MANY), *_MOEAD, static=True),
+    "violation_scale": Setting("none", ("none", "running", "population"), *_BREEDING, static=True),
+    "batch": Setting(
+        lambda s: min(20, s["population"]),
+        (1, _MANY),
+        *_when("a MOEA/D or lshade", family=("moead", "lshade")),
+        static=True,
+    ),
     "weights": Setting("uniform", ("uniform", "cosine", "islands"), *_MOEAD, static=True),
     "neighbours": Setting(lambda s: min(10, s["population"]), (4, _MANY), *_MOEAD),
     "neighbour_chance": Setting(0.9, _CHANCE, *_MOEAD),
     "replacements": Setting(1, (1, _MANY), *_MOEAD),
     "replace_in": Setting("neighbourhood", ("neighbourhood", "pool"), *_MOEAD, static=True),
     "ideal_update": Setting("before", ("before", "after"), *_MOEAD, static=True),
-    "objective_scale": Setting("range", ("range", "none"), *_MOEAD, static=True),
+    "objective_scale": Setting("range", ("range", "record", "none"), *_MOEAD, static=True),
     "allocation": Setting("even", ("even", "utility"), *_MOEAD, static=True),
     "end_share": Setting(0.1, _CHANCE, *_UTILITY),
     "utility_period": Setting(10, (1, 10_000), *_UTILITY),
     "bins": Setting(100, (1, 10_000), *_when("smode-sf", family="smode"), static=True),
+    "planned_evaluations": Setting(
+        lambda s: s.get("budget") or 100_000, (1, 2_000_000_000), *_when("mopso or lshade", family=("mopso", "lshade"))
+    ),
+    "most_inertia": Setting(0.5, _CHANCE, *_MOPSO),
+    "most_attraction": Setting(2.0, (0.0, 10.0), *_MOPSO),
+    "history_size": Setting(6, (1, 1000), *_LSHADE, static=True),
+    "archive_rate": Setting(2.6, (0.0, 10.0), *_LSHADE, static=True),
+    "elite_share": Setting(0.11, _CHANCE, *_LSHADE),
     "archive": Setting(200, (2, 10_000), *_MEMETIC, static=True),
     "guesses": Setting(1, (1, 1000), *_MEMETIC, static=True),
     "cycle": Setting(32, (1, 10_000), *_MEMETIC),

@@ -22,6 +22,12 @@ def dominates(objectives: Array) -> Array:
     return no_worse & better
 
 
+def beats(first: Array, first_violation: Array, second: Array, second_violation: Array) -> Array:
+    """Row by row, whether the first is no worse: in violation; or if both are feasible, in every objective."""
+    are_feasible = (first_violation <= 0) & (second_violation <= 0)
+    return jnp.where(are_feasible, (first <= second).all(-1), first_violation <= second_violation)
+
+
 def pareto_rank(objectives: Array, feasible: Array, needed: int | None = None) -> Array:
     """The front, from 0, of each feasible member. The infeasible, and all past the first `needed`, get `members`."""
     members = len(objectives)

@@ -74,6 +74,7 @@ def _has_new_defaults(job: Job) -> bool:
         bool(case.network)
         or is_cut
         or "encoding" in settings
+        or any(variant.settings.get("objective_scale") == "record" for variant in job.variants)
         or (len(case.units) > _SMALL_FLEET and "guesses" in settings)
     )
 

@@ -16,6 +16,9 @@ KEY = jax.random.key(0)
 CASES = {"dispatch": plain.random_dispatch(1), "commitment": plain.random_commitment(1), "network": "ieee30"}
 CASES["stores"] = fleets.random_fleet(2, 6, 6, 2, convex=False)
 CASES["ramped commitment"] = commitments.random_case(1)
+# The rivals share their variation and their scoring with the others, so bits and a network are all that is new to them.
+RIVALS = ("nsga3", "spea2", "mopso", "gde3", "lshade")
+PAIRS = [(kind, name) for kind in CASES for name in PRESETS if name not in RIVALS or kind in ("commitment", "network")]
 
 
 def small(name, problem):
@@ -24,8 +27,7 @@ def small(name, problem):
     )
 
 
-@pytest.mark.parametrize("name", PRESETS)
-@pytest.mark.parametrize("kind", CASES)
+@pytest.mark.parametrize(("kind", "name"), PAIRS)
 @pytest.mark.slow(keep=9)
 def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
     problem = kernels.make_problem(CASES[kind])
@@ -44,8 +46,7 @@ def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
     assert ("f64" in text) == (problem.kind == "network" and name == "memetic")  # whose moves need it
 
 
-@pytest.mark.parametrize("name", PRESETS)
-@pytest.mark.parametrize("kind", CASES)
+@pytest.mark.parametrize(("kind", "name"), PAIRS)
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
 @pytest.mark.slow(keep=10)
 def test_step_keeps_the_shapes_and_dtype_of_its_state(name, kind, dtype, x64):
@@ -85,7 +86,9 @@ def test_one_trace_serves_other_seeds_settings_and_figures(name, dtype, x64):
         assert (last < first).all()
 
 
-@pytest.mark.parametrize("name", ["moead-dram", "moead-sf", "nsga2", "smode-sf", "enh-moead"])
+@pytest.mark.parametrize(
+    "name", ["moead-dram", "moead-sf", "nsga2", "smode-sf", "enh-moead", "nsga3", "spea2", "gde3", "mopso"]
+)
 @pytest.mark.slow(keep=1)
 def test_own_constrained_problem_of_three_objectives(name):
     corners = jnp.eye(3)
