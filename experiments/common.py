@@ -8,7 +8,8 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -107,6 +108,16 @@ def figure(path: Path, panels: Sequence, draw: Callable, columns: int = 3) -> No
     whole.savefig(path, dpi=120)
 
 
+@contextmanager
+def _plain_exits() -> Iterator[None]:
+    try:
+        yield
+    except jaxdispatch.Interrupted:
+        sys.exit("Interrupted: repeat the command to go on.")
+    except jaxdispatch.InputError as error:
+        sys.exit(f"error: {error}")
+
+
 class Study:
     """A paper's experiments. Each search has a folder of its own, so a repeated command goes on where it stopped."""
 
@@ -129,12 +140,20 @@ class Study:
         print(f"{case}: {label}", file=sys.stderr, flush=True)
         folder = self.out / ("runs-quick" if self.quick else "runs") / f"{case}-{label}"
         options = {"runs": runs, "evaluations": evaluations, "settings": settings, "device": self.options.device}
-        try:
+        with _plain_exits():
             return jaxdispatch.solve(case, algorithm, out=folder, bounds=algorithm == "memetic", **options)
-        except jaxdispatch.Interrupted:
-            sys.exit("Interrupted: repeat the command to go on.")
-        except jaxdispatch.InputError as error:
-            sys.exit(f"error: {error}")
+
+    def all(self, cases: Sequence[str], algorithms: dict, runs: int, evaluations: int) -> dict:
+        """The results by case and label of a `jaxdispatch.study`, whose own tables and report are written too."""
+        folder = self.out / ("study-quick" if self.quick else "study")
+        options = {
+            "runs": runs,
+            "evaluations": evaluations,
+            "reference": self._given or None,
+            "device": self.options.device,
+        }
+        with _plain_exits():
+            return jaxdispatch.study(cases, algorithms, out=folder, **options).results
 
     def default_solver(self, case: str) -> jaxdispatch.Result:
         return self.run(case, "memetic", "memetic", *((2, 50_000) if self.quick else (5, None)))

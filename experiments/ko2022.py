@@ -7,26 +7,27 @@ from common import Study, figure, igd, mark, table
 from jaxdispatch import kernels
 
 CASES = ("deed5", "deed6", "deed10", "deed15", "deed30", "deed40")
+RANGE = {"objective_scale": "range"}  # as moead-dram has it
+PRINTED = RANGE | {"repair_rounds": 50}
 # Each variant's algorithm and settings, and its mean IGD on the six cases as printed.
 VARIANTS = {
     "moead-dram": ("moead-dram", {}, (0.04469, 0.22574, 0.03747, 0.12181, 0.32804, 0.28199)),
     "moead": ("moead", {}, (0.07284, 0.26933, 0.04747, 0.14197, 0.47031, 0.23878)),
     "nsga2": ("nsga2", {}, (0.20054, 0.24886, 0.07616, 0.25066, 0.53718, 0.42234)),
     "moead-dra": ("moead-dra", {}, (0.05902, 0.23243, 0.03985, 0.12597, 0.40611, 0.24149)),
-    "best1": ("moead-dra", {"strategy": "best1"}, (0.05613, 0.22151, 0.04751, 0.13387, 0.29664, 0.26197)),
-    "random": ("moead-dra", {"strategy": "random"}, (0.05432, 0.21751, 0.04133, 0.12364, 0.35208, 0.30669)),
-    "pdad": ("moead", {"repair": "pdad", "repair_rounds": 50}, (0.07284, 0.26933, 0.04707, 0.14364, 0.46785, 0.23878)),
-    "single": (
-        "moead", {"repair": "single", "repair_rounds": 50}, (0.07877, 0.3379, 0.11101, 0.28399, 0.51606, 0.61316),
-    ),
-    "all": ("moead", {"repair": "all", "repair_rounds": 50}, (0.0847, 0.26933, 0.06419, 0.16277, 0.47529, 0.26296)),
-}  # fmt: skip
+    "rand1": ("moead-dra", RANGE, (0.05902, 0.23243, 0.03985, 0.12597, 0.40611, 0.24149)),
+    "best1": ("moead-dra", RANGE | {"strategy": "best1"}, (0.05613, 0.22151, 0.04751, 0.13387, 0.29664, 0.26197)),
+    "random": ("moead-dra", RANGE | {"strategy": "random"}, (0.05432, 0.21751, 0.04133, 0.12364, 0.35208, 0.30669)),
+    "pdad": ("moead", PRINTED | {"repair": "pdad"}, (0.07284, 0.26933, 0.04707, 0.14364, 0.46785, 0.23878)),
+    "single": ("moead", PRINTED | {"repair": "single"}, (0.07877, 0.3379, 0.11101, 0.28399, 0.51606, 0.61316)),
+    "all": ("moead", PRINTED | {"repair": "all"}, (0.0847, 0.26933, 0.06419, 0.16277, 0.47529, 0.26296)),
+}
 # Each table's chosen variant, and its rivals with their printed marks.
 TABLES = {
     "table3_repair": ("pdad", {"single": "=+++++", "all": "+=++=+"}),
     "table4_selection": ("moead", {"nsga2": "+-++++"}),
     "table5_allocation": ("moead-dra", {"moead": "+++++="}),
-    "table6_mutation": ("moead-dram", {"moead-dra": "++==+-", "best1": "+-+=-=", "random": "+-+=++"}),
+    "table6_mutation": ("moead-dram", {"rand1": "++==+-", "best1": "+-+=-=", "random": "+-+=++"}),
 }
 # Best cost, best emission and best compromise, each as (cost, emission); a shorter row holds the last ones.
 LITERATURE = {
@@ -156,11 +157,8 @@ def literature(study: Study, results: dict, runs: int) -> None:
 
 def main() -> None:
     study = Study(__doc__)
-    cases, runs, budget = (CASES[:1], 4, 10_000) if study.quick else (CASES, 20, None)
-    results = {case: {} for case in cases}
-    for label, (algorithm, settings, _) in VARIANTS.items():
-        for case in cases:
-            results[case][label] = study.run(case, label, algorithm, runs, budget, **settings)
+    cases, runs, budget = (CASES[:1], 4, 10_000) if study.quick else (CASES, 20, 100_000)
+    results = study.all(cases, {label: variant[:2] for label, variant in VARIANTS.items()}, runs, budget)
     for case in cases:
         results[case]["memetic"] = study.default_solver(case)
     repair_success(study, cases)

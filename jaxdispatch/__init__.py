@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from jaxdispatch.api.checking import check
     from jaxdispatch.api.comparing import compare
     from jaxdispatch.api.pipeline import Interrupted
+    from jaxdispatch.api.scoring import Scorer, scorer
     from jaxdispatch.api.solving import solve
+    from jaxdispatch.api.studying import Study, study
     from jaxdispatch.api.sweeping import sweep
     from jaxdispatch.errors import InputError, InputWarning
     from jaxdispatch.formats.building import make_case
@@ -30,7 +32,9 @@ _HOMES = {
     "api.checking": ["check"],
     "api.comparing": ["compare"],
     "api.pipeline": ["Interrupted"],
+    "api.scoring": ["Scorer", "scorer"],
     "api.solving": ["solve"],
+    "api.studying": ["Study", "study"],
     "api.sweeping": ["sweep"],
     "formats.building": ["make_case"],
     "formats.export": ["save_case"],
@@ -46,7 +50,9 @@ __all__ = [
     "InputWarning",
     "Interrupted",
     "Result",
+    "Scorer",
     "Solution",
+    "Study",
     "Sweep",
     "bound",
     "bundled_cases",
@@ -58,7 +64,9 @@ __all__ = [
     "load_sweep",
     "make_case",
     "save_case",
+    "scorer",
     "solve",
+    "study",
     "sweep",
 ]
 

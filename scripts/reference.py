@@ -11,6 +11,7 @@ import jaxdispatch
 from jaxdispatch import kernels
 from jaxdispatch.api.bounding import Bounds
 from jaxdispatch.api.checking import Check
+from jaxdispatch.api.scoring import Scored
 from jaxdispatch.results.prices import Prices
 from jaxdispatch.schema.violations import Violation
 
@@ -56,7 +57,7 @@ def _entry(name: str, thing: object) -> str:
 
 def reference() -> str:
     parts = [_OPENING]
-    for module, answers in ((jaxdispatch, (Bounds, Check, Prices, Violation)), (kernels, ())):
+    for module, answers in ((jaxdispatch, (Bounds, Check, Prices, Scored, Violation)), (kernels, ())):
         named = {name: getattr(module, name) for name in module.__all__} | {one.__name__: one for one in answers}
         order = sorted(named, key=lambda name: (inspect.isclass(named[name]), name))
         parts += [f"## `{module.__name__}`\n", *(_entry(name, named[name]) for name in order)]

@@ -27,6 +27,8 @@ EXAMPLES = {
 def test_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     language, text = EXAMPLES[name]
+    if "evosax" in text:
+        pytest.importorskip("evosax")  # it brings some fifty packages, so the tests do not ask for it
     if language == "json":
         assert jaxdispatch.load_case(json.loads(text)).units
     else:

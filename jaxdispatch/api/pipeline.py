@@ -82,7 +82,7 @@ def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Ans
             def outcomes() -> Iterator[dict[str, np.ndarray]]:
                 return itertools.chain(map(checkpoints.load, saved), [unfinished] if unfinished else [])
 
-            answer = gather(job, outcomes, _summarise(job, outcomes(), len(saved) == len(chunks)) | earlier)
+            answer = gather(job, outcomes, summarise(job, outcomes(), len(saved) == len(chunks)) | earlier)
             if folder:
                 write(answer, folder)
                 answer = load(folder) if job.is_sweep else answer  # a sweep reads its fronts from where they last
@@ -112,7 +112,7 @@ def _is_finished(folder: Path) -> bool:
     return path.exists() and bool(read_json(path, "Delete it to repeat the work.").get("complete"))
 
 
-def _summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, object]:
+def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, object]:
     facts = [
         (one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks"), int(one.get("timeouts", 0)))
         for one in outcomes

@@ -84,22 +84,22 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
 
         def gather(job: Job, outcomes: Outcomes, summary: dict[str, object]) -> Result:
             proven = started().result() if summary["complete"] else {"bounds": {}}
-            result = _result(job, list(outcomes()), summary | proven)
+            result = result_of(job, list(outcomes()), summary | proven)
             if "front_bounds" in proven and "goal" in result.summary and result.case and result.meets_cap:
                 price = price_at_cap(result.front, **result.summary["goal"])
                 result.summary["front_bounds"] += line_at(result.case, job.variants[0].settings, price)
             return result
 
-        return execute(job, placement, Answering(gather, _write, load_result, begin))
+        return execute(job, placement, Answering(gather, write_folder, load_result, begin))
 
 
-def _write(result: Result, folder: Path) -> None:
+def write_folder(result: Result, folder: Path) -> None:
     from jaxdispatch.reports.page import write_page
 
     write_result(result, folder, write_page)
 
 
-def _result(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, object]) -> Result:
+def result_of(job: Job, outcomes: list[dict[str, np.ndarray]], summary: dict[str, object]) -> Result:
     def joined(prefix: str, *others: str) -> dict[str, np.ndarray]:
         """A chunk that an earlier version saved may lack an array."""
         names = [name for name in outcomes[0] if name.startswith(prefix) and all(name in other for other in outcomes)]

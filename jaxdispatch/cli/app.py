@@ -19,8 +19,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    searching.solve, searching.sweep, inspecting.bound, inspecting.check, inspecting.compare, inspecting.report,
-    inspecting.cases,
+    searching.solve, searching.sweep, searching.study, inspecting.bound, inspecting.check, inspecting.compare,
+    inspecting.report, inspecting.cases,
 ):  # fmt: skip
     app.command()(command)
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import jaxdispatch
-from jaxdispatch.cli.console import say, say_table
+from jaxdispatch.cli.console import say, say_table, tell
 from jaxdispatch.cli.searching import CaseName
 from jaxdispatch.errors import InputError
 
@@ -91,7 +91,8 @@ def check(
 
 def compare(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="DIR DIR...", help="Result folders, of one case or of several.")
+        list[Path],
+        typer.Argument(metavar="DIR DIR...", help="Result folders of one case or several, and fronts as CSV or .xlsx."),
     ],
     reference: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A reference front, CSV or JSON.  [default: all runs together]")
@@ -102,21 +103,17 @@ def compare(
     ] = None,
 ) -> None:
     """Mean and deviation of IGD and hypervolume with rank-sum marks; of several cases, also mean ranks."""
-    from jaxdispatch.results.storage import make_folder, writing
-    from jaxdispatch.results.tables import csv_rows, latex_table, write_csv
+    from jaxdispatch.results.tables import csv_rows
 
     rows = jaxdispatch.compare(folders, reference)
-    flat = list(rows[0]), [list(row.values()) for row in rows]
-    latex = "\n".join(latex_table(*table[:3]) + f"% {table.caption}\n" * bool(rows.cases) for table in rows.tables())
     if out:
-        make_folder(out)
-        write_csv(out / "compare.csv", *flat)
-        with writing(out / "compare.tex") as file:
-            file.write(latex)
+        rows.save(out)
     if format_ == Format.csv:
-        csv_rows(sys.stdout, *flat)
+        csv_rows(sys.stdout, list(rows[0]), [list(row.values()) for row in rows])
+        for note in rows.notes:
+            tell(note)
     elif format_ == Format.latex:
-        say(latex.rstrip())
+        say(rows.to_latex().rstrip())
     else:
         say(str(rows))
 

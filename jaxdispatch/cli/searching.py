@@ -1,6 +1,7 @@
-"""The commands that search: solve and sweep."""
+"""The commands that search: solve, sweep and study."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -129,6 +130,50 @@ def sweep(
     say_table(*ranking_table(swept), left=0)
     say("\n".join(sweep_lines(swept)) + f" Results are in {out}")
     raise typer.Exit(0 if swept.feasible else 1)
+
+
+def study(
+    cases: Annotated[list[str], typer.Argument(metavar="CASE...", help="Bundled names, or files.")],
+    algorithms: Annotated[
+        str, typer.Option(metavar="A,B,...", help="Names, or FILE.py:NAME. Marks are against the first.")
+    ],
+    runs: Runs = 20,
+    evaluations: Annotated[int, typer.Option(metavar="N", help="The budget of every run.")] = 100_000,
+    seed: Seed = 0,
+    set_: Settings = None,
+    reference: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Reference fronts, as for compare.  [default: all runs together]"),
+    ] = None,
+    out: Out = None,
+    precision: Precision = "float64",
+    device: Device = None,
+    memory: Memory = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    bounds: Annotated[bool, typer.Option(help="Prove each case's bounds, and draw them.")] = True,
+) -> None:
+    """Run every algorithm on every case, and write a paper's tables and figures. Repeat a stopped command to go on."""
+    from jaxdispatch.api.pipeline import Interrupted, Placement
+    from jaxdispatch.api.studying import plan_study, run_study
+    from jaxdispatch.formats.files import user_path
+    from jaxdispatch.runs.request import Request
+    from jaxdispatch.runs.specification import digest
+
+    _configure_for_files(algorithms)
+    request = partial(Request, runs=runs, evaluations=evaluations, seed=seed, precision=precision, device=device)
+    plan = plan_study(
+        cases, [name.strip() for name in algorithms.split(",")], _pairs("--set", set_), reference, request
+    )
+    identities = [job.identity for jobs in plan.jobs.values() for job in jobs.values()]
+    out = user_path(out) if out else Path("results", f"study-{digest(identities)[:6]}")
+    jaxdispatch.configure()
+    try:
+        with progress_bar() as progress:
+            found = run_study(plan, Placement(out, memory, scheduler, progress), bounds)
+    except Interrupted:
+        raise _interrupted() from None
+    say(f"{found}\nResults are in {out}")
+    raise typer.Exit(0 if len(found.solved) == len(cases) else 1)
 
 
 def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:

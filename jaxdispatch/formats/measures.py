@@ -100,6 +100,18 @@ def mass_factor(table: Table, column: int, mass: str, wanted: str) -> float:
     return _KILOGRAMS[mass] / _KILOGRAMS[wanted]
 
 
+def total_factor(table: Table, column: int, wanted_mass: str) -> float:
+    """For a schedule's whole cost or emission: the factor to $, or to the `wanted_mass` if there is one."""
+    amount = re.sub(r"^(\W)([km])$", r"\2\1", measure_of(table, column).partition("/")[0])
+    if money := _MONEY.fullmatch(amount):
+        return noted(table, column, _MULTIPLES[money[1]] if money[2] else 0.01, "$")
+    if (mass := mass_of(amount)) and wanted_mass:
+        return noted(table, column, mass_factor(table, column, mass, wanted_mass), wanted_mass)
+    if re.search(r"^\d|thousand|million|%", amount):
+        raise table.error("figures must be in $ or a mass: convert this column", table.header, column)
+    return 1.0
+
+
 def rate_of(table: Table, column: int) -> Rate:
     """The degree is None where the header does not say it."""
     amount, _, per = measure_of(table, column).partition("/")

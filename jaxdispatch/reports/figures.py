@@ -26,7 +26,7 @@ from jaxdispatch.schema.demand import total_demand
 
 _MOST_NAMED, _MOST_POINTS, _MOST_RUNS, _MOST_PANELS = 20, 2000, 50, 4
 _MOST_LABELS = 2
-_DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
+DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 
 
 def fronts_figure(result: ResultData) -> Figure:
@@ -51,7 +51,7 @@ def _bounds(result: ResultData) -> list[float | None]:
     return [(result.summary.get("bounds") or {}).get(name) for name in result.objective_names]
 
 
-def _thinned(points: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
+def thinned(points: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
     return points[:: 1 + len(points) // most]
 
 
@@ -59,17 +59,17 @@ def _draw_runs(panel: Axes, result: ResultData) -> None:
     feasible, (bound,) = result.violation <= 0, _bounds(result)
     panel.plot(result.run[feasible], result.objectives[feasible, 0], "o", color=BLUE, label="each run's best")
     if bound is not None:
-        panel.axhline(bound, label="lower bound", **_DASHED)
+        panel.axhline(bound, label="lower bound", **DASHED)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label_axes(panel, "run", objective_labels(result)[0])
 
 
 def _draw_pair(panel: Axes, result: ResultData, pair: list[int]) -> None:
     if result.summary["runs"] > 1:
-        points = _thinned(result.objectives[result.violation <= 0])
+        points = thinned(result.objectives[result.violation <= 0])
         panel.plot(*points.T[pair], ".", color=GREY, markersize=3, label="all runs")
     if result.feasible:
-        panel.plot(*_thinned(result.front).T[pair], ".", color=BLUE, markersize=4, label="front")
+        panel.plot(*thinned(result.front).T[pair], ".", color=BLUE, markersize=4, label="front")
     styles = iter([("s", ORANGE), ("D", GREEN), ("^", "black")])
     for name, best in result.highlights().items():
         marker, colour = {"compromise": ("o", PURPLE), "chosen": ("X", "black")}.get(name) or next(styles)
@@ -77,17 +77,17 @@ def _draw_pair(panel: Axes, result: ResultData, pair: list[int]) -> None:
         panel.plot(*point, marker, color=colour, markersize=8, label=literal(highlight_label(name)))
     across, up = (_bounds(result)[i] for i in pair)
     if across is not None:
-        panel.axvline(across, label="lower bounds", **_DASHED)
+        panel.axvline(across, label="lower bounds", **DASHED)
     if up is not None:
-        panel.axhline(up, **_DASHED)
+        panel.axhline(up, **DASHED)
     if pair == [0, 1] and across is not None and up is not None and len(result.front_bounds):
-        _shade(panel, result.front_bounds, up)
+        shade_impossible(panel, result.front_bounds, up)
     if len(result.objective_names) > 2:
         panel.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 4, 5, 10]))
     label_axes(panel, *(objective_labels(result)[i] for i in pair))
 
 
-def _shade(panel: Axes, lines: np.ndarray, least_emission: float) -> None:
+def shade_impossible(panel: Axes, lines: np.ndarray, least_emission: float) -> None:
     """Where no schedule can lie."""
     (left, right), (bottom, top) = panel.get_xlim(), panel.get_ylim()
     emission = np.linspace(least_emission, top, 400)
@@ -101,7 +101,7 @@ def _draw_parallel(panel: Axes, result: ResultData) -> None:
     if result.feasible:
         front = result.front
         scaled = (front - front.min(0)) / np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), 1)
-        panel.plot(_thinned(scaled, 300).T, color=BLUE, linewidth=0.6, alpha=0.4)
+        panel.plot(thinned(scaled, 300).T, color=BLUE, linewidth=0.6, alpha=0.4)
     panel.set_xticks(range(len(result.objective_names)), map(literal, result.objective_names))
     label_axes(panel, "", "from the front's lowest to its highest")
 
@@ -192,13 +192,13 @@ def sweep_figure(sweep: SweepData) -> Figure:
             list(map({value: i for i, value in enumerate(values.tolist())}.get, sweep.table[key].tolist()))
         )
         volume, x = sweep.table["hypervolume"], np.arange(len(values)) if values.dtype.kind == "U" else values
-        panel.plot(_thinned(x[place]), _thinned(volume), ".", color=GREY, markersize=4, label="run")
+        panel.plot(thinned(x[place]), thinned(volume), ".", color=GREY, markersize=4, label="run")
         with np.errstate(invalid="ignore"):  # an interrupted sweep lacks some values
             means = np.bincount(place, volume, len(x)) / np.bincount(place, minlength=len(x))
         panel.plot(x, means, "o-", color=BLUE, markersize=4, label="mean")
         if values.dtype.kind == "U":
             most = 10 // len(panels) + 1
-            panel.set_xticks(_thinned(x, most), [literal(value, 12) for value in _thinned(values, most)])
+            panel.set_xticks(thinned(x, most), [literal(value, 12) for value in thinned(values, most)])
         label_axes(panel, key, "hypervolume" * (panel is panels[0]))
     panels[0].legend(frameon=False)
     return figure

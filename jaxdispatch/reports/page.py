@@ -4,6 +4,8 @@ import io
 from html import escape
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from jaxdispatch.reports.explorer import explorer
 from jaxdispatch.reports.figures import draw, figures_of
 from jaxdispatch.reports.prices import price_lines
@@ -46,22 +48,27 @@ def write_page(result: ResultData, path: Path) -> None:
         body.append(html_table(*highlight_table(result)))
         body += [tag("p", line) for line in gap_lines(result) + detail_lines(result) + price_lines(result)]
         body += [explorer(result)] if case else []
-    for name, (caption, make) in figures_of(result).items():
-        drawing = io.BytesIO()
-        draw(make(), drawing, "svg")
-        svg = drawing.getvalue().decode()
-        body += [
-            tag("h2", caption),
-            f'<div id="{name}" role="img" aria-label="{escape(caption)}">{svg[svg.index("<svg") :]}</div>',
-        ]
+    body += [figure_section(name, caption, make()) for name, (caption, make) in figures_of(result).items()]
     facts = {name: summary[name] for name in ("algorithm", "runs", "evaluations", "seed", "precision")}
     facts |= summary["settings"]
     rows = [[name, number(value) if isinstance(value, float) else value] for name, value in facts.items()]
     body += [tag("h2", "To repeat it"), tag("pre", summary["repeat"]), html_table(["setting", "value"], rows)]
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     body += ["<br>", *(tag("p", note, "note") for note in (*notes, versions) if note)]
+    write_html(path, result.name, body)
+
+
+def figure_section(name: str, caption: str, figure: Figure) -> str:
+    drawing = io.BytesIO()
+    draw(figure, drawing, "svg")
+    svg = drawing.getvalue().decode()
+    picture = f'<div id="{name}" role="img" aria-label="{escape(caption)}">{svg[svg.index("<svg") :]}</div>'
+    return f"{tag('h2', caption)}\n{picture}"
+
+
+def write_html(path: Path, title: str, body: list[str]) -> None:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f'<link rel="icon" href="data:,">{tag("title", f"{result.name}: jaxdispatch")}<style>{_STYLE}</style>'
+    head += f'<link rel="icon" href="data:,">{tag("title", f"{title}: jaxdispatch")}<style>{_STYLE}</style>'
     with writing(path) as file:
         file.write(
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"

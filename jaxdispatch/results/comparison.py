@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from jaxdispatch.results.fronts import common_scale, front_rows
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.scores import Friedman, friedman, rank_sum_mark, scaled_hypervolume, scaled_igd
-from jaxdispatch.results.tables import html_table, number, pandas, text_table
+from jaxdispatch.results.storage import make_folder, writing
+from jaxdispatch.results.tables import html_table, latex_table, number, pandas, tag, text_table, write_csv
 
 _INDICATORS = {"igd": "IGD", "hypervolume": "hypervolume"}
 
@@ -22,7 +24,12 @@ class Table(NamedTuple):
 
 
 class Comparison(list[dict[str, Any]]):
-    """One dict for each result. With several cases, each also has its "case", and its "result" names its column."""
+    """One dict for each result. With several cases, each also has its "case", and its "result" names its column.
+
+    Beside a front from a file, each also says whether it is "checked", and counts its "impossible" points.
+    """
+
+    notes: Sequence[str] = ()  # on the fronts from files
 
     @property
     def cases(self) -> list[str]:
@@ -52,7 +59,7 @@ class Comparison(list[dict[str, Any]]):
         header = ["result", "algorithm", "feasible runs", "evaluations", "IGD (std)", "", "hypervolume (std)", ""]
         rows = [
             [
-                *(row["result"], row["algorithm"], f"{row['feasible_runs']}/{row['runs']}", f"{row['evaluations']:,}"),
+                *(row["result"], row["algorithm"], *_effort(row)),
                 *(*_measure(row, "igd"), *_measure(row, "hypervolume"), number(row["best_cost"])),
             ]
             for row in self
@@ -72,11 +79,31 @@ class Comparison(list[dict[str, Any]]):
         caption = f"Friedman's test: chi-squared {test.statistic:.3f}, p = {test.p_value:.3g}. {marks}"
         return Table(header, [*rows, counts, ranks], 1, caption)
 
+    def to_latex(self) -> str:
+        """Tabulars that need no package."""
+        tables = (latex_table(*table[:3]) + f"% {table.caption}\n" * bool(self.cases) for table in self.tables())
+        return "\n".join(tables) + "".join(f"% {' '.join(note.split())}\n" for note in self.notes)
+
+    def save(self, folder: Path) -> None:
+        """As compare.csv and compare.tex."""
+        make_folder(folder)
+        write_csv(folder / "compare.csv", list(self[0]), [list(row.values()) for row in self])
+        with writing(folder / "compare.tex") as file:
+            file.write(self.to_latex())
+
     def __str__(self) -> str:
-        return "\n\n".join(f"{text_table(*table[:3])}\n{table.caption}" for table in self.tables())
+        tables = "\n\n".join(f"{text_table(*table[:3])}\n{table.caption}" for table in self.tables())
+        return "\n".join([tables, *self.notes])
 
     def _repr_html_(self) -> str:
-        return "".join(html_table(table.header, table.rows, table.caption) for table in self.tables())
+        tables = "".join(html_table(table.header, table.rows, table.caption) for table in self.tables())
+        return tables + "".join(tag("p", note) for note in self.notes)
+
+
+def _effort(row: dict[str, Any]) -> list[str]:
+    if not row.get("checked", True):
+        return [f"{row['runs']}, not checked", "n/a"]
+    return [f"{row['feasible_runs']}/{row['runs']}", f"{row['evaluations']:,}"]
 
 
 def _measure(row: dict[str, Any], name: str) -> list[str]:
@@ -84,15 +111,22 @@ def _measure(row: dict[str, Any], name: str) -> list[str]:
     return [f"{mean} ({deviation})", row[f"{name}_mark"]]
 
 
-def compared(labels: Sequence[str], results: Sequence[ResultData], reference: np.ndarray | None) -> list[dict]:
-    """The rows for results of one case, of which at least one is feasible."""
+def indicators(
+    results: Sequence[ResultData], reference: np.ndarray | None
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The IGD and the hypervolume of each run, for results of one case, of which at least one is feasible."""
     fronts = [result.fronts for result in results]
     union = np.concatenate([front for runs in fronts for front in runs])
     reference = union[front_rows(union)] if reference is None else reference
     low, span = common_scale([reference, union])
     igds = [np.array([scaled_igd(front, reference, span) for front in runs]) for runs in fronts]
     volumes = [np.array([scaled_hypervolume(front, low, span) for front in runs]) for runs in fronts]
-    rows = []
+    return igds, volumes
+
+
+def compared(labels: Sequence[str], results: Sequence[ResultData], reference: np.ndarray | None) -> list[dict]:
+    """The rows for such results."""
+    (igds, volumes), rows = indicators(results, reference), []
     for place, (label, result, igd, volume) in enumerate(zip(labels, results, igds, volumes, strict=True)):
         row = {"result": label, "algorithm": result.summary["algorithm"], "runs": len(igd)}
         row |= {"feasible_runs": int(np.isfinite(igd).sum()), "evaluations": result.summary["evaluations"]}
@@ -103,5 +137,6 @@ def compared(labels: Sequence[str], results: Sequence[ResultData], reference: np
             row[f"{name}_mean"] = float(values.mean()) if len(values) else np.nan
             row[f"{name}_std"] = float(values.std(ddof=1)) if len(values) > 1 else np.nan
             row[f"{name}_mark"] = mark if place else ""
-        rows.append(row | {"best_cost": result.best_cost().cost if result.feasible else np.nan})
+        row["best_cost"] = result.best_cost().cost if result.feasible else np.nan
+        rows.append(row | ({"impossible": result.summary["impossible"]} if "impossible" in result.summary else {}))
     return rows

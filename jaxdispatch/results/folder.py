@@ -46,6 +46,8 @@ def write_summary(folder: Path, case: Case | None, summary: Mapping[str, object]
 def read_summary(folder: Path, command: str) -> tuple[Case | None, dict[str, Any]]:
     path = folder / "summary.json"
     if not path.exists():
+        if (folder / "runs").is_dir() and (folder / "work.json").exists():
+            raise InputError(f"{folder} holds a study: its results are under runs/, and its command draws it again")
         unfinished = " Its work is unfinished: repeat the command." if (folder / "work.json").exists() else ""
         raise InputError(f"{folder} is not a result folder: it has no summary.json.{unfinished}")
     summary = read_json(path)

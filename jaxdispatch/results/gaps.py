@@ -23,6 +23,17 @@ def least_total(lines: np.ndarray, emission_cap: float | None = None, carbon_pri
     return float((least_costs(lines, emission) + (carbon_price or 0) * emission).min())
 
 
+def is_impossible(lines: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whether each lies below a line, by more than printing it to its last digit can explain."""
+
+    def rounding(value: float) -> float:
+        digits, exponent = np.format_float_scientific(value, 14, trim="-").split("e")
+        return min(0.5 * 10.0 ** (int(exponent) - len(digits.partition(".")[2])), 5e-4 * abs(value))
+
+    highest = points + np.vectorize(rounding, otypes=[float])(points)
+    return (highest @ lines[:, : points.shape[1]].T < lines[:, 2]).any(1)
+
+
 def farthest_share(lines: np.ndarray, front: np.ndarray) -> float | None:
     """No schedule is better than a point of the front by more than this share in both objectives at once."""
     if (front <= 0).any():

@@ -29,6 +29,22 @@ def rank_sum_mark(first: Any, other: Any) -> str:
     return "=" if not test.pvalue < SIGNIFICANCE else "+" if test.statistic < 0 else "-"
 
 
+def median_attainment(fronts: list[np.ndarray]) -> np.ndarray:
+    """The corners of what at least half of the runs dominate, for fronts of two objectives with the cheapest first."""
+    costs = np.unique(np.concatenate(fronts)[:, 0])
+    reached = [np.r_[np.inf, front[:, 1]][np.searchsorted(front[:, 0], costs, "right")] for front in fronts]
+    level = np.sort(reached, 0)[(len(fronts) - 1) // 2]
+    return np.c_[costs, level][level < np.r_[np.inf, level][:-1]]
+
+
+def critical_difference(algorithms: int, blocks: int) -> float:
+    """By how much two mean ranks must differ in Nemenyi's test (Demsar 2006)."""
+    from scipy.stats import studentized_range
+
+    quantile = studentized_range.ppf(1 - SIGNIFICANCE, algorithms, np.inf) / np.sqrt(2)
+    return float(quantile * np.sqrt(algorithms * (algorithms + 1) / (6 * blocks)))
+
+
 class Friedman(NamedTuple):
     mean_ranks: dict[str, float]  # by algorithm; 1 is the best
     statistic: float  # chi-squared, corrected for ties
