@@ -63,11 +63,11 @@ FAMILIES = [
 ]
 # The usual rivals, and other cases of those kinds, in float64.
 OTHER_CASES = [
-    Limit("deed10", "nsga3", 3_000, 2),
-    Limit("deed10", "spea2", 3_000, 2),
-    Limit("deed10", "mopso", 3_000, 2),
-    Limit("deed10", "gde3", 3_000, 4),
-    Limit("deed10", "lshade", 12_000, 0),
+    Limit("deed10", "nsga3", 2_000, 2),
+    Limit("deed10", "spea2", 2_000, 2),
+    Limit("deed10", "mopso", 2_000, 2),
+    Limit("deed10", "gde3", 2_000, 4),
+    Limit("deed10", "lshade", 7_000, 0),
     Limit("deed15", "moead-dram", 10_000, 0),
     Limit("deed30", "moead-dram", 10_000, 0),
     Limit("gaing6", "moead-dram", 10_000, 2),

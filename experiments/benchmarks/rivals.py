@@ -4,9 +4,11 @@ pymoo's have the library's defaults, and both have a population of 100.
 """
 
 import time
+import timeit
 from argparse import Namespace
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from common import mark, table
@@ -22,6 +24,7 @@ from scipy.spatial import KDTree
 import jaxdispatch
 from benchmarks.measure import CORES, in_processes, in_turns, ours
 from benchmarks.pymoo_peer import POPULATION, Dispatch, Pdad
+from jaxdispatch import kernels
 from jaxdispatch.kernels import FunctionProblem
 
 ALGORITHMS = ("nsga3", "spea2", "mopso", "gde3")
@@ -121,3 +124,16 @@ def speed(options: Namespace) -> None:
             }
         )
     table(options.out / "rivals_speed.csv", rows)
+    table(options.out / "scorer_speed.csv", in_processes(_scorer_beside_kernel, [()]))
+
+
+def _scorer_beside_kernel() -> dict:
+    """The least time for a population of deed10."""
+    jax.config.update("jax_enable_x64", True)
+    scorer, problem = jaxdispatch.scorer("deed10"), kernels.make_problem("deed10")
+    genes = problem.sample(key := jax.random.key(0), POPULATION)
+    kernel, x = jax.jit(lambda problem, genes: problem.evaluate(key, genes)), np.array(genes.real)
+    calls = {"scorer": lambda: scorer(x), "the kernel": lambda: jax.block_until_ready(kernel(problem, genes))}
+    return {
+        f"{name}, microseconds": 1e6 * min(timeit.repeat(call, number=1, repeat=500)) for name, call in calls.items()
+    }

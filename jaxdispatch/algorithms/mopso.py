@@ -1,4 +1,4 @@
-"""MOPSO in the form that Reyes Sierra and Coello Coello gave it (EMO 2005), which is also known as OMOPSO."""
+"""MOPSO in its form with a constrained speed, SMPSO: Nebro, Durillo, Garcia-Nieto, Coello Coello et al. (2009)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,13 +19,13 @@ from jaxdispatch.operators.population import (
     take,
 )
 from jaxdispatch.operators.ranking import beats, crowding_distance, dominates
-from jaxdispatch.operators.real import power
+from jaxdispatch.operators.real import polynomial_mutation
 from jaxdispatch.operators.thinning import squared_distances, thinned
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Problem
 
-_LEAST_INERTIA, _LEAST_ATTRACTION = 0.2, 0.75  # as shares of the most
-_MUTATION_REACH = 0.5  # of a gene's range
+_LEAST_ATTRACTION = 0.6  # of the most
+_MUTANTS = 6  # one particle in so many mutates
 
 
 class MopsoState(NamedTuple):
@@ -34,12 +34,11 @@ class MopsoState(NamedTuple):
     places: Genes
     speed: Array
     own_best: Population
-    spent: Array
 
 
 @dataclass(frozen=True)
 class Mopso(Breeding):
-    """The leaders are the result. A third of the swarm mutates evenly, and a third ever less as the budget is spent."""
+    """Each particle is drawn to its own best place, and to a leader that has room. The leaders are the result."""
 
     def footprint(self, problem: Problem, params: Params) -> Footprint:
         return Footprint(3 * self.population, self.population)
@@ -50,7 +49,7 @@ class Mopso(Breeding):
     def init(self, key: Array, problem: Problem, params: Params) -> MopsoState:
         swarm = self.first_population(key, problem)
         still = jnp.zeros_like(swarm.genes.real)
-        return MopsoState(*self._leaders(swarm), swarm.genes, still, swarm, jnp.int32(self.population))
+        return MopsoState(*self._leaders(swarm), swarm.genes, still, swarm)
 
     def step(self, key: Array, problem: Problem, params: Params, state: MopsoState) -> MopsoState:
         leader_key, speed_key, mutate_key, score_key, *bit_keys = draws.split(key, 7)
@@ -59,29 +58,27 @@ class Mopso(Breeding):
         first, second = draws.below(leader_key, (2, size), state.leading)
         leader = take(state.members.genes, jnp.where(room[first] >= room[second], first, second))
 
-        inertia, *drawn = materialise(draws.uniform(speed_key, (5, size, 1), real.dtype))
-        speed = params["most_inertia"] * (1 - (1 - _LEAST_INERTIA) * inertia) * state.speed
-        for goal, strength, share in ((state.own_best.genes.real, *drawn[:2]), (leader.real, *drawn[2:])):
-            speed += params["most_attraction"] * (1 - (1 - _LEAST_ATTRACTION) * strength) * share * (goal - real)
-        moved = real + speed
-        speed = jnp.where((moved < low) | (moved > high), -speed, speed)
-        moved = self._mutated(mutate_key, params, clip(moved, low, high), state.spent, low, high)
+        moved = real + (speed := self._speed(speed_key, params, state, leader.real, (high - low) / 2))
+        speed, moved = jnp.where((moved < low) | (moved > high), -speed, speed), clip(moved, low, high)
+        rate = params["mutation_rate"] * (jnp.arange(size)[:, None] % _MUTANTS == 0)
+        moved = polynomial_mutation(mutate_key, moved, low, high, params["mutation_eta"], rate)
 
         bits = varied_bits(bit_keys, problem, params, state.own_best.genes.bits, leader.bits)
         swarm, best = problem.evaluate(score_key, Genes(moved, bits)), state.own_best
         scores = [(one.objectives, one.violations.sum(-1)) for one in (best, swarm)]
         best = choose(beats(*scores[0], *scores[1]) & ~beats(*scores[1], *scores[0]), best, swarm)
-        return MopsoState(*self._leaders(join(state.members, swarm)), swarm.genes, speed, best, state.spent + size)
+        return MopsoState(*self._leaders(join(state.members, swarm)), swarm.genes, speed, best)
 
-    def _mutated(self, key: Array, params: Params, real: Array, spent: Array, low: Numbers, high: Numbers) -> Array:
-        # One draw decides whether a gene mutates and, stretched back to (0, 1), by how much.
-        drawn = draws.uniform(key, real.shape) / jnp.maximum(params["mutation_rate"], 1e-30).astype(jnp.float32)
-        side = jnp.clip(2 * drawn - 1, -1, 1)
-        left = jnp.sqrt(jnp.clip(1 - spent / params["planned_evaluations"], 0, 1)).astype(jnp.float32)
-        fading = (jnp.where(side > 0, high, low) - real) * (1 - power(jnp.abs(side), left))
-        third = jnp.arange(len(real))[:, None] % 3
-        step = jnp.where(third == 0, fading, side * _MUTATION_REACH / 2 * (high - low))
-        return clip(real + jnp.where((drawn < 1) & (third < 2), step, 0), low, high)
+    def _speed(self, key: Array, params: Params, state: MopsoState, leader: Array, most: Numbers) -> Array:
+        """Clerc and Kennedy's constriction has the paper's sign, which sends a strongly drawn particle back."""
+        real = state.places.real
+        strengths, shares = draws.uniform(key, (2, 2, len(real), 1), real.dtype)
+        strengths = params["most_attraction"] * (1 - (1 - _LEAST_ATTRACTION) * strengths)
+        total = strengths.sum(0)
+        constriction = jnp.where(total > 4, 2 / (2 - total - jnp.sqrt(jnp.maximum(total**2 - 4 * total, 0))), 1)
+        constriction, (to_own, to_leader) = materialise((constriction, strengths * shares))
+        pull = to_own * (state.own_best.genes.real - real) + to_leader * (leader - real)
+        return clip(constriction * (params["swarm_inertia"] * state.speed + pull), -most, most)
 
     def _leaders(self, members: Population) -> tuple[Population, Array]:
         """With none feasible, the least violating leads alone."""

@@ -68,8 +68,10 @@ _BEST1 = _when("strategy=best1, random or adaptive", strategy=("best1", "random"
 _ADAPTIVE = _when("strategy=adaptive", strategy="adaptive")
 _UTILITY = _when("allocation=utility", allocation="utility")
 _SBX = _when("variation=sbx", variation="sbx")
-_MUTATION = _when("mutation=polynomial or bounded", mutation=("polynomial", "bounded"))
-_MUTATES = "mopso, or mutation=polynomial or bounded", lambda s: s["family"] == "mopso" or _MUTATION[1](s)
+_MUTATION = (
+    "mopso, or mutation=polynomial or bounded",
+    lambda s: s["family"] == "mopso" or s.get("mutation") in ("polynomial", "bounded"),
+)
 _WINDOWS = _when(
     "a commitment case, and another algorithm than memetic",
     has_bits=True,
@@ -112,7 +114,7 @@ SETTINGS: dict[str, Setting] = {
     "mutation": Setting("polynomial", ("polynomial", "bounded", "none"), *_BREEDING, static=True),
     "mutation_eta": Setting(20.0, (0.0, 1e4), *_MUTATION),
     "mutation_rate": Setting(
-        lambda s: 1 / (s["problem"].priced_genes if s.get("encoding") == "priced" else s["genes"]), _CHANCE, *_MUTATES
+        lambda s: 1 / (s["problem"].priced_genes if s.get("encoding") == "priced" else s["genes"]), _CHANCE, *_MUTATION
     ),
     "window_crossover_rate": Setting(0.6, _CHANCE, *_WINDOWS),
     "window_mutation_rate": Setting(0.25, _CHANCE, *_WINDOWS),
@@ -135,11 +137,9 @@ SETTINGS: dict[str, Setting] = {
     "end_share": Setting(0.1, _CHANCE, *_UTILITY),
     "utility_period": Setting(10, (1, 10_000), *_UTILITY),
     "bins": Setting(100, (1, 10_000), *_when("smode-sf", family="smode"), static=True),
-    "planned_evaluations": Setting(
-        lambda s: s.get("budget") or 100_000, (1, 2_000_000_000), *_when("mopso or lshade", family=("mopso", "lshade"))
-    ),
-    "most_inertia": Setting(0.5, _CHANCE, *_MOPSO),
-    "most_attraction": Setting(2.0, (0.0, 10.0), *_MOPSO),
+    "swarm_inertia": Setting(0.1, _CHANCE, *_MOPSO),
+    "most_attraction": Setting(2.5, (0.0, 10.0), *_MOPSO),
+    "planned_evaluations": Setting(100_000, (1, 2_000_000_000), *_LSHADE),
     "history_size": Setting(6, (1, 1000), *_LSHADE, static=True),
     "archive_rate": Setting(2.6, (0.0, 10.0), *_LSHADE, static=True),
     "elite_share": Setting(0.11, _CHANCE, *_LSHADE),

@@ -217,6 +217,8 @@ def _unlabelled(
 def _network_table(table: Table, name: str) -> list[list[float]]:
     titles = network.COLUMNS[name]
     by_folded = {folded(title)[0]: title for title in titles}
+    if name == "gen" and len(table.rows) == 1 and not any(map(is_number, table.rows[0].cells)):
+        return []  # the units need no generators
     columns = table.columns(lambda title: by_folded.get(folded(title)[0]), titles, titles)
     return [[table.number(row, columns[title]) for title in titles] for row in table.rows]
 

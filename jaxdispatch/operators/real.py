@@ -15,7 +15,7 @@ from jaxdispatch.operators import draws
 Number = Array | float
 
 
-def power(base: Array, exponent: Number) -> Array:
+def _power(base: Array, exponent: Number) -> Array:
     """base ** exponent for base >= 0, in float32. XLA's logarithm does not vectorise on a CPU; a series does."""
     word = lax.bitcast_convert_type(base.astype(jnp.float32), jnp.int32)
     octave = (word - 0x3F3504F3) >> 23  # leaves a mantissa between sqrt(1/2) and sqrt(2)
@@ -49,8 +49,8 @@ def simulated_binary_crossover(
     pair_key, gene_key, spread_key = draws.split(key, 3)
     lower, upper = jnp.minimum(first, second), jnp.maximum(first, second)
     beta = 1 + 2 * jnp.maximum(jnp.minimum(lower - low, high - upper), 0) / jnp.maximum(upper - lower, 1e-12)
-    drawn = draws.uniform(spread_key, first.shape) * (2 - power(beta.astype(jnp.float32), -(eta + 1)))
-    spread = power(jnp.where(drawn <= 1, drawn, 1 / (2 - drawn)), 1 / (eta + 1))
+    drawn = draws.uniform(spread_key, first.shape) * (2 - _power(beta.astype(jnp.float32), -(eta + 1)))
+    spread = _power(jnp.where(drawn <= 1, drawn, 1 / (2 - drawn)), 1 / (eta + 1))
     fate = draws.uniform(gene_key, first.shape)
     child = (lower + upper + jnp.where(fate < 0.25, spread, -spread) * (upper - lower)) / 2
     crossed = (fate < 0.5) & draws.chance(pair_key, (*first.shape[:-1], 1), rate)
@@ -70,7 +70,7 @@ def polynomial_mutation(
     tail, span = 2 * jnp.where(drawn < 0.5, drawn, jnp.abs(1 - drawn)), high - low
     if bounded:
         room = jnp.minimum(genes - low, high - genes) / jnp.maximum(span, 1e-12)
-        tail += (1 - tail) * power(1 - jnp.clip(room, 0, 1).astype(jnp.float32), eta + 1)
-    size = 1 - power(tail, 1 / (eta + 1))
+        tail += (1 - tail) * _power(1 - jnp.clip(room, 0, 1).astype(jnp.float32), eta + 1)
+    size = 1 - _power(tail, 1 / (eta + 1))
     step = jnp.where(drawn < 1, jnp.where(drawn < 0.5, -size, size), 0)
     return clip(genes + step * span, low, high).astype(genes.dtype)

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import openpyxl
 import pytest
+from distributed import Client, LocalCluster
 
 from jaxdispatch import InputError, InputWarning, compare, load_case, load_result, study
 from jaxdispatch.formats.fronts import read_fronts
@@ -89,6 +90,16 @@ def test_the_command_takes_one_objective_and_a_file_with_its_own_settings(tmp_pa
     assert ended.returncode == 0, ended.stderr
     assert all(word in ended.stdout for word in ("Swarm", "lshade", "worst"))
     assert (tmp_path / "out" / "figures" / "gaing6_boxes.pdf").exists()
+
+
+@pytest.mark.slow
+def test_a_cluster_makes_the_same_runs(done):
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster,
+        Client(cluster) as client,
+    ):
+        found = study(["eed6"], {"gde3": "gde3"}, scheduler=client, bounds=False, **OPTIONS)
+    assert found.statistics[0] == pytest.approx(done[0].statistics[0], rel=1e-3, abs=0.3)
 
 
 def test_median_attainment_beside_counting():

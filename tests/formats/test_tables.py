@@ -9,7 +9,7 @@ from pypower.api import case9
 
 from jaxdispatch import InputError, InputWarning, bundled_cases, load_case, make_case, save_case
 from jaxdispatch.formats.cells import numeral
-from tests import oracle, plain
+from tests import committed_networks, oracle, plain, plain_milp
 
 NAMES = ["=1+1", "<b>", "[red]", "$_{", "'@x", "B0", "007", 'a,"b";c', "Süd", "-", "#1", "period"]
 
@@ -19,7 +19,13 @@ def odd_cases():
     for unit, name in zip(named["units"], NAMES, strict=True):
         unit["name"] = name
     named |= {"notes": ["=two\nlines", "second"], "source": "-", "name": "1,5"}
-    return [named, plain.with_renewables(plain.random_dispatch(0)), plain.random_dispatch(0, units=1, periods=1)]
+    committed = [plain_milp.random_fleet(0), committed_networks.with_everything(0)]
+    return [
+        named,
+        *committed,
+        plain.with_renewables(plain.random_dispatch(0)),
+        plain.random_dispatch(0, units=1, periods=1),
+    ]
 
 
 @pytest.mark.parametrize("suffix", [".json", ".xlsx", ""])

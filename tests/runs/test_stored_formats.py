@@ -43,6 +43,7 @@ UNFINISHED = {
     "second_dispatch": {"runs": 2, "evaluations": 4000, "settings": SMALL},
     "second_commitment": {"algorithm": "nsga2", "evaluations": 400, "settings": {"population": 8}},
     "second_network": {"runs": 2, "settings": SMALL},  # its first run is finished
+    "third_moead": {"algorithm": "moead", "evaluations": 4000, "settings": {"population": 8}},  # scaled by the range
     "third_commitment": {  # with ramps, so that its genes have changed
         "algorithm": "moead-de",
         "evaluations": 4000,
