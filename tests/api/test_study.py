@@ -99,7 +99,7 @@ def test_a_cluster_makes_the_same_runs(done):
         Client(cluster) as client,
     ):
         found = study(["eed6"], {"gde3": "gde3"}, scheduler=client, bounds=False, **OPTIONS)
-    assert found.statistics[0] == pytest.approx(done[0].statistics[0], rel=1e-3, abs=0.3)
+    assert found.statistics[0]["mean"] == pytest.approx(done[0].statistics[0]["mean"], rel=1e-4)
 
 
 def test_median_attainment_beside_counting():
