@@ -49,9 +49,8 @@ class Lshade(Breeding):
 
     def init(self, key: Array, problem: Problem, params: Params) -> LshadeState:
         members = self.first_population(key, problem)
-        former = jnp.zeros(
-            (round(self.archive_rate * self.population) + 1, members.genes.real.shape[1]), members.genes.real.dtype
-        )
+        real = members.genes.real
+        former = jnp.zeros((round(self.archive_rate * self.population) + 1, real.shape[1]), real.dtype)
         memory, zero = jnp.full((self.history_size, 2), 0.5, jnp.float32), jnp.int32(0)
         return LshadeState(members, former, zero, memory, jnp.zeros((2, 2), jnp.float32), zero, zero + self.population)
 
@@ -63,32 +62,29 @@ class Lshade(Breeding):
         state = state._replace(former_count=jnp.minimum(state.former_count, room))
         value, violation = members.objectives[:, 0], members.violations.sum(-1)
         order = jnp.lexsort((value, violation)).astype(jnp.int32)
-        turn, rates = (
-            (state.spent + jnp.arange(self.batch, dtype=jnp.int32)) % size,
-            self._rates(rate_key, state.memory),
-        )
-        children = problem.evaluate(
-            score_key, self._trials(child_key, problem, params, state, order, size, turn, rates)
-        )
+        turn = (state.spent + jnp.arange(self.batch, dtype=jnp.int32)) % size
+        rates = self._rates(rate_key, state.memory)
+        trials = self._trials(child_key, problem, params, state, order, size, turn, rates)
+        children, target = problem.evaluate(score_key, trials), order[turn]
 
-        target, offered = order[turn], children.violations.sum(-1)
-        is_level = offered == violation[target]
-        gain = jnp.nan_to_num(
-            jnp.where(is_level, value[target] - children.objectives[:, 0], violation[target] - offered)
-        )
-        claims = jnp.where(
-            (target[:, None] == jnp.arange(self.population)) & (gain[:, None] >= 0), -gain[:, None], jnp.inf
-        )
-        slot = state.former_count + (gain > 0).cumsum(dtype=jnp.int32) - 1
-        slot = jnp.where(slot < room, slot, draws.below(place_key, slot.shape, jnp.maximum(room, 1)))
-        beaten = take_rows(members.genes.real, target)
+        offered = children.violations.sum(-1)
+        relief, saving = violation[target] - offered, value[target] - children.objectives[:, 0]
+        gain = jnp.nan_to_num(jnp.where(offered == violation[target], saving, relief))
+        is_claim = (target[:, None] == jnp.arange(self.population)) & (gain[:, None] >= 0)
+        winner = jnp.where(is_claim, -gain[:, None], jnp.inf).argmin(0).astype(jnp.int32)
+        state = self._archived(place_key, state, target, gain > 0, room)
         state = state._replace(
-            members=overwrite(members, claims.min(0) < jnp.inf, children, claims.argmin(0).astype(jnp.int32)),
-            former=state.former.at[jnp.where(gain > 0, slot, len(state.former))].set(beaten, mode="drop"),
-            former_count=state.former_count + (gain > 0).sum(dtype=jnp.int32),
-            spent=state.spent + self.batch,
+            members=overwrite(members, is_claim.any(0), children, winner), spent=state.spent + self.batch
         )
         return self._learn(state, jnp.clip(gain, 0, 1e20).astype(jnp.float32), rates, size)
+
+    def _archived(self, key: Array, state: LshadeState, target: Array, is_beaten: Array, room: Array) -> LshadeState:
+        """Once the archive is full, a beaten parent takes a random place in it."""
+        slot = state.former_count + is_beaten.cumsum(dtype=jnp.int32) - 1
+        slot = jnp.where(slot < room, slot, draws.below(key, slot.shape, jnp.maximum(room, 1)))
+        parents = take_rows(state.members.genes.real, target)
+        former = state.former.at[jnp.where(is_beaten, slot, len(state.former))].set(parents, mode="drop")
+        return state._replace(former=former, former_count=state.former_count + is_beaten.sum(dtype=jnp.int32))
 
     def _rates(self, key: Array, memory: Array) -> Array:
         """[2, batch]: scales from the positive part of a Cauchy distribution, and normal crossover rates."""
@@ -114,14 +110,11 @@ class Lshade(Breeding):
         pick_key, cross_key, *bit_keys = draws.split(key, 5)
         genes, (low, high) = state.members.genes, problem.bounds
         elite = jnp.maximum(jnp.round(params["elite_share"] * size).astype(jnp.int32), 2)
-        best, plus, minus = draws.below(
-            pick_key, (3, self.batch), jnp.stack([elite, size - 1, size + state.former_count])[:, None]
-        )
+        counts = jnp.stack([elite, size - 1, size + state.former_count])
+        best, plus, minus = draws.below(pick_key, (3, self.batch), counts[:, None])
         own, leader = take(genes, order[turn]), take(genes, order[best])
-        living, former = (
-            take_rows(genes.real, order[jnp.minimum(minus, size - 1)]),
-            take_rows(state.former, jnp.maximum(minus - size, 0)),
-        )
+        living = take_rows(genes.real, order[jnp.minimum(minus, size - 1)])
+        former = take_rows(state.former, jnp.maximum(minus - size, 0))
         toward = leader.real + take_rows(genes.real, order[(turn + 1 + plus) % size])
         away = own.real + jnp.where(minus[:, None] < size, living, former)
         real = differential_evolution(cross_key, own.real, own.real, toward, away, *rates[..., None])

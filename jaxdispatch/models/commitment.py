@@ -2,18 +2,20 @@
 
 import math
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.models.limits import Loss
 from jaxdispatch.models.ramps import Ramps, stated_ramps
 from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.fields import BEYOND_CLASSIC
 from jaxdispatch.schema.figures import in_periods, loss_terms
 from jaxdispatch.schema.output_limits import outages, output_limits
+
+if TYPE_CHECKING:
+    from jaxdispatch.models.limits import Loss
 
 
 def is_classic(case: Case) -> bool:
@@ -61,7 +63,7 @@ class CommitmentRules(NamedTuple):
     reserve_mw: Numbers  # [periods], or [] for all
     reserve_fraction: Numbers  # []
     stores: Stores | None
-    loss: Loss | None
+    loss: "Loss | None"
     priority: Any = None  # a classic case's lists, [objectives, units]: the units in order, by cost and by emission
 
     @property
@@ -198,9 +200,15 @@ def commitment_rules(case: Case) -> CommitmentRules:
         reserve_mw=np.array(case.reserve_mw or 0.0),
         reserve_fraction=np.array(case.reserve_fraction or 0.0),
         stores=stores_of(case),
-        loss=Loss(*loss_terms(case)) if case.loss else None,
+        loss=_loss_of(case) if case.loss else None,
         priority=np.argsort(full_load_averages(case), kind="stable").astype(np.int32) if is_classic(case) else None,
     )
+
+
+def _loss_of(case: Case) -> "Loss":
+    from jaxdispatch.models.limits import Loss  # which loads JAX, as checking any other case does not
+
+    return Loss(*loss_terms(case))
 
 
 def _within(out: np.ndarray, periods: np.ndarray | int) -> np.ndarray:

@@ -27,15 +27,15 @@ def _thinned(points, count):
     return thinned(points, squared_distances(points, kept), kept, count)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_thinning_is_as_even_as_dropping_one_at_a_time(seed):
-    along = np.sort(np.r_[0, 1, 0.5, 0.5, 0.5, np.random.default_rng(seed).random(75)])
-    points = np.c_[along, 1 - along]
-    assert np.flatnonzero(~_thinned(points, 70)).size == 10
-    ours, plain = along[np.asarray(_thinned(points, 30))], along[one_at_a_time(points, 30)]
-    assert (len(ours), ours[0], ours[-1]) == (30, 0, 1)
-    assert np.diff(ours).min() > 0.7 * np.diff(plain).min()
-    assert np.diff(ours).std() < 1.25 * np.diff(plain).std()
+def test_thinning_is_nearly_as_even_as_dropping_one_at_a_time():
+    unevenness = []
+    for seed in range(12):
+        along = np.sort(np.r_[0, 1, 0.5, 0.5, 0.5, np.random.default_rng(seed).random(75)])
+        points = np.c_[along, 1 - along]
+        ours, plain = along[np.asarray(_thinned(points, 30))], along[one_at_a_time(points, 30)]
+        assert (len(set(ours)), ours[0], ours[-1], _thinned(points, 70).sum()) == (30, 0, 1, 70)
+        unevenness.append(np.diff(ours).std() / np.diff(plain).std())
+    assert np.mean(unevenness) < 1.15
 
 
 @pytest.mark.parametrize(

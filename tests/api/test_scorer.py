@@ -71,8 +71,11 @@ def test_final_members_become_a_result_and_a_folder(six, tmp_path):
 @pytest.mark.parametrize(("case", "settings"), [("uc10", {"demand_scale": 0.9}), ("ieee30", {})])
 def test_states_and_networks_are_scored_as_check_does(case, settings):
     own = scorer(case, settings=settings)
-    x = members(own, 6000)
+    x, rng = members(own, 100), np.random.default_rng(1)
     x[0, own.high == 1] = 1  # all units on
+    for _ in range(60):
+        best = x[own(x).violation.argmin()]
+        x = best + (own.high - own.low) * rng.normal(size=x.shape) * np.linspace(0, 0.1, len(x))[:, None]
     scored, best = own(x), own.result([x], bounds=False).best_cost()
     checked = check(case, best, demand_scale=settings.get("demand_scale", 1))
     assert checked.feasible
