@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -86,13 +86,13 @@ def plan_study(
         cases = [cases]
     if not (specs := list(map(spec_of, cases))):
         raise InputError("a study needs at least one case")
+    if isinstance(algorithms, Iterator):
+        algorithms = list(algorithms)  # each case reads them anew
     jobs: dict[str, dict[str, Job]] = {}
     used, references = set[str](), {}
     for case, spec in zip(numbered([spec.name for spec in specs]), specs, strict=True):
-        jobs[case], references[case] = (
-            {},
-            reference_front(reference, spec.case, spec.name, spec.objective_names, len(specs) == 1),
-        )
+        jobs[case] = {}
+        references[case] = reference_front(reference, spec.case, spec.name, spec.objective_names, len(specs) == 1)
         for label, entrant in _entrants(algorithms, spec).items():
             with located(f"{label} on {case}"):
                 shared = _with_an_effect(settings, entrant, spec)
