@@ -16,14 +16,8 @@ from jaxdispatch.schema.case import Case, unit_column
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.fields import commits
-from jaxdispatch.schema.network import (
-    Branch,
-    NetworkInService,
-    angle_limits,
-    network_in_service,
-    with_lines,
-    with_units_off,
-)
+from jaxdispatch.schema.network import NetworkInService, angle_limits, network_in_service, with_lines, with_units_off
+from jaxdispatch.schema.tables import Branch
 from jaxdispatch.schema.violations import DIVERGED, Violation
 
 _SOUND_VOLTAGE = 0.8  # of a bus's lower limit: a flow below it may be on the far side of voltage collapse
@@ -60,14 +54,18 @@ def audit_network(
             beside = {**beside, name: values}
     taken, *ends = np.moveaxis(beside.get("dc_lines", lines), -1, 0)
     outputs, loads = np.c_[power, taken], demand_scale * loads_of(case)
-    flows, found = _Flows(case, loads, tolerance), []
+    flows, found, reactive_cost = _Flows(case, loads, tolerance), [], 0.0
     for t, setpoints in enumerate(map(Setpoints, outputs, np.c_[beside["voltage_pu"], *ends], loads)):
         if on is not None:
             flows.use(with_units_off(network, ~on[t], power[t]))
-        found += [one._replace(period=t + 1) for one in flows.violations(t, setpoints)]
+        violations, cost = flows.judged(t, setpoints)
+        found += [one._replace(period=t + 1) for one in violations]
+        reactive_cost += case.hours * cost
     found += _line_violations(network, taken, tolerance)
     on = None if on is None else np.c_[on, np.ones(taken.shape, bool)]
-    return Audit(exact_objectives(with_lines(case, network), outputs, on), found)
+    objectives = exact_objectives(with_lines(case, network), outputs, on)
+    objectives[0] += reactive_cost
+    return Audit(objectives, found)
 
 
 class _Flows:
@@ -81,7 +79,8 @@ class _Flows:
     def use(self, network: NetworkInService) -> None:
         self._network, self._host, self._feeds = network, HostFlow(network), feeds_of(network)
 
-    def violations(self, t: int, setpoints: Setpoints) -> list[Violation]:
+    def judged(self, t: int, setpoints: Setpoints) -> tuple[list[Violation], float]:
+        """What is missed, and the cost of the reactive power for an hour."""
         case, network, outcomes = self._case, self._network, []
         scheduled = self._host.scheduled(setpoints.power_mw, setpoints.load)
         held = setpoints.voltage_pu[self._feeds.regulator[network.regulated]]
@@ -90,17 +89,21 @@ class _Flows:
             if (voltage := self._host.solved(scheduled, start)) is None:
                 continue
             flow = self._flow_at(setpoints, scheduled, voltage)
-            outcomes.append(list(_missed(case, network, setpoints, flow, self._tolerance)))
-            if not outcomes[-1] or _is_sound(network, voltage):
+            missed, terms = list(_missed(case, network, setpoints, flow, self._tolerance)), network.reactive_terms
+            outcomes.append((missed, float(terms.cost(flow.q_mvar[:, None]).sum()) if terms else 0.0))
+            if not missed or _is_sound(network, voltage):
                 break
         diverged = Violation(DIVERGED, None, 1, float(abs(setpoints.power_mw[: len(case.units)].sum())), "MW")
-        return min(outcomes, key=len, default=[diverged])
+        return min(outcomes, key=lambda outcome: len(outcome[0]), default=([diverged], 0.0))
 
     def _flow_at(self, setpoints: Setpoints, scheduled: np.ndarray, voltage: np.ndarray) -> _Flow:
         """The slack unit and the regulating sources give what their buses need beyond the schedule."""
         host, feeds, sources, base = self._host, self._feeds, self._network.sources, self._network.base_mva
         needed = base * (host.injections(voltage) - scheduled)[sources.bus]
         shared = feeds.q_offset + feeds.q_share * needed.imag
+        if feeds.sharing:
+            active = host.source_powers(setpoints.power_mw).real
+            shared = feeds.sharing.shared(np, active[:, None], needed.imag[:, None])[:, 0]
         reactive = np.where(sources.regulates, shared, host.source_powers(setpoints.power_mw).imag)
         return _Flow(voltage, np.abs(needed.real) * feeds.slack, reactive, base * host.branch_loading(voltage))
 
@@ -143,6 +146,13 @@ def _missed(
     yield from beyond("voltage differs from its bus's", missed, names, fine + 1e-12, "pu")
     yield from beyond("q_min", sources.q_min - flow.q_mvar, names, tolerance, "MVAr")
     yield from beyond("q_max", flow.q_mvar - sources.q_max, names, tolerance, "MVAr")
+    if terms := network.reactive_terms:
+        low, high = (
+            end[:, 0] for end in terms.limits(np, np.resize(setpoints.power_mw, (len(names), 1)), -np.inf, np.inf)
+        )
+        yield from beyond(
+            "capability curve", np.maximum(low - flow.q_mvar, flow.q_mvar - high), names, tolerance, "MVAr"
+        )
     yield from beyond("v_min", network.v_min - magnitude, buses, fine, "pu")
     yield from beyond("v_max", magnitude - network.v_max, buses, fine, "pu")
     rating = network.branch[:, Branch.rateA]

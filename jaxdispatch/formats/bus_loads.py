@@ -12,7 +12,7 @@ from jaxdispatch.formats.measures import measure_of, scaled, to_mega, to_mw
 from jaxdispatch.formats.periods import Periods, in_order, time_role
 from jaxdispatch.formats.tables import Row, Table
 from jaxdispatch.schema.demand import BUS_LOADS
-from jaxdispatch.schema.network import ISOLATED_BUS, Bus
+from jaxdispatch.schema.tables import ISOLATED_BUS, Bus
 
 BusTable = Sequence[Sequence[float]]
 _BUS_TITLE = re.compile(r"(?:bus[ _.:#]*)?(-?\d{1,15})(?:\.0+)?\s*(?:[(\[].*[)\]])?", re.IGNORECASE)

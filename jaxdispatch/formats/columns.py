@@ -7,9 +7,21 @@ from typing import Any, NamedTuple
 
 from jaxdispatch.errors import InputError, suggest
 from jaxdispatch.formats.cells import folded
-from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Cost, Emission, Hydro, Record, Solar, Unit, Wind
+from jaxdispatch.schema.case import (
+    TERMS_BY_PERIOD,
+    Case,
+    Cost,
+    Emission,
+    Hydro,
+    ReactiveCost,
+    Record,
+    Solar,
+    Unit,
+    Wind,
+)
 
-_GROUPS: dict[str, type[Record]] = {"cost": Cost, "emission": Emission, "wind": Wind, "solar": Solar, "hydro": Hydro}
+_GROUPS: dict[str, type[Record]] = {"cost": Cost, "q_cost": ReactiveCost, "emission": Emission}
+_GROUPS |= {"wind": Wind, "solar": Solar, "hydro": Hydro}
 _OTHER_TITLES = {
     "name": ("unit", "unit name", "generator", "gen", "id", "plant", "no", "unit no", "unit number", "units", "i"),
     "kind": ("type",),

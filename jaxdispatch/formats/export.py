@@ -10,7 +10,7 @@ from jaxdispatch.formats.cells import as_text_cell
 from jaxdispatch.formats.columns import COLUMNS, POINT_COLUMNS, flattened
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.loading import CaseLike, load_case
-from jaxdispatch.schema import network
+from jaxdispatch.schema import tables as network
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import BUS_LOADS
 from jaxdispatch.schema.gencost import cost_titles
@@ -89,6 +89,10 @@ def _tables(case: Case) -> dict[str, list[list]]:
     if grid:
         facts.append(["base_mva", grid["base_mva"]])
         tables |= {name: [titles, *grid[name]] for name, titles in network.COLUMNS.items() if name in grid}
+        facts += [["rates_current", 1]] * ("rates_current" in grid)
+        if "branch_g" in grid:
+            cells = zip(tables["branch"], ["g", *grid["branch_g"]], strict=True)
+            tables["branch"] = [[*row, conductance] for row, conductance in cells]
         buses = [f"bus {row[network.Bus.bus_i]:.0f}" for row in grid["bus"]]
         for name, loads in by_bus.items():
             tables[name] = [["period", *buses], *([period, *row] for period, row in enumerate(loads, 1))]

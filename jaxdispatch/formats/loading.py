@@ -10,6 +10,7 @@ from jaxdispatch.errors import InputError, located, suggest
 from jaxdispatch.formats.files import read_json, read_text, user_path
 from jaxdispatch.formats.matpower import MatpowerCase
 from jaxdispatch.formats.mfile import parse_matpower
+from jaxdispatch.formats.pandapower_net import is_pandapower, read_pandapower
 from jaxdispatch.formats.pglib_uc import is_pglib_uc, read_pglib_uc
 from jaxdispatch.formats.sheets import read_tables
 from jaxdispatch.formats.structs import is_struct, read_mat, read_struct
@@ -29,7 +30,8 @@ def bundled_cases() -> list[str]:
 def load_case(case: CaseLike) -> Case:
     """A validated case from a bundled name, a path (.json, .m, .mat, .xlsx, or a folder of CSV files) or a dict.
 
-    The dict may be a PYPOWER case. A bundled name wins over a file of the same name: write "./deed10" for the file.
+    The dict may be a PYPOWER case or a pandapower network. A bundled name wins over a file of the same name: write
+    "./deed10" for the file.
     """
     if isinstance(case, Case):
         return validate(case, warn=False)
@@ -51,8 +53,8 @@ def _read(path: Path) -> Case:
         return read_tables(path)
     if path.suffix.lower() in (".csv", ".tsv", ".xls", ".ods"):
         raise InputError("a case is a .json, .m, .mat or .xlsx file, or a folder that holds units.csv and demand.csv")
-    if path.suffix.lower() in (".m", ".mat"):
-        return validate(_read_matpower(path).case(path.stem.strip()))
+    if path.suffix.lower() in (".m", ".mat") and (source := _read_network(path)):
+        return validate(source.case(path.stem.strip()))
     return _from_data(read_json(path), path.parent, path.stem.strip())
 
 
@@ -60,27 +62,40 @@ def network_case(given: CaseLike, with_units: bool) -> dict[str, Any]:
     """The fields of a case that has a network. A MATPOWER case is not yet checked, and needs costs only for units."""
     if isinstance(given, Mapping) and "base_mva" in given:
         return {"network": given}
-    if isinstance(given, Mapping) and is_struct(given):
-        source = read_struct(given)
-    elif isinstance(given, str | os.PathLike) and Path(given).suffix.lower() in (".m", ".mat"):
+    if isinstance(given, Mapping):
+        source = _of_another_tool(given)
+    elif isinstance(given, str | os.PathLike) and Path(given).suffix.lower() in (".m", ".mat", ".json"):
         with located(given):
-            source = _read_matpower(user_path(given))
-    elif (case := load_case(given)).network:
-        return case.to_dict()
+            source = _read_network(user_path(given))
     else:
-        raise InputError(f"{case.name!r} is a {case.kind} case, which has none")
-    return source.case("case") if with_units else {"network": source.network()}
+        source = None
+    if source:
+        return source.case("case") if with_units else {"network": source.network()}
+    if (case := load_case(given)).network:
+        return case.to_dict()
+    raise InputError(f"{case.name!r} is a {case.kind} case, which has none")
 
 
-def _read_matpower(path: Path) -> MatpowerCase:
+def _read_network(path: Path) -> MatpowerCase | None:
+    """None for a JSON file that holds something else."""
+    if path.suffix.lower() == ".json":
+        return _of_another_tool(read_json(path))
     return read_mat(path) if path.suffix.lower() == ".mat" else parse_matpower(read_text(path))
+
+
+def _of_another_tool(data: object) -> MatpowerCase | None:
+    if not isinstance(data, Mapping):
+        return None
+    if is_pandapower(data):
+        return read_pandapower(data)
+    return read_struct(data) if is_struct(data) else None
 
 
 def _from_data(data: Any, folder: Path, name: str = "case", warn: bool = True) -> Case:
     if not isinstance(data, Mapping):
         return validate(data)
-    if is_struct(data):
-        return validate(read_struct(data).case(name))
+    if source := _of_another_tool(data):
+        return validate(source.case(name))
     if is_pglib_uc(data):
         return validate(read_pglib_uc(data, name))
     data, network = {"name": name, **data}, data.get("network")
@@ -88,8 +103,10 @@ def _from_data(data: Any, folder: Path, name: str = "case", warn: bool = True) -
         if "\0" in str(network):
             raise InputError("network: this is not the name of a file")
         with located(f"network {network}"):
-            data["network"] = _read_matpower(folder / network).network()
-    elif isinstance(network, Mapping) and "baseMVA" in network:
+            if (source := _read_network(folder / network)) is None:
+                raise InputError("this is not a network of MATPOWER or pandapower")
+            data["network"] = source.network()
+    elif isinstance(network, Mapping) and ("baseMVA" in network or is_pandapower(network)):
         with located("network"):
-            data["network"] = read_struct(network).network()
+            data["network"] = (read_pandapower if is_pandapower(network) else read_struct)(network).network()
     return validate(data, warn)

@@ -17,7 +17,7 @@ from jaxdispatch.formats.periods import Periods, require_hours, require_same_sta
 from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher, read_csv, read_workbook, tell_conversions
 from jaxdispatch.formats.units_table import add_profiles, profile_columns, read_units, unit_columns, unit_names
 from jaxdispatch.formats.validation import validate
-from jaxdispatch.schema import network
+from jaxdispatch.schema import tables as network
 from jaxdispatch.schema.case import FORMAT_VERSION, Case
 from jaxdispatch.schema.consistency import check_size
 from jaxdispatch.schema.demand import BUS_LOADS
@@ -32,7 +32,8 @@ _OTHER_NAMES |= {
     for measure in ("", "mw", "mvar")
 }
 _TEXT_FACTS = ("name", "kind", "source", "note", "emission_unit")
-_NUMBER_FACTS = ("format_version", "period_hours", "reserve_fraction", "reserve_mw", "demand_mw", "base_mva")
+_NETWORK_FACTS = ("base_mva", "rates_current")
+_NUMBER_FACTS = ("format_version", "period_hours", "reserve_fraction", "reserve_mw", "demand_mw", *_NETWORK_FACTS)
 
 
 def read_tables(path: Path) -> Case:
@@ -60,7 +61,9 @@ def read_tables(path: Path) -> Case:
         data["loss"] = _losses(tables["losses"], names)
     if grid := {name: _network_table(tables[name], name) for name in network.COLUMNS if name in tables}:
         grid |= {"dclinecost": _cost_table(tables["dclinecost"])} if "dclinecost" in tables else {}
-        data["network"] = grid | ({"base_mva": data.pop("base_mva")} if "base_mva" in data else {})
+        conductances = [row.pop() for row in grid.get("branch", ()) if len(row) > len(network.Branch)]
+        data["network"] = grid | {name: data.pop(name) for name in _NETWORK_FACTS if name in data}
+        data["network"]["branch_g"] = conductances
     elif "dclinecost" in tables:
         raise tables["dclinecost"].error("there is no network for these costs")
     elif "demand_mw" not in data:
@@ -215,12 +218,15 @@ def _unlabelled(
 
 
 def _network_table(table: Table, name: str) -> list[list[float]]:
+    """A branch's row may end with its conductance."""
     titles = network.COLUMNS[name]
-    by_folded = {folded(title)[0]: title for title in titles}
+    by_folded = {folded(title)[0]: title for title in titles + ["g"] * (name == "branch")}
     if name == "gen" and len(table.rows) == 1 and not any(map(is_number, table.rows[0].cells)):
         return []  # the units need no generators
     columns = table.columns(lambda title: by_folded.get(folded(title)[0]), titles, titles)
-    return [[table.number(row, columns[title]) for title in titles] for row in table.rows]
+    return [
+        [table.number(row, columns[title]) for title in by_folded.values() if title in columns] for row in table.rows
+    ]
 
 
 def _cost_table(table: Table) -> list[list[float]]:

@@ -1,4 +1,4 @@
-"""Reads a MATPOWER case that is already arrays: a .mat file, or a PYPOWER dict."""
+"""Reads a MATPOWER case that is already arrays: a .mat file, or a dict of PYPOWER or pandapower."""
 
 import io
 from collections.abc import Mapping
@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.formats.files import read_bytes
-from jaxdispatch.formats.matpower import REQUIRED, TABLES, MatpowerCase, Row, is_label
+from jaxdispatch.formats.matpower import LABELS, REQUIRED, TABLES, MatpowerCase, Row, is_label
 from jaxdispatch.schema.case import MAX_CELLS
+from jaxdispatch.schema.tables import Branch, DcLine
 
 # What a solver leaves in the case that it returns, and what pandapower's converter does.
 _RESULTS = (
@@ -53,7 +54,7 @@ def read_struct(fields: Mapping) -> MatpowerCase:
     for name in REQUIRED:
         if name not in fields:
             raise InputError(f"there is no {name}: this is not a MATPOWER case")
-    ignored = (*_RESULTS, *["userfcn"] * ("dcline" in fields))  # toggle_dcline leaves a userfcn
+    ignored = (*_RESULTS, *["userfcn"] * ("dcline" in fields), "branch_g")  # toggle_dcline leaves a userfcn
     for name, value in fields.items():
         known = name in ("version", "baseMVA", *TABLES, *ignored) or is_label(str(name))
         if not known and not _is_empty(value):
@@ -71,7 +72,33 @@ def read_struct(fields: Mapping) -> MatpowerCase:
         name: [Row(values, f"{name} row {number}") for number, values in enumerate(table.tolist(), 1)]
         for name, table in tables.items()
     }
-    return MatpowerCase(base.item(), rows)
+    texts = {name: _texts(fields[name]) for name in LABELS if not _is_empty(fields.get(name))}
+    return MatpowerCase(base.item(), rows, texts, _of_pandapower(fields, tables))
+
+
+def _of_pandapower(fields: Mapping, tables: dict[str, np.ndarray]) -> dict[str, object]:
+    """Its branches have a conductance, and their ratings are of the current. Its exports alone have `internal`."""
+    is_export, found = "internal" in fields, dict[str, object]()
+    if is_export and "dcline" in tables and tables["dcline"].shape[1] < len(DcLine):
+        raise InputError("pandapower's export has lost the ends of its dcline: pass the network itself, or its JSON")
+    if is_export and tables["branch"][:, Branch.rateA].any():
+        found["rates_current"] = True
+    if not _is_empty(fields.get("branch_g")):
+        conductance = _matrix("branch_g", fields["branch_g"]).ravel()
+        if is_export and len(conductance) > len(tables["branch"]):  # it has those that are out of service too
+            try:
+                is_kept = fields["internal"]["branch_is"]
+                conductance = conductance[np.ravel(is_kept.item() if is_kept.size == 1 else is_kept).astype(bool)]
+            except (LookupError, TypeError, ValueError, AttributeError):
+                raise InputError("branch_g is longer than branch, and internal.branch_is does not say why") from None
+        found["branch_g"] = conductance.tolist()
+    return found
+
+
+def _texts(value: Any) -> list[list[str]]:
+    """The rows of a list, or of a cell array, in which SciPy wraps each text in an array."""
+    rows = value if isinstance(value, list | tuple) else np.atleast_1d(value)
+    return [["".join(map(str, np.ravel(cell))) for cell in np.ravel(np.asarray(row, object))] or [""] for row in rows]
 
 
 def _is_empty(value: object) -> bool:

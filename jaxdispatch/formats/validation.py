@@ -7,9 +7,9 @@ from jaxdispatch.proofs.supply import check_supply
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.consistency import check_consistency, check_size
 from jaxdispatch.schema.demand import BUS_LOADS, total_demand
-from jaxdispatch.schema.network import bus_table
 from jaxdispatch.schema.parsing import parse, parse_network
 from jaxdispatch.schema.plausibility import warn_of_doubts
+from jaxdispatch.schema.tables import table_of
 
 
 def consistent(data: object) -> Case:
@@ -25,7 +25,7 @@ def _with_loads_by_row(data: Mapping[str, object]) -> Mapping[str, object]:
     if not loads or data.get("network") is None:
         return data
     network = parse_network(data["network"])
-    buses = bus_table(network).tolist()
+    buses = table_of(network, "bus").tolist()
     for name, given in loads.items():
         for series in given.values() if isinstance(given, Mapping) else [given]:
             if isinstance(series, Sized) and getattr(series, "shape", None) != ():

@@ -39,12 +39,18 @@ class Curves(NamedTuple):
     knots: Any = None  # [units, knots]: the MW at which a curve of points bends; the polynomial is its first piece
     kinks: Any = None  # [units, knots]: by how much the cost's slope rises there
     emission_kinks: Any = None
+    cubic: Any = None
 
     def take(self, units: Index) -> "Curves":
         return jax.tree.map(lambda column: jnp.asarray(column)[units], self)
 
     def smooth_cost(self, power: Numbers) -> Array:
-        return power * (power * self.c + self.b) + self.a
+        square = self.c if self.cubic is None else self.c + self.cubic * power
+        return power * (power * square + self.b) + self.a
+
+    def half_bend(self, power: Numbers) -> Numbers:
+        """Half the second derivative of the smooth cost."""
+        return self.c if self.cubic is None else self.c + 3 * self.cubic * power
 
     def valve_cost(self, power: Numbers) -> Array:
         if self.d is None:
@@ -173,6 +179,8 @@ def curves_of(case: Case, convex: bool = False) -> Curves:
     curves = curves._replace(b=curves.b + for_period("cost.direct"))
     if (column("cost.d") * column("cost.e")).any():
         curves = curves._replace(d=for_period("cost.d"), e=column("cost.e"))
+    if (cubic := for_period("cost.cubic")).any():
+        curves = curves._replace(cubic=cubic)
     if case.has_emission:
         curves = curves._replace(**{name: for_period(f"emission.{name}") for name in ("alpha", "beta", "gamma")})
     if (eta := for_period("emission.eta")).any():

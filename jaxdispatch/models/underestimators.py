@@ -93,7 +93,8 @@ def cells_of(
             edges[i, k + 1 : k + 3] = np.clip(valve + np.array([-1e-7, 1e-7]), *edges[i, k + 1 : k + 3])
     width = np.diff(edges)
     # A curve lies above its chord less an eighth of its largest second derivative times the squared width.
-    cost = _under(curves.smooth_cost(edges), np.maximum(curves.c, 0) * width**2 / 4)
+    half_bend = np.maximum(curves.half_bend(edges[:, :-1]), curves.half_bend(edges[:, 1:]))
+    cost = _under(curves.smooth_cost(edges), np.maximum(half_bend, 0) * width**2 / 4)
     cost = cost + _under_kinks(edges, whole.knots, whole.kinks)[:, None]
     if curves.d is not None:
         # The valve term is concave between valve points, and never negative in a cell that holds one.

@@ -3,7 +3,9 @@
 The periods of a batch of schedules are the lanes of one batch of flows.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import ClassVar, Self
 
 import jax
@@ -12,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import clip
+from jaxdispatch.arrays import add_rows, clip
 from jaxdispatch.models.fleet import Fleet, fleet_of
 from jaxdispatch.models.limits import Limits, Ranges, limits_of, ranges_of
-from jaxdispatch.models.network.equations import TOLERANCE, Flow, Grid, tolerance
+from jaxdispatch.models.network.equations import TOLERANCE, Flow, Grid, source_powers, tolerance
 from jaxdispatch.models.network.grid import anchored, grid_of
 from jaxdispatch.models.network.power_flow import flow_batch
 from jaxdispatch.models.network.wiring import Wiring
@@ -32,14 +34,9 @@ from jaxdispatch.problems.local_search import LocalSearch
 from jaxdispatch.problems.network_controls import Controls, Security, controls_of, security_of
 from jaxdispatch.problems.repair.network import link_misses, needs_repair, repaired, voltage_rises
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.network import (
-    Bus,
-    NetworkInService,
-    filed_network,
-    network_in_service,
-    rows_in_service,
-    with_lines,
-)
+from jaxdispatch.schema.demand import loads_of
+from jaxdispatch.schema.network import NetworkInService, filed_network, network_in_service, rows_in_service, with_lines
+from jaxdispatch.schema.tables import Bus
 
 _REPAIRS = 3  # each with a flow, after which the losses are some twenty times better known
 _USUAL_LOSSES, _UNKNOWN_LOSSES = 0.02, 0.1  # of the load, before any flow
@@ -58,9 +55,10 @@ class NetworkProblem(FleetProblem):
     security: Security
     ranges: Ranges | None
     limits: Limits | None  # of the units, where there are several periods, stores or initial outputs
+    island_limits: tuple[Limits, ...] | None  # the same for each island, if there are several
     shunt: Numbers  # [2, buses]: active and reactive power per unit, drawn at a voltage of 1
     bus_of_row: Numbers  # [rows of the bus table]: its place among the buses in service, or -1
-    reference_angle: Numbers
+    reference_angle: Numbers  # [buses]
     margin_share: Numbers  # of the margin that is kept clear of each limit, so that any solver finds it met
     kind: ClassVar[str] = "network"
 
@@ -125,20 +123,22 @@ class NetworkProblem(FleetProblem):
             return self.flow(real, demand_scale), real
         lanes, units, controls = self.lanes_of(real), len(limits.share), self.controls
         is_slack = self.searched_grid.feeds.slack[: self.wiring.units]
-        load = lanes.of_flat(self.demand_by_member(demand_scale))[: self.wiring.buses].sum(0)
-
+        load = lanes.of_flat(self.demand_by_member(demand_scale))[: self.wiring.buses]
+        island = self.wiring.island[self.wiring.source_bus[: self.wiring.units]]
+        load = _sums_by(self.wiring.island, load)
         voltage_limits = [end[-len(self.wiring.regulated) :, None] for end in self.bounds]
 
         def estimated(real: Array) -> Array:
             others = jnp.where(is_slack[:, None], 0, real[controls.power_gene])
-            return jnp.where(is_slack[:, None], (1 + _USUAL_LOSSES) * load - others[:units].sum(0), others)
+            missing = (1 + _USUAL_LOSSES) * load - _sums_by(island[:units], others[:units])
+            return jnp.where(is_slack[:, None], missing[island], others)
 
         def once(now: tuple[Flow, Array], doubt: Array) -> tuple[tuple[Flow, Array], None]:
             flow, real = now
             power = lanes.by_period(jnp.where(flow.converged, flow.power_mw, estimated(real)))
             own = power[:, :units]
             is_due = needs_repair(limits, own, doubt * is_slack[:units, None])
-            power = lanes.of(power.at[:, :units].set(jnp.where(is_due, repaired(limits, is_slack[:units], own), own)))
+            power = lanes.of(power.at[:, :units].set(jnp.where(is_due, self.rebalanced(own), own)))
             setpoints = real[len(controls.units) :] + voltage_rises(
                 self.searched_grid, self.wiring, self.security, flow
             )
@@ -147,8 +147,26 @@ class NetworkProblem(FleetProblem):
 
         shapes = jax.eval_shape(self.flow, real, demand_scale)
         unknown = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
-        doubt = _UNKNOWN_LOSSES * jnp.abs(lanes.parted(load)).max(0)
+        doubt = _UNKNOWN_LOSSES * jnp.abs(lanes.parted(load.sum(0))).max(0)
         return lax.scan(once, (unknown, real), doubt * (np.arange(_REPAIRS) == 0)[:, None])[0]
+
+    def rebalanced(self, power: Array) -> Array:
+        """Outputs [periods, units, batch] within their limits, ramps and levels. Each island's sums stay."""
+        assert self.limits is not None
+        is_slack = self.searched_grid.feeds.slack[: len(self.limits.share)]
+        if self.island_limits is None:
+            return repaired(self.limits, is_slack, power)
+        for number, limits in enumerate(self.island_limits):
+            units = np.flatnonzero(self.wiring.island[self.wiring.source_bus[: len(is_slack)]] == number)
+            power = power.at[:, units].set(repaired(limits, is_slack[units], power[:, units]))
+        return power
+
+    def with_reactive_cost(self, objectives: Array, q_mvar: Array, running: Array | bool = True) -> Array:
+        """`objectives` is [schedules, objectives], and the others [sources, lanes]."""
+        if (sharing := self.searched_grid.feeds.sharing) is None:
+            return objectives
+        by_lane = (sharing.terms.cost(q_mvar) * running).sum(0)
+        return objectives.at[:, 0].add(self.hours * self.lanes_of(q_mvar).parted(by_lane).sum(0))
 
     def scores_of(self, flow: Flow, real: Array) -> Scores:
         """A limit's violations in all periods add up. Those of ramps and levels come last."""
@@ -158,7 +176,7 @@ class NetworkProblem(FleetProblem):
         if self.limits is not None:
             missed = link_misses(self.limits, power[:, : len(self.limits.share)])
             excess = jnp.concatenate([excess, missed[None] / self.grid.base_mva])
-        objectives = self.searched_fleet.totals(power)
+        objectives = self.with_reactive_cost(self.searched_fleet.totals(power), flow.q_mvar)
         return Scores(lanes.flat(real).T, objectives, excess.T, lambda: self.schedules(flow, real))
 
     def for_final_scoring(self) -> Self:
@@ -174,7 +192,7 @@ class NetworkProblem(FleetProblem):
         solved = {
             "q_mvar": flow.q_mvar[:units],
             "bus_voltage_pu": flow.bus_voltage_pu,
-            "bus_angle_rad": wrapped(angle) + self.reference_angle,
+            "bus_angle_rad": wrapped(angle) + self.reference_angle[:, None],
             "branch_mva": flow.branch_mva,
             "loss_mw": flow.loss_mw,
             "voltage_deviation_pu": flow.voltage_deviation_pu,
@@ -234,23 +252,49 @@ class NetworkProblem(FleetProblem):
         """The watched values and their lower and upper limits, each [constraints, lanes]."""
         security, grid = self.security, self.searched_grid
         base, near, far = grid.base_mva, grid.ends.near[security.branches], grid.ends.far[security.branches]
+        loading = flow.branch_mva[security.ends] / base
+        if self.wiring.rates_current:
+            loading /= flow.bus_voltage_pu[grid.ends.near[security.ends]]
         values = jnp.concatenate(
             [
                 flow.power_mw[self.controls.slack] / base,
                 flow.q_mvar / base,
                 flow.bus_voltage_pu[security.buses],
-                flow.branch_mva[security.ends] / base,
+                loading,
                 wrapped(flow.bus_angle_rad[near] - flow.bus_angle_rad[far]),
             ]
         )
         # The slack unit has zones too, and is not moved out of them: being in one is a violation.
         floor, ceiling = (end[self.controls.slack] / base for end in self.allowed_range(flow.power_mw))
-        is_slack = jnp.arange(len(values))[:, None] == 0
-        low = jnp.where(is_slack, floor, security.low[:, None])
-        high = jnp.where(is_slack, ceiling, security.high[:, None])
+        is_slack = np.arange(len(values))[:, None] < len(floor)
+        slack = np.minimum(np.arange(len(values)), len(floor) - 1) if len(floor) > 1 else slice(None)
+        low = jnp.where(is_slack, floor[slack], security.low[:, None])
+        high = jnp.where(is_slack, ceiling[slack], security.high[:, None])
+        if grid.feeds.sharing:
+            pooled = _pooled_reactive(grid, flow, low[security.reactive] * base, high[security.reactive] * base)
+            parts = zip((values, low, high), pooled, strict=True)
+            values, low, high = (whole.at[security.reactive].set(part / base) for whole, part in parts)
         margin = (self.margin_share * jnp.maximum(TOLERANCE, tolerance(jnp, grid)) * security.sensitivity)[:, None]
         margin = jnp.minimum(margin, (high - low) / 4 - TOLERANCE)  # limits that coincide are met to the tolerance
         return values, low + margin, high - margin
+
+
+def _pooled_reactive(grid: Grid, flow: Flow, low: Array, high: Array) -> list[Array]:
+    """Reactive powers and their limits, with the capability curves.
+
+    A cheap source may be given all that it can take, so the regulating sources of a bus are judged together.
+    """
+    sharing = grid.feeds.sharing
+    assert sharing is not None
+    low, high = sharing.terms.limits(jnp, source_powers(jnp, grid, flow.power_mw), low, high)
+    is_pooled = sharing.regulates[:, None] & (low <= high)
+    return [jnp.where(is_pooled, sharing.pooled(jnp, own), own) for own in (flow.q_mvar, low, high)]
+
+
+def _sums_by(island: np.ndarray, rows: Array) -> Array:
+    if not island.any():
+        return rows.sum(0, keepdims=True)
+    return add_rows(jnp.zeros((island.max() + 1, rows.shape[1]), rows.dtype), island, rows)
 
 
 def wrapped(angle: Array) -> Array:
@@ -262,11 +306,14 @@ def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -
     filed, grid, freed = filed_network(case), grid_of(case), None
     fixed = [np.where(sources.regulates, np.inf, sources.reactive) for sources in (network.sources, filed.sources)]
     limits_vary = settings.get("limits_vary", False)
-    if limits_vary or network.slack_unit != filed.slack_unit or not np.array_equal(fixed[0], fixed[1]):
+    if limits_vary or (network.slack_units != filed.slack_units).any() or not np.array_equal(fixed[0], fixed[1]):
         freed = grid_of(case, network)
     controls, extended = controls_of(case, network), with_lines(case, network)
     in_service = rows_in_service(case)
     has_past = any(unit.kind == "storage" or unit.p_initial is not None for unit in case.units)
+    limits, island_limits = limits_of(case, limits_vary) if case.periods > 1 or has_past else None, None
+    if limits and len(network.slack_units) > 1:
+        island_limits = tuple(limits_of(part, limits_vary) for part in _island_fleets(case, network))
     return NetworkProblem(
         **shared_figures(case, settings),
         local_search=local_search,
@@ -277,12 +324,22 @@ def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -
         controls=controls,
         security=security_of(network, freed or grid, controls),
         ranges=ranges_of(extended, limits_vary),
-        limits=limits_of(case, limits_vary) if case.periods > 1 or has_past else None,
+        limits=limits,
+        island_limits=island_limits,
         shunt=network.bus[:, [Bus.Gs, Bus.Bs]].T * [[1], [-1]] / network.base_mva,
         bus_of_row=np.where(in_service, in_service.cumsum() - 1, -1).astype(np.int32),
-        reference_angle=np.radians(np.array(network.bus[network.reference, Bus.Va])),
+        reference_angle=np.radians(network.bus[network.reference, Bus.Va]),
         margin_share=np.array(1.0),
     )
+
+
+def _island_fleets(case: Case, network: NetworkInService) -> Iterator[Case]:
+    """Each island as a dispatch of its own units and load."""
+    loads, of_bus = np.abs(loads_of(case)[:, 0]), network.island
+    for number in range(len(network.slack_units)):
+        units = tuple(compress(case.units, of_bus[network.sources.bus] == number))
+        demand = tuple(loads[:, of_bus == number].sum(1).tolist())
+        yield case.model_copy(update={"units": units, "demand_mw": demand, "network": None})
 
 
 def _linked_units(case: Case) -> np.ndarray:
@@ -293,7 +350,14 @@ def _linked_units(case: Case) -> np.ndarray:
 
 
 def _wiring_of(network: NetworkInService, linked: np.ndarray) -> Wiring:
-    buses, lines = len(network.bus), len(network.lines.units)
     return Wiring(
-        buses, network.reference, network.branch_ends.T, network.sources.bus, lines, network.regulated, linked
+        buses=len(network.bus),
+        reference=network.reference,
+        branch_ends=network.branch_ends.T,
+        source_bus=network.sources.bus,
+        lines=len(network.lines.units),
+        regulated=network.regulated,
+        linked=linked,
+        rates_current=network.rates_current,
+        shares_by_source=network.reactive_terms is not None,
     )

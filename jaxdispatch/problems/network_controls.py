@@ -1,6 +1,6 @@
 """What a search on a network sets, and what it watches.
 
-A period's genes are the outputs of all units but the slack, the power that each DC line takes, and then the voltage
+A period's genes are the outputs of all units but the slacks, the power that each DC line takes, and then the voltage
 of each regulated bus.
 """
 
@@ -13,7 +13,8 @@ from jaxdispatch.models.network.equations import TOLERANCE, Grid
 from jaxdispatch.models.network.grid import filed_power
 from jaxdispatch.models.ramps import reachable_limits
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.network import Branch, NetworkInService, angle_limits, with_lines
+from jaxdispatch.schema.network import NetworkInService, angle_limits, with_lines
+from jaxdispatch.schema.tables import Branch
 
 POWER_SENSITIVITY = 10
 VOLTAGE_SENSITIVITY = 2
@@ -26,10 +27,10 @@ class Controls(NamedTuple):
 
     low: Numbers  # [periods * genes]
     high: Numbers
-    units: Numbers  # [units - 1]: whose outputs the first genes are
+    units: Numbers  # [units - islands]: whose outputs the first genes are
     power_gene: Numbers  # [units]: where each unit's output stands; any place for the slack
     voltage_gene: Numbers  # [sources]
-    slack: Numbers  # [1]
+    slack: Numbers  # [islands]
     floor: Numbers  # [periods, units]: output limits
     ceiling: Numbers
     start: Numbers  # [periods * genes]: the operating point in the network's file
@@ -38,6 +39,7 @@ class Controls(NamedTuple):
 class Security(NamedTuple):
     """What is watched, by index, and its limits per unit: slack power, reactive power, voltages, ratings, angles."""
 
+    slacks: Numbers
     buses: Numbers
     ends: Numbers
     branches: Numbers
@@ -48,7 +50,7 @@ class Security(NamedTuple):
     @property
     def reactive(self) -> slice:
         """This and the next three are places among the constraints."""
-        return slice(1, self.voltages.start)
+        return slice(len(self.slacks), self.voltages.start)
 
     @property
     def voltages(self) -> slice:
@@ -66,7 +68,7 @@ class Security(NamedTuple):
 def controls_of(case: Case, network: NetworkInService) -> Controls:
     floor, ceiling = reachable_limits(with_lines(case, network))
     (periods, count), ceiling = floor.shape, np.maximum(floor, ceiling)
-    units, buses, sources = np.delete(np.arange(count), network.slack_unit), network.regulated, network.sources
+    units, buses, sources = np.delete(np.arange(count), network.slack_units), network.regulated, network.sources
     power_gene = np.searchsorted(units, np.arange(count))
     voltage_gene = len(units) + np.minimum(np.searchsorted(buses, sources.bus), len(buses) - 1)
     low = np.c_[floor[:, units], np.tile(network.v_min[buses], (periods, 1))]
@@ -78,7 +80,7 @@ def controls_of(case: Case, network: NetworkInService) -> Controls:
         units=units.astype(np.int32),
         power_gene=power_gene.astype(np.int32),
         voltage_gene=voltage_gene.astype(np.int32),
-        slack=np.array([network.slack_unit], np.int32),
+        slack=network.slack_units.astype(np.int32),
         floor=floor,
         ceiling=ceiling,
         start=np.clip(start, low, high).ravel(),
@@ -102,4 +104,5 @@ def security_of(network: NetworkInService, grid: Grid, controls: Controls) -> Se
     low, high, sensitivity = np.clip(
         np.hstack([np.broadcast_arrays(*group) for group in groups]), -_UNLIMITED, _UNLIMITED
     )
-    return Security(buses.astype(np.int32), ends.astype(np.int32), branches.astype(np.int32), low, high, sensitivity)
+    watched = (index.astype(np.int32) for index in (network.slack_units, buses, ends, branches))
+    return Security._make([*watched, low, high, sensitivity])

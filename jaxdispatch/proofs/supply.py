@@ -47,6 +47,15 @@ def _check_network(case: Case, demand_scale: float) -> None:
         raise InputError(
             f"{place(t)}: the load of {demand[t]:g} MW is more than the {high[t].sum():g} MW of the whole fleet"
         )
+    if len(network.slack_units) > 1 and not network.lines.units:
+        for number, reference in enumerate(np.unique(network.reference)):
+            is_here = network.island == number
+            load, fleet = loads[:, is_here].sum(1), high[:, is_here[network.sources.bus]].sum(1)
+            for t in np.flatnonzero(load + min(fewest, 0) > fleet + _NETWORK_TOLERANCE_MW):
+                raise InputError(
+                    f"{place(t)}, the island of {network.bus_name(reference)}: the load of {load[t]:g} MW is more "
+                    f"than the {fleet[t]:g} MW of its units"
+                )
     if case.periods == 1:  # its search is quick, and tells which limits the nearest power flow misses
         return
     for t in np.flatnonzero(demand + most < low.sum(1) - _NETWORK_TOLERANCE_MW):

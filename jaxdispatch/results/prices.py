@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxdispatch.results.tables import pandas
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.network import Bus, rows_in_service
+from jaxdispatch.schema.network import rows_in_service
+from jaxdispatch.schema.tables import Bus
 
 
 class Prices(NamedTuple):

@@ -115,18 +115,20 @@ def _priced_genes(problem: PricedCommitment, genes: Genes) -> Genes:
 
 def _is_freed(case: Case) -> bool:
     filed, freed = filed_network(case), network_in_service(case)
-    return filed.slack_unit != freed.slack_unit or bool((filed.sources.regulates != freed.sources.regulates).any())
+    return bool(
+        (filed.slack_units != freed.slack_units).any() or (filed.sources.regulates != freed.sources.regulates).any()
+    )
 
 
 def _freed_genes(case: Case, demand_scale: float, members: np.ndarray) -> np.ndarray:
-    """Today's genes for the same operating points. The first release had no DC lines."""
+    """Today's genes for the same operating points. The first release had no DC lines or islands."""
     filed, freed, rows = filed_network(case), network_in_service(case), []
-    flow, start, slack = HostFlow(filed), filed_voltages(filed), filed.slack_unit
+    flow, start, slack = HostFlow(filed), filed_voltages(filed), filed.slack_units[0]
     for outputs, setpoints in zip(*np.split(members, [len(case.units) - 1], 1), strict=True):
         start[filed.regulated] *= setpoints / np.abs(start[filed.regulated])
         power = np.insert(outputs, slack, 0)
         scheduled = flow.scheduled(power, demand_scale * loads_of(case)[0])
         voltage = start if (solved := flow.solved(scheduled, start)) is None else solved
         power[slack] = filed.base_mva * (flow.injections(voltage) - scheduled)[filed.sources.bus[slack]].real
-        rows.append(np.r_[np.delete(power, freed.slack_unit), np.abs(voltage[freed.regulated])])
+        rows.append(np.r_[np.delete(power, freed.slack_units), np.abs(voltage[freed.regulated])])
     return np.array(rows)

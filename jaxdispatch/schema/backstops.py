@@ -44,7 +44,7 @@ def _is_dear(unit: Unit) -> bool:
 def _price_ranges(case: Case, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's lowest and highest marginal cost, without valve points."""
     b, c, direct = (column_by_period(case.units, f"cost.{name}", case.periods) for name in ("b", "c", "direct"))
-    slopes = np.concatenate([b + direct + 2 * c * end for end in (low, high)])
+    slopes = np.concatenate([b + direct + (2 * c + 3 * case.column("cost.cubic") * end) * end for end in (low, high)])
     lowest, highest = slopes.min(0) - case.column("cost.penalty"), slopes.max(0) + case.column("cost.reserve")
     for i, unit in enumerate(case.units):
         if unit.cost.points:

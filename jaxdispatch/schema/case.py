@@ -19,9 +19,10 @@ from pydantic import (
 )
 
 FORMAT_VERSION = 1
-MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES, MAX_POINTS = 2_000, 10_000, 3_000, 50, 200
+MAX_UNITS, MAX_PERIODS, MAX_BUSES, MAX_ZONES, MAX_POINTS = 5_000, 10_000, 15_000, 50, 200
 MAX_BUS_PERIODS = 250_000  # periods times the rows of the bus table
 MAX_FILE_BYTES, MAX_CELLS, MAX_NESTING, MAX_MAGNITUDE = 64 * 2**20, 5_000_000, 16, 1e15
+UNLIMITED_MW = 1e6  # stands in for a limit on power that a file leaves out
 
 
 def _whole(value: object) -> object:
@@ -86,6 +87,8 @@ class Record(BaseModel):
         "emission_unit",
         "dcline",
         "dclinecost",
+        "branch_g",
+        "rates_current",
         check_fields=False,
     )
     @classmethod
@@ -99,11 +102,12 @@ class Record(BaseModel):
 
 
 class Cost(Record):
-    """Thermal: a + b P + c P^2 + |d sin(e (p_min - P))|, or points. Renewable: prices on a schedule and its error."""
+    """Thermal: a + b P + c P^2 + cubic P^3 + |d sin(e (p_min - P))|, or points. Renewable: prices on its schedule."""
 
     a: NumberByPeriod | None = None  # $/h
     b: NumberByPeriod | None = None  # $/MWh
     c: NumberByPeriod | None = None  # $/MW^2h
+    cubic: Number | None = None  # $/MW^3h
     d: Number | None = None  # $/h
     e: Number | None = None  # rad/MW
     points: Points | None = None  # [MW, $/h]
@@ -111,6 +115,15 @@ class Cost(Record):
     direct_hydro: Number | None = None  # $/MWh, up to the expected hydro power
     reserve: NonNegative | None = None  # $/MWh scheduled but not available
     penalty: NonNegative | None = None  # $/MWh available but not scheduled
+
+
+class ReactiveCost(Record):
+    """a + b Q + c Q^2, or convex points whose first and last pieces go on."""
+
+    a: Number | None = None  # $/h
+    b: Number | None = None  # $/MVArh
+    c: NonNegative | None = None  # $/MVAr^2h
+    points: Points | None = None  # [MVAr, $/h]
 
 
 class Emission(Record):
@@ -168,9 +181,12 @@ class Unit(Record):
     q_min: Number | None = None  # MVAr
     q_max: Number | None = None  # MVAr
     q_per_mw: Number | None = None  # MVAr for each MW: a fixed power factor
+    q_min_points: Points | None = None  # [MW, MVAr]: a capability curve, whose first and last pieces go on
+    q_max_points: Points | None = None
     v_min: Positive | None = None  # per unit
     v_max: Positive | None = None  # per unit
     cost: Cost = Cost()
+    q_cost: ReactiveCost | None = None
     emission: Emission | None = None
     wind: Wind | None = None
     solar: Solar | None = None
@@ -256,6 +272,8 @@ class Network(Record):
     branch: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=10 * MAX_BUSES)]
     dcline: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_UNITS)] | None = None
     dclinecost: Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_UNITS)] | None = None
+    branch_g: tuple[Number, ...] | None = None  # per unit: the conductance beside each branch's b
+    rates_current: Flag | None = None  # rateA limits the current, as the MVA at a voltage of 1 per unit
 
 
 class Case(Record):

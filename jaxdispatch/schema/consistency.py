@@ -18,8 +18,10 @@ from jaxdispatch.schema.fields import (
     commits,
 )
 from jaxdispatch.schema.figures import by_period, in_periods
-from jaxdispatch.schema.network import ISOLATED_BUS, Bus
+from jaxdispatch.schema.islands import is_in_service
 from jaxdispatch.schema.output_limits import allowed_ranges
+from jaxdispatch.schema.reactive import check_reactive_terms
+from jaxdispatch.schema.tables import Bus
 
 
 def check_consistency(case: Case) -> None:
@@ -39,6 +41,7 @@ def check_units(case: Case, units: Iterable[Unit]) -> None:
             _check_lengths(case, unit)
             _check_limits(case, unit)
             _check_power_factor(unit)
+            check_reactive_terms(unit)
             _check_points(unit)
             _check_zones(unit)
             _check_emission(case, unit)
@@ -84,10 +87,8 @@ def check_bus_loads(case: Case, name: str, loads: Sequence[Sequence[float]] | np
     """[period][row of the bus table]"""
     assert case.network is not None
     buses = case.network.bus
-    if any(len(bus) != len(Bus) for bus in buses):
-        return  # the network's own check names the row
     check_length(case, f"each bus in {name}", len(loads))
-    isolated = [row for row, bus in enumerate(buses) if bus[Bus.type] == ISOLATED_BUS]
+    isolated = np.flatnonzero(~is_in_service(case.network)).tolist()
     for period, own in enumerate(loads, 1):
         place = f"{name}, period {period}"
         if len(own) != len(buses):
@@ -96,8 +97,8 @@ def check_bus_loads(case: Case, name: str, loads: Sequence[Sequence[float]] | np
             raise InputError(f"{place}: it has {len(own)} values, but there are {len(buses)} buses: {fault}")
         for row in (row for row in isolated if own[row]):
             raise InputError(
-                f"{place}: bus {buses[row][Bus.bus_i]:.0f} is isolated (type 4), so its load of {own[row]:g} "
-                "cannot be served. Set it to 0"
+                f"{place}: bus {buses[row][Bus.bus_i]:.0f} is isolated (type 4) or cut off, so its load of "
+                f"{own[row]:g} cannot be served. Set it to 0"
             )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxdispatch.errors import InputError
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.network import Bus, bus_table, network_in_service, rows_in_service
+from jaxdispatch.schema.network import network_in_service, rows_in_service
 from jaxdispatch.schema.scenario import Scenario
+from jaxdispatch.schema.tables import Bus, tables_of
 
 BUS_LOADS = {"bus_demand_mw": Bus.Pd, "bus_demand_mvar": Bus.Qd}  # the fields, and the columns that they stand in for
 
@@ -83,7 +84,7 @@ class _Loads(NamedTuple):
 
 def _loads(case: Case) -> _Loads:
     assert case.network is not None
-    pattern = factors = np.tile(bus_table(case.network)[:, [Bus.Pd, Bus.Qd]].T, (case.periods, 1, 1))
+    pattern = factors = np.tile(tables_of(case.network).bus[:, [Bus.Pd, Bus.Qd]].T, (case.periods, 1, 1))
     if case.bus_demand_mw and case.bus_demand_mvar:
         pattern = factors = np.stack([case.bus_demand_mw, case.bus_demand_mvar], 1)
     elif case.bus_demand_mw:

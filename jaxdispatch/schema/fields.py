@@ -15,7 +15,7 @@ TWO_START_COSTS = ("hot_start_cost", "cold_start_cost", "cold_start_hours")
 _LATER_RULES = ("start_limit_mw", "stop_limit_mw", "start_costs", "stop_cost", "start_emission", "must_run")
 BEYOND_CLASSIC = (*_RAMPS, *_LATER_RULES)  # what Trivedi et al. lack
 OF_COMMITTED_UNITS = ("initial_hours", "min_up", "min_down", *TWO_START_COSTS, *_LATER_RULES)
-_OF_NETWORK_UNITS = ("q_min", "q_max", "q_per_mw", "v_min", "v_max")
+_OF_NETWORK_UNITS = ("q_min", "q_max", "q_per_mw", "q_min_points", "q_max_points", "q_cost", "v_min", "v_max")
 _LOADS = ("demand_mw", "bus_demand_mw", "bus_demand_mvar")
 _KINDS = ("dispatch", "network", "commitment")
 
@@ -31,7 +31,7 @@ _UNIT_FIELDS_BY_UNIT = {
     ),
 }
 _COST_FIELDS = {
-    "thermal": (("b",), ("a", "c", "d", "e")),
+    "thermal": (("b",), ("a", "c", "cubic", "d", "e")),
     "wind": (_PRICES, ()),
     "solar": (_PRICES, ()),
     "solar_hydro": ((*_PRICES, "direct_hydro"), ()),

@@ -19,8 +19,36 @@ def cost_titles(width: int) -> list[str]:
     return [*_HEAD, *(f"p{number}" for number in range(1, width - len(_HEAD) + 1))]
 
 
+def stated_width(row: Sequence[float]) -> int | None:
+    """How many of its cells a sound row uses."""
+    if len(row) < len(_HEAD) or row[0] not in (_PIECEWISE, _POLYNOMIAL) or row[3] not in range(len(row)):
+        return None
+    return len(_HEAD) + int(row[3]) * (2 if row[0] == _PIECEWISE else 1)
+
+
 def cost_of(row: Sequence[float], low: float, high: float) -> dict[str, Any]:
     """For outputs from `low` to `high` MW."""
+    if (figures := _figures(row)).ndim == 2:
+        return _piecewise(figures, low, high)
+    if figures[4:].any():
+        raise InputError("a cost polynomial above degree 3 is not applied")
+    a, b, c, cubic = figures[:4].tolist()
+    return {"a": a, "b": b, "c": c} | ({"cubic": cubic} if cubic else {})
+
+
+def reactive_cost_of(row: Sequence[float]) -> dict[str, Any] | None:
+    """None where reactive power is free."""
+    if not any(row[len(_HEAD) :]):
+        return None
+    if (figures := _figures(row)).ndim == 2:
+        return {"points": figures.tolist()} if figures[:, 1].any() else None
+    if figures[3:].any() or figures[2] < 0:
+        raise InputError("a cost of reactive power is applied only if it is convex, and at most quadratic")
+    return dict(zip("abc", figures.tolist(), strict=False))
+
+
+def _figures(row: Sequence[float]) -> np.ndarray:
+    """Points [points, 2]; or at least four coefficients, the constant first."""
     model, count = (row[0], row[3]) if len(row) >= len(_HEAD) else (0, 0)
     if model not in (_PIECEWISE, _POLYNOMIAL):
         raise InputError("this cost's model is neither 1 (piecewise linear) nor 2 (polynomial)")
@@ -31,12 +59,7 @@ def cost_of(row: Sequence[float], low: float, high: float) -> dict[str, Any]:
     figures = figures[: int(count) * each]
     if not all(map(math.isfinite, figures)):
         raise InputError("this cost holds a figure that is not a finite number")
-    if model == _PIECEWISE:
-        return _piecewise(np.reshape(figures, (-1, 2)), low, high)
-    rising = figures[::-1]
-    if any(rising[3:]):
-        raise InputError("a cost polynomial above degree 2 is not applied")
-    return dict(zip("abc", [*rising, 0.0, 0.0, 0.0], strict=False))
+    return np.reshape(figures, (-1, 2)) if model == _PIECEWISE else np.r_[figures[::-1], np.zeros(4)]
 
 
 def _piecewise(points: np.ndarray, low: float, high: float) -> dict[str, Any]:

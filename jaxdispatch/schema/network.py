@@ -1,30 +1,18 @@
 """The part of a network that is in service, matched with the case's units and checked."""
 
-from collections import Counter, defaultdict
-from enum import IntEnum
+from collections import defaultdict
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdispatch.errors import InputError, located
-from jaxdispatch.schema.case import Case, Cost, Network, Unit
+from jaxdispatch.schema.case import UNLIMITED_MW, Case, Cost, Network, Unit
 from jaxdispatch.schema.gencost import cost_of
+from jaxdispatch.schema.islands import is_in_service, reference_rows
 from jaxdispatch.schema.output_limits import output_limits
-
-# MATPOWER's columns, under its own names.
-Bus = IntEnum("Bus", "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin", start=0)
-Gen = IntEnum("Gen", "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin", start=0)
-Branch = IntEnum("Branch", "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax", start=0)
-DcLine = IntEnum("DcLine", "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1", start=0)
-COLUMNS: dict[str, list[str]] = {
-    "bus": [column.name for column in Bus],
-    "gen": [column.name for column in Gen],
-    "branch": [column.name for column in Branch],
-    "dcline": [column.name for column in DcLine],
-}
-LOAD_BUS, GENERATOR_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
-_MOST_DC_MW = 1e6  # stands in for an absent limit
+from jaxdispatch.schema.reactive import ReactiveTerms, reactive_terms
+from jaxdispatch.schema.tables import GENERATOR_BUS, LOAD_BUS, Branch, Bus, DcLine, Gen, rows_of, tables_of
 
 
 class Sources(NamedTuple):
@@ -57,10 +45,28 @@ class NetworkInService(NamedTuple):
     branch_ends: np.ndarray  # [branches, 2]
     sources: Sources
     lines: DcLines
-    reference: int  # the bus of type 3
-    slack_unit: int
+    reference: np.ndarray  # [buses]: the bus of type 3 in each one's island
+    slack_units: np.ndarray  # [islands]: in the order of their references
     v_min: np.ndarray  # [buses]: the bus's limits, narrowed by those of its units
     v_max: np.ndarray
+    branch_g: np.ndarray  # [branches]
+    rates_current: bool
+    reactive_terms: ReactiveTerms | None
+
+    @property
+    def island(self) -> np.ndarray:
+        """The number of each bus's."""
+        return np.unique(self.reference, return_inverse=True)[1]
+
+    @property
+    def highest_mva(self) -> np.ndarray:
+        """What a rating allows at any voltage, [2: from-end and to-end, branches]; 0 for no rating."""
+        return self.branch[:, Branch.rateA] * np.where(self.rates_current, self.v_max[self.branch_ends.T], 1)
+
+    @property
+    def charging(self) -> np.ndarray:
+        """The admittance to ground at each end of a branch, [branches]."""
+        return (self.branch_g + 1j * self.branch[:, Branch.b]) / 2
 
     @property
     def regulated(self) -> np.ndarray:
@@ -78,13 +84,13 @@ class NetworkInService(NamedTuple):
 def filed_network(case: Case) -> NetworkInService:
     """As MATPOWER's power flow reads it: the bus types say who regulates and who is the slack. Do not alter it."""
     assert case.network is not None
-    bus, gen, branch, dcline = (_table(case.network, name) for name in COLUMNS)
-    _check_bus_numbers(bus, {"gen": gen[:, :1], "branch": branch[:, :2], "dcline": dcline[:, :2]})
-    bus = bus[bus[:, Bus.type] != ISOLATED_BUS]
+    (bus, gen, branch, dcline), in_service = tables_of(case.network), is_in_service(case.network)
+    bus, reference = bus[in_service], (in_service.cumsum() - 1)[reference_rows(case.network)[in_service]]
     index = {number: i for i, number in enumerate(bus[:, Bus.bus_i])}
     gen = gen[(gen[:, Gen.status] > 0) & np.isin(gen[:, Gen.bus], list(index))]
-    branch = branch[(branch[:, Branch.status] > 0) & np.isin(branch[:, :2], list(index)).all(1)]
-    ends = np.array([[index[number] for number in row] for row in branch[:, :2]], int).reshape(-1, 2)
+    is_closed = (branch[:, Branch.status] > 0) & np.isin(branch[:, :2], list(index)).all(1)
+    if len(bus) < 2 or not is_closed.any():
+        raise InputError("network: fewer than two buses are in service and joined; one bus is a dispatch case")
     running = (dcline[:, DcLine.status] > 0) & np.isin(dcline[:, :2], list(index)).all(1)
     lines = _dc_lines(case.network, dcline, running)
 
@@ -95,12 +101,24 @@ def filed_network(case: Case) -> NetworkInService:
     v_min, v_max, unit_bus = bus[:, Bus.Vmin].copy(), bus[:, Bus.Vmax].copy(), sources.bus[: len(case.units)]
     np.maximum.at(v_min, unit_bus, case.column("v_min"))
     np.minimum.at(v_max, unit_bus, case.column("v_max", np.inf))
-    reference = _reference_bus(bus)
-    slack = _filed_slack(bus, Sources(*(field[: len(case.units)] for field in sources)), reference)
-    sources.regulates[slack] = True
-    network = NetworkInService(case.network.base_mva, bus, branch, ends, sources, lines, reference, slack, v_min, v_max)
+    slacks = _filed_slacks(bus, Sources(*(field[: len(case.units)] for field in sources)), reference)
+    sources.regulates[slacks] = True
+    network = NetworkInService(
+        base_mva=case.network.base_mva,
+        bus=bus,
+        branch=branch[is_closed],
+        branch_ends=rows_of(bus, branch[is_closed, :2]),
+        sources=sources,
+        lines=lines,
+        reference=reference,
+        slack_units=slacks,
+        v_min=v_min,
+        v_max=v_max,
+        branch_g=np.array(case.network.branch_g or np.zeros(len(branch)))[is_closed],
+        rates_current=bool(case.network.rates_current),
+        reactive_terms=reactive_terms(case.units, len(sources.bus), case.network.base_mva),
+    )
     _check_equipment(network)
-    _check_connected(network)
     return network
 
 
@@ -111,28 +129,37 @@ def network_in_service(case: Case) -> NetworkInService:
     A source regulates if its reactive power has a range, and the slack is a unit whose output has one.
     """
     filed = filed_network(case)
-    sources, slack = filed.sources, filed.slack_unit
+    sources, slacks = filed.sources, filed.slack_units.copy()
     keeps_factor, pinned = ~np.isnan(sources.q_per_mw), sources.q_min >= sources.q_max
-    for room in _rooms_to_balance(case) * ~keeps_factor[: len(case.units)]:
-        if room.any():
-            slack = slack if room[slack] else int(np.argmax(room))
-            break
-    regulates = ~keeps_factor & ~pinned
-    regulates[slack] |= not regulates.any()
-    sources = sources._replace(regulates=regulates, reactive=np.where(pinned, sources.q_min, sources.reactive))
-    return filed._replace(sources=sources, slack_unit=slack)
+    rooms, unit_island = _rooms_to_balance(case), filed.island[sources.bus[: len(case.units)]]
+    for island, slack in enumerate(filed.slack_units):
+        for room in rooms * (~keeps_factor[: len(case.units)] & (unit_island == island)):
+            if room.any():
+                slacks[island] = slack if room[slack] else np.argmax(room)
+                break
+    sources = sources._replace(reactive=np.where(pinned, sources.q_min, sources.reactive))
+    return _regulated_by(filed._replace(sources=sources, slack_units=slacks), ~keeps_factor & ~pinned)
 
 
 def with_units_off(network: NetworkInService, is_off: np.ndarray, power_mw: np.ndarray) -> NetworkInService:
-    """Those units give no reactive power, and hold no voltage. In place of the slack, the largest output balances."""
-    sources, slack = network.sources, network.slack_unit
-    if is_off[slack]:
-        slack = int(np.where(is_off, -np.inf, power_mw).argmax())
+    """Those units give no reactive power, and hold no voltage. In place of a slack, the largest output balances."""
+    sources, slacks = network.sources, network.slack_units.copy()
+    for island in np.flatnonzero(is_off[slacks]):
+        if (is_able := ~is_off & (network.island[sources.bus[: len(is_off)]] == island)).any():
+            slacks[island] = np.where(is_able, power_mw, -np.inf).argmax()
     is_off = np.pad(is_off, (0, len(sources.bus) - len(is_off)))
-    regulates = sources.regulates & ~is_off
-    regulates[slack] |= not regulates.any()
     idle = {name: np.where(is_off, 0, getattr(sources, name)) for name in ("reactive", "q_min", "q_max")}
-    return network._replace(sources=sources._replace(regulates=regulates, **idle), slack_unit=slack)
+    network = network._replace(sources=sources._replace(**idle), slack_units=slacks)
+    if terms := network.reactive_terms:
+        network = network._replace(reactive_terms=ReactiveTerms(*(part * ~is_off for part in terms)))
+    return _regulated_by(network, sources.regulates & ~is_off)
+
+
+def _regulated_by(network: NetworkInService, regulates: np.ndarray) -> NetworkInService:
+    """By these sources; and in an island that has none of them, by its slack."""
+    has_regulator = np.isin(np.arange(len(network.slack_units)), network.island[network.sources.bus[regulates]])
+    regulates[network.slack_units[~has_regulator]] = True
+    return network._replace(sources=network.sources._replace(regulates=regulates))
 
 
 def _rooms_to_balance(case: Case) -> np.ndarray:
@@ -148,29 +175,16 @@ def with_lines(case: Case, network: NetworkInService) -> Case:
     return case.model_copy(update={"units": case.units + network.lines.units})
 
 
-def bus_table(network: Network) -> np.ndarray:
-    """With the buses that are out of service."""
-    return _table(network, "bus")
-
-
 def rows_in_service(case: Case) -> np.ndarray:
     """A mask over the rows of the bus table."""
     assert case.network is not None
-    return np.array([row[Bus.type] != ISOLATED_BUS for row in case.network.bus])
+    return is_in_service(case.network)
 
 
 def angle_limits(network: NetworkInService) -> np.ndarray:
     """Limits on each branch's angle in degrees, [2, branches]. As in MATPOWER, +-360 or two zeros mean none."""
     limits = network.branch[:, [Branch.angmin, Branch.angmax]].T
     return np.where((np.abs(limits) >= 360) | ~limits.any(0), [[-np.inf], [np.inf]], limits)
-
-
-def _table(network: Network, name: str) -> np.ndarray:
-    rows, width = getattr(network, name) or (), len(COLUMNS[name])
-    for number, row in enumerate(rows, 1):
-        if len(row) != width:
-            raise InputError(f"network.{name} row {number} has {len(row)} values, not the {width} of {COLUMNS[name]}")
-    return np.array(rows, float).reshape(-1, width)
 
 
 def _unit_sources(case: Case, bus: np.ndarray, gen: np.ndarray, index: dict[float, int]) -> list[tuple]:
@@ -181,7 +195,9 @@ def _unit_sources(case: Case, bus: np.ndarray, gen: np.ndarray, index: dict[floa
     setpoint = {number: rows[-1][Gen.Vg] for number, rows in waiting.items()}
     for unit in case.units:
         if unit.bus is None or unit.bus not in index:
-            raise InputError(f"unit {unit.name!r}: bus {unit.bus} is not in the network, or is out of service")
+            raise InputError(
+                f"unit {unit.name!r}: bus {unit.bus} is not in the network, or is out of service or cut off"
+            )
         i, rows = index[unit.bus], waiting[unit.bus]
         power, reactive = (
             rows.pop(0)[[Gen.Pg, Gen.Qg]] if rows else (0.0 if unit.has_profile else unit.range_mw[0], 0.0)
@@ -224,7 +240,7 @@ def _dc_lines(network: Network, dcline: np.ndarray, running: np.ndarray) -> DcLi
             if not 0 < gain[i] < 2:
                 raise InputError("loss1 is a fraction of the flow, so it lies between -1 and 1")
             limits = dcline[i, [DcLine.Pmin, DcLine.Pmax]]
-            low, high = np.clip(np.where(limits < 0, (limits + loss[i]) / gain[i], limits), -_MOST_DC_MW, _MOST_DC_MW)
+            low, high = np.clip(np.where(limits < 0, (limits + loss[i]) / gain[i], limits), -UNLIMITED_MW, UNLIMITED_MW)
             if low > high or (dcline[i, [DcLine.QminF, DcLine.QminT]] > dcline[i, [DcLine.QmaxF, DcLine.QmaxT]]).any():
                 raise InputError("a lower limit is above its upper limit")
         with located(f"network.dclinecost row {i + 1}"):
@@ -233,38 +249,20 @@ def _dc_lines(network: Network, dcline: np.ndarray, running: np.ndarray) -> DcLi
     return DcLines(tuple(units), gain[running], loss[running])
 
 
-def _check_bus_numbers(bus: np.ndarray, references: dict[str, np.ndarray]) -> None:
-    numbers = Counter(bus[:, Bus.bus_i])
-    for number, kind in bus[:, :2]:
-        if numbers[number] > 1 or not number.is_integer():
-            raise InputError(f"network.bus: bus number {number:g} is used twice, or is not whole")
-        if kind not in (1, 2, 3, 4):
-            raise InputError(f"network.bus: bus {number:.0f} has type {kind:g}, not 1, 2, 3 or 4")
-    for name, table in references.items():
-        for row, column in np.argwhere(~np.isin(table, list(numbers))):
-            raise InputError(f"network.{name} row {row + 1}: there is no bus {table[row, column]:g}")
-
-
-def _reference_bus(bus: np.ndarray) -> int:
-    slacks = np.flatnonzero(bus[:, Bus.type] == SLACK_BUS)
-    names = ", ".join(f"{number:.0f}" for number in bus[slacks, Bus.bus_i])
-    if len(slacks) != 1:
-        raise InputError(f"network: exactly one slack bus (type 3) is needed, but found {names or 'none'}")
-    return int(slacks[0])
-
-
-def _filed_slack(bus: np.ndarray, units: Sources, reference: int) -> int:
-    """The first unit of the reference bus; without one, as in MATPOWER, that of the first generator bus."""
-    able = np.flatnonzero(np.isnan(units.q_per_mw))
-    if not len(able):
-        raise InputError("network: every unit keeps a power factor, so none can hold a voltage")
-    at = units.bus[able]
-    return int(able[np.lexsort((at, bus[at, Bus.type] != GENERATOR_BUS, at != reference))[0]])
+def _filed_slacks(bus: np.ndarray, units: Sources, reference: np.ndarray) -> np.ndarray:
+    """In each island the first unit of the reference bus; or, as in MATPOWER, that of the first generator bus."""
+    slacks = []
+    for own in np.unique(reference):
+        here = np.flatnonzero(reference[units.bus] == own)
+        if not len(able := here[np.isnan(units.q_per_mw[here])]):
+            fault = "every unit keeps a power factor, so none" if len(here) else "there is no unit that"
+            raise InputError(f"network, the island of bus {bus[own, Bus.bus_i]:.0f}: {fault} can hold a voltage")
+        at = units.bus[able]
+        slacks.append(able[np.lexsort((at, bus[at, Bus.type] != GENERATOR_BUS, at != own))[0]])
+    return np.array(slacks)
 
 
 def _check_equipment(network: NetworkInService) -> None:
-    if len(network.bus) < 2:
-        raise InputError("network: fewer than two buses are in service; one bus is a dispatch case")
     for i in np.flatnonzero((network.v_min > network.v_max) | (network.v_max <= 0)):
         raise InputError(
             f"network: {network.bus_name(i)} has no voltage between {network.v_min[i]:g} and {network.v_max[i]:g}"
@@ -275,13 +273,3 @@ def _check_equipment(network: NetworkInService) -> None:
         raise InputError(f"network: {network.branch_name(i)} has a negative rateA or ratio")
     for i in np.flatnonzero(np.greater(*angle_limits(network))):
         raise InputError(f"network: {network.branch_name(i)} has an angmin above its angmax")
-
-
-def _check_connected(network: NetworkInService) -> None:
-    reached, count = np.arange(len(network.bus)) == network.reference, 0
-    while reached.sum() > count:
-        count = reached.sum()
-        reached[network.branch_ends[reached[network.branch_ends].any(1)]] = True
-    if not reached.all():
-        names = ", ".join(network.bus_name(i) for i in np.flatnonzero(~reached)[:10])
-        raise InputError(f"network: {names}: islanded, with no branch in service that leads to the slack bus")

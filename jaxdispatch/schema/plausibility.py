@@ -8,6 +8,7 @@ import numpy as np
 from jaxdispatch.errors import InputWarning
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import loss_terms
+from jaxdispatch.schema.islands import cut_off_warning
 
 _LOPSIDED, _NO_LIMIT_MW = 30, 9999
 
@@ -32,6 +33,8 @@ def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
         others = f" and {mask.sum() - 1} more" if mask.sum() > 1 else ""
         return f"unit {case.unit_names[int(np.argmax(mask))]!r}{others}"
 
+    if case.network and (cut_off := cut_off_warning(case.network)):
+        yield cut_off
     for group, terms in (("cost", ("a", "b", "c")), ("emission", ("alpha", "beta", "gamma"))):
         constant, linear, square = (np.abs(case.column(f"{group}.{term}")) for term in terms)
         lopsided = (square * usable**2 > _LOPSIDED * (constant + linear * usable)) & (linear > 0)

@@ -25,6 +25,8 @@ def is_convex(points: Points) -> bool:
 def has_valleys(unit: Unit) -> bool:
     """Whether a convex curve would miss something of the unit."""
     has_valves = bool(unit.cost.d and unit.cost.e)
+    if unit.cost.cubic and np.min(unit.cost.c or 0) + min(3 * unit.cost.cubic * end for end in unit.range_mw) < 0:
+        return True
     return bool(unit.prohibited_zones) or has_valves or not all(map(is_convex, curves_of_points(unit)))
 
 

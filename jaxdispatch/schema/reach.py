@@ -11,9 +11,10 @@ import numpy as np
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.demand import demand_of
 from jaxdispatch.schema.figures import column_by_period, loss_terms
-from jaxdispatch.schema.network import Branch, Bus, network_in_service
+from jaxdispatch.schema.network import network_in_service
 from jaxdispatch.schema.output_limits import allowed_ranges
 from jaxdispatch.schema.points import slopes_of, within
+from jaxdispatch.schema.tables import Branch, Bus
 
 _FAR = 3  # times its reach: a nearer limit does no harm, and stays
 _ROOM, _ROOM_FOR_LOSSES = 1.25, 2  # times its reach, where a limit is cut to
@@ -127,7 +128,13 @@ def _slopes(unit: Unit, name: str, case: Case) -> np.ndarray:
     """[2, periods]: the lowest while it gives, and the highest while it takes. Infinite if it cannot move freely."""
     curve, (low, high), periods = getattr(unit, name), unit.range_mw, np.ones(case.periods)
     is_ramped = any(ramp is not None and ramp < high - low for ramp in (unit.ramp_up, unit.ramp_down))
-    is_bent = unit.cost.d or (unit.emission and unit.emission.eta)
+    is_bent = (
+        unit.cost.d
+        or unit.cost.cubic
+        or unit.q_min_points
+        or unit.q_max_points
+        or (unit.emission and unit.emission.eta)
+    )
     if unit.kind != "thermal" or unit.prohibited_zones or unit.q_per_mw or is_ramped or is_bent:
         return np.outer([-np.inf, np.inf], periods)
     if curve and curve.points:

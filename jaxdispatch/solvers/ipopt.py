@@ -17,8 +17,9 @@ from jaxdispatch.models.network.grid import OperatingPoint, filed_power, polar_o
 from jaxdispatch.models.ramps import ramps_of, reachable_limits
 from jaxdispatch.models.stores import stores_of
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.network import Bus, network_in_service, with_lines
+from jaxdispatch.schema.network import network_in_service, with_lines
 from jaxdispatch.schema.output_limits import between_zones
+from jaxdispatch.schema.tables import Bus
 from jaxdispatch.solvers.nonlinear.costs import hull_costs, objectives_of
 from jaxdispatch.solvers.nonlinear.network import POWER_MARGIN, Flows
 from jaxdispatch.solvers.nonlinear.programme import Block, Options, Programme, sums
@@ -38,7 +39,7 @@ class _Model(NamedTuple):
     power: Block
     flows: Flows
     storage: Storage | None
-    beyond: Block | None  # what the slack unit gives beyond its limits
+    beyond: Block | None  # what the slack units give beyond their limits
 
 
 class IpoptFlow:
@@ -52,7 +53,7 @@ class IpoptFlow:
         self._case, self._base = with_lines(case, self._network), self._network.base_mva
         self._low, high = reachable_limits(self._case)
         self._high = np.maximum(self._low, high)
-        self._margin = POWER_MARGIN * (np.arange(len(self._case.units)) == self._network.slack_unit)
+        self._margin = POWER_MARGIN * np.isin(np.arange(len(self._case.units)), self._network.slack_units)
         self._costs = hull_costs(fleet, self._low, self._high)
 
     def solve(self, weights: np.ndarray, load: Numbers, attempt: int = 0) -> OperatingPoint:
@@ -76,12 +77,15 @@ class IpoptFlow:
         add_ramps(programme, power, ramps_of(self._case), self._base, 2 * self._margin)
         storage, given, beyond = stores and Storage(programme, power, stores, self._base), power.flat, None
         if soft:
-            programme.objectives, beyond = [casadi.MX(0)], programme.variables(-np.inf, np.inf, (periods,))
+            slacks = self._network.slack_units
+            programme.objectives, beyond = [casadi.MX(0)], programme.variables(-np.inf, np.inf, (periods, len(slacks)))
             programme.require_nearly(beyond.flat, 0, 0, beyond.shape)
-            given = given + sums(beyond.flat, np.array([self._network.slack_unit]), units, periods)
+            given = given + sums(beyond.flat, slacks, units, periods)
         else:
             programme.objectives = objectives_of(programme, self._costs, power, self._base)
-        return _Model(programme, power, Flows(programme, self._network, given, soft), storage, beyond)
+        flows = Flows(programme, self._network, given, soft)
+        programme.objectives[0] += 0 if soft else self._case.hours * flows.reactive_cost
+        return _Model(programme, power, flows, storage, beyond)
 
     @cached_property
     def _optimiser(self) -> _Model:
@@ -116,6 +120,7 @@ class IpoptFlow:
         price = np.where(has_converged, flows.price, np.nan)  # a point may be feasible, and its multipliers no prices
         power, polar = outputs.value * self._base, polar_of(flows.magnitude.value, flows.angle.value).swapaxes(0, 1)
         objectives, periods = self._costs.at(power), slice(None) if len(power) > 1 else 0
+        objectives[0] += self._case.hours * flows.paid_for_reactive_power(power)
         if beyond:
-            power[:, network.slack_unit] += beyond.value * self._base
+            power[:, network.slack_units] += beyond.value * self._base
         return OperatingPoint(power[periods], polar[periods], objectives, price[periods], programme.excess < 1e-6)

@@ -172,6 +172,7 @@ class _Neighbourhood:
         self._balance: Flows | _Balance
         if network:
             self._balance = Flows(self._programme, network, power.flat, on=schedule.arrays.get("on"))
+            self._programme.objectives[0] += case.hours * self._balance.reactive_cost
             self._balance.set_loads(schedule.demand / base)
             self._balance.start_at(schedule.arrays)
         else:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import matmul, take_rows
 from jaxdispatch.models.network.domains import Cut
+from jaxdispatch.platforms import by_platform
 
 
 class Layout(NamedTuple):
@@ -103,9 +104,22 @@ def eliminated(xp: ModuleType, layout: Layout | None, matrix: Blocks, invert: Ca
     inverse = invert(local[:, :size, :size])
     outward = times(xp, inverse, local[:, :size, size:])
     left = local[:, size:, size:] - times(xp, local[:, size:, :size], outward)
-    spread = (layout.border[..., None] == xp.arange(len(matrix.core))).astype(left.dtype)
     inward = xp.concatenate([inverse, -times(xp, local[:, size:, :size], inverse)], 1)
-    return Factors(matrix.core + _over_borders(xp, layout, times(xp, left, spread)), inward, outward)
+    return Factors(_added_at_borders(xp, layout, matrix.core, left), inward, outward)
+
+
+def _added_at_borders(xp: ModuleType, layout: Layout, core: Any, blocks: Numbers) -> Numbers:
+    """A GPU's scatter would add in no fixed order, so there a product spreads each block over the core's columns."""
+    places = layout.border[:, :, None], layout.border[:, None]
+    if xp is np:
+        np.add.at(core := core.copy(), places, blocks)
+        return core
+
+    def spread() -> Numbers:
+        columns = (layout.border[..., None] == xp.arange(len(core))).astype(blocks.dtype)
+        return core + _over_borders(xp, layout, times(xp, blocks, columns))
+
+    return by_platform(cpu=lambda: core.at[places].add(blocks), gpu=spread)
 
 
 def substituted(

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdispatch.array_types import Alike, Numbers
 from jaxdispatch.models.network.blocks import Blocks, Factors, Layout, product, times
+from jaxdispatch.models.network.sharing import Sharing
 
 TOLERANCE = 1e-8  # the norm of the mismatch at which a flow has converged
 
@@ -30,11 +31,12 @@ class Feeds(NamedTuple):
     bus: Numbers
     together: Numbers  # [sites + 1, sources]: ones that sum the sources of each bus that has any, then zeros
     site: Numbers  # [buses]: each one's row of that
-    slack: Numbers  # true for the one unit that balances the network
+    slack: Numbers  # true for the unit that balances each island
     regulator: Numbers  # [buses]: the source whose voltage the bus holds, where it holds one
     q_offset: Numbers  # a source gives q_offset + q_per_mw * its output + q_share * the reactive power of its bus
     q_share: Numbers
     q_per_mw: Numbers | None  # None where no source keeps a power factor
+    sharing: Sharing | None  # which takes the place of q_share, where sources have capability curves or reactive costs
 
 
 class Lines(NamedTuple):
@@ -54,7 +56,7 @@ class Grid(NamedTuple):
     accuracy: Numbers  # the tolerance that is asked for
     load: Numbers  # [2 * buses]
     fixed_injection: Numbers  # [2 * buses]: reactive power of the sources that do not regulate
-    unknown: Numbers  # [2 * buses]: false for the slack's angle and for regulated magnitudes
+    unknown: Numbers  # [2 * buses]: false for the slacks' angles and for regulated magnitudes
     is_load_bus: Numbers  # [buses]
     feeds: Feeds
     lines: Lines | None
@@ -139,7 +141,7 @@ def stepped(xp: ModuleType, polar: Array, step: Array) -> Array:
     return xp.stack([polar[0] - drop, *turned(polar[1], polar[2], angle)])
 
 
-def _source_powers(xp: ModuleType, grid: Grid, power_mw: Array) -> Array:
+def source_powers(xp: ModuleType, grid: Grid, power_mw: Array) -> Array:
     if grid.lines is None:
         return power_mw
     units, taken = xp.split(power_mw, [len(power_mw) - len(grid.lines.gain)])
@@ -149,7 +151,7 @@ def _source_powers(xp: ModuleType, grid: Grid, power_mw: Array) -> Array:
 def wanted_injections(xp: ModuleType, grid: Grid, power_mw: Array, load: Numbers) -> Array:
     """For the units' outputs and then the power that each DC line takes, [units + lines, batch]; without the slack."""
     feeds = grid.feeds
-    given = xp.where(feeds.slack[:, None], 0, _source_powers(xp, grid, power_mw)) / grid.base_mva
+    given = xp.where(feeds.slack[:, None], 0, source_powers(xp, grid, power_mw)) / grid.base_mva
     active = times(xp, feeds.together, given)[feeds.site]
     if feeds.q_per_mw is None:
         reactive = xp.zeros_like(active)
@@ -173,13 +175,19 @@ def end_powers(direct: Any, mutual: Any, square: Any, along: Any, across: Any) -
     return own[0] + far[0], own[1] + far[1]
 
 
-def source_reactive(xp: ModuleType, grid: Grid, power_mw: Array, regulating_mvar: Array) -> Any:
-    """MVAr [sources, batch], given what the regulating sources of each bus give together, [buses, batch]."""
-    feeds = grid.feeds
+def source_reactive(xp: ModuleType, grid: Grid, power_mw: Array, regulating_mvar: Array, running: Any = True) -> Any:
+    """MVAr [sources, batch], given what the regulating sources of each bus give together, [buses, batch].
+
+    Only with `sharing` do the `running` sources take over from the others.
+    """
+    feeds, power = grid.feeds, source_powers(xp, grid, power_mw)
     reactive = feeds.q_offset[:, None] + feeds.q_share[:, None] * regulating_mvar[feeds.bus]
-    if feeds.q_per_mw is None:
+    if feeds.q_per_mw is not None:
+        reactive += feeds.q_per_mw[:, None] * power
+    if feeds.sharing is None:
         return reactive
-    return reactive + feeds.q_per_mw[:, None] * _source_powers(xp, grid, power_mw)
+    shared = feeds.sharing.shared(xp, power, regulating_mvar[feeds.bus], running)
+    return xp.where(feeds.sharing.regulates[:, None], shared, reactive)
 
 
 def flow_at(xp: ModuleType, grid: Grid, power_mw: Array, wanted: Array, polar: Array, converged: Array) -> Flow:
@@ -190,9 +198,10 @@ def flow_at(xp: ModuleType, grid: Grid, power_mw: Array, wanted: Array, polar: A
     e, f, e_far, f_far = real[ends.near], imaginary[ends.near], real[ends.far], imaginary[ends.far]
     products = e * e + f * f, e * e_far + f * f_far, f * e_far - e * f_far
     end_active, end_reactive = end_powers(ends.direct[..., None], ends.mutual[..., None], *products)
+    power_mw = xp.where(feeds.slack[:count, None], extra_active[feeds.bus[:count]], power_mw)
     return Flow(
         converged=converged,
-        power_mw=xp.where(feeds.slack[:count, None], extra_active[feeds.bus[:count]], power_mw),
+        power_mw=power_mw,
         q_mvar=source_reactive(xp, grid, power_mw, extra_reactive),
         bus_voltage_pu=polar[0],
         bus_angle_rad=xp.arctan2(polar[2], polar[1]),

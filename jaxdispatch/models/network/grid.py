@@ -19,10 +19,11 @@ from jaxdispatch.models.network.equations import (
     jacobian,
 )
 from jaxdispatch.models.network.host_flow import HostFlow
+from jaxdispatch.models.network.sharing import Sharing, neighbours_of
 from jaxdispatch.schema.case import Case
-from jaxdispatch.schema.network import Branch, Bus, NetworkInService, filed_network
-
-_NO_LIMIT = 1e3  # per unit: stands in for an absent reactive limit
+from jaxdispatch.schema.network import NetworkInService, filed_network
+from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT
+from jaxdispatch.schema.tables import Branch, Bus
 
 
 class OperatingPoint(NamedTuple):
@@ -83,7 +84,7 @@ def bare_grid(case: Case, network: NetworkInService | None = None) -> Grid:
         accuracy=np.array(TOLERANCE),
         load=np.r_[network.bus[:, Bus.Pd], network.bus[:, Bus.Qd]] / base,
         fixed_injection=np.r_[np.zeros(len(buses)), fixed] / base,
-        unknown=np.r_[buses != sources.bus[network.slack_unit], ~regulated],
+        unknown=np.r_[~np.isin(buses, sources.bus[network.slack_units]), ~regulated],
         is_load_bus=~np.isin(buses, filed_network(case).regulated),
         feeds=feeds,
         lines=lines if network.lines.units else None,
@@ -135,7 +136,7 @@ def ends_of(network: NetworkInService) -> Ends:
     branch = network.branch
     series = 1 / (branch[:, Branch.r] + 1j * branch[:, Branch.x])
     ratio = np.where(branch[:, Branch.ratio] == 0, 1, branch[:, Branch.ratio])
-    tap, shunted = ratio * np.exp(1j * np.radians(branch[:, Branch.angle])), series + 0.5j * branch[:, Branch.b]
+    tap, shunted = ratio * np.exp(1j * np.radians(branch[:, Branch.angle])), series + network.charging
     direct, mutual = np.r_[shunted / ratio**2, shunted], np.r_[-series / tap.conj(), -series / tap]
     near, far = network.branch_ends.T.ravel().astype(np.int32), network.branch_ends.T[::-1].ravel().astype(np.int32)
     return Ends(near, far, np.stack([direct.real, direct.imag]), np.stack([mutual.real, mutual.imag]))
@@ -172,7 +173,8 @@ def feeds_of(network: NetworkInService) -> Feeds:
         if sources.regulates[source]:
             regulator[sources.bus[source]] = source
     offset, share = np.where(sources.regulates | keeps_factor, 0.0, sources.reactive), np.zeros(len(sources.bus))
-    low, high = np.clip([sources.q_min, sources.q_max], -_NO_LIMIT * network.base_mva, _NO_LIMIT * network.base_mva)
+    most, terms = NO_REACTIVE_LIMIT * network.base_mva, network.reactive_terms
+    low, high = limits = np.clip([sources.q_min, sources.q_max], -most, most)
     for bus in network.regulated:  # as in MATPOWER, its sources sit at the same fraction of their reactive ranges
         here = (sources.bus == bus) & sources.regulates
         span = high[here] - low[here]
@@ -182,9 +184,10 @@ def feeds_of(network: NetworkInService) -> Feeds:
         bus=sources.bus.astype(np.int32),
         together=(np.r_[sites, -1][:, None] == sources.bus).astype(float),
         site=site,
-        slack=np.arange(len(sources.bus)) == network.slack_unit,
+        slack=np.isin(np.arange(len(sources.bus)), network.slack_units),
         regulator=regulator,
         q_offset=offset,
         q_share=share,
         q_per_mw=np.nan_to_num(sources.q_per_mw) if keeps_factor.any() else None,
+        sharing=terms and Sharing(terms, limits, sources.regulates, neighbours_of(sources.bus, sources.regulates)),
     )

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxdispatch.schema.network import Branch, Bus, NetworkInService
+from jaxdispatch.schema.network import NetworkInService
+from jaxdispatch.schema.tables import Branch, Bus
 
 _ROUNDS, _HALVINGS, _LOWEST_VOLTAGE = 30, 6, 0.1
 _EXACT, _CONVERGED = 1e-12, 1e-8  # norms of the mismatch, unless rounding is coarser
@@ -22,7 +23,7 @@ class HostFlow:
         ratio = np.where(branch[:, Branch.ratio] == 0, 1, branch[:, Branch.ratio])
         tap = ratio * np.exp(1j * np.radians(branch[:, Branch.angle]))
         series = sparse.diags_array(1 / (branch[:, Branch.r] + 1j * branch[:, Branch.x]))
-        charging = sparse.diags_array(0.5j * branch[:, Branch.b])
+        charging = sparse.diags_array(network.charging)
         # Each maps the buses' voltages to one quantity of every branch.
         behind_tap = sparse.diags_array(1 / tap) @ self._at_from
         through = series @ (behind_tap - self._at_to)
@@ -30,7 +31,9 @@ class HostFlow:
         self._into_to = charging @ self._at_to - through
         shunts = sparse.diags_array((network.bus[:, Bus.Gs] + 1j * network.bus[:, Bus.Bs]) / network.base_mva)
         self._admittance = sparse.csr_array(self._at_from.T @ self._into_from + self._at_to.T @ self._into_to + shunts)
-        self._unknown = np.r_[buses != network.sources.bus[network.slack_unit], ~np.isin(buses, network.regulated)]
+        self._unknown = ~np.r_[
+            np.isin(buses, network.sources.bus[network.slack_units]), np.isin(buses, network.regulated)
+        ]
 
     def source_powers(self, power_mw: np.ndarray) -> np.ndarray:
         """MW + j MVAr of each source, for the units' outputs and what the DC lines take. A regulator gives no MVAr."""
@@ -51,9 +54,11 @@ class HostFlow:
         return voltage * np.conj(self._admittance @ voltage)
 
     def branch_loading(self, voltage: np.ndarray) -> np.ndarray:
-        """The larger apparent power at each branch's two ends."""
-        ends = (self._at_from, self._into_from), (self._at_to, self._into_to)
-        return np.max([np.abs((at @ voltage) * (into @ voltage)) for at, into in ends], 0)
+        """The larger apparent power at each branch's two ends; or the larger current, if that is what is rated."""
+        currents = np.abs([self._into_from @ voltage, self._into_to @ voltage])
+        return (currents * np.where(self._network.rates_current, 1, np.abs(voltage)[self._network.branch_ends.T])).max(
+            0
+        )
 
     def solved(self, scheduled: np.ndarray, voltage: np.ndarray) -> np.ndarray | None:
         """By Newton's method from `voltage`, as exactly as rounding allows. A step is halved until it helps."""

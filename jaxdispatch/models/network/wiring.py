@@ -12,12 +12,14 @@ class Wiring:
     """A DC line counts as a unit, after the others. The sources are the units, and then the to-ends of the lines."""
 
     buses: int
-    reference: int
+    reference: np.ndarray  # [buses]: that of each one's island
     branch_ends: np.ndarray  # [2, branches]
     source_bus: np.ndarray
     lines: int
     regulated: np.ndarray  # the buses whose reactive power is free within limits
     linked: np.ndarray  # the units that tie a period to the next: stores, and those whose ramps can bind
+    rates_current: bool
+    shares_by_source: bool  # whether each source's reactive power is a variable, and not each regulated bus's
 
     @property
     def units(self) -> int:
@@ -26,6 +28,16 @@ class Wiring:
     @property
     def source_unit(self) -> np.ndarray:
         return np.r_[np.arange(self.units), np.arange(self.units - self.lines, self.units)]
+
+    @property
+    def island(self) -> np.ndarray:
+        """The number of each bus's."""
+        return np.unique(self.reference, return_inverse=True)[1]
+
+    @property
+    def reactive_bus(self) -> np.ndarray:
+        """That of each variable of reactive power."""
+        return self.source_bus if self.shares_by_source else self.regulated
 
     @property
     def line_ends(self) -> np.ndarray:

@@ -20,7 +20,7 @@ from jaxdispatch.problems.network_controls import CLEARANCE
 from jaxdispatch.schema.case import Case, Cost, Unit
 from jaxdispatch.schema.network import network_in_service
 from jaxdispatch.solvers.interior_point.model import USUAL_SLOPE
-from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated, reactive_limits, regulators
+from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated, reactive_limits, reactive_powers, regulators
 from jaxdispatch.solvers.optimum.flow_model import OptimalFlow
 from jaxdispatch.solvers.optimum.unit_costs import chord_slopes
 
@@ -96,6 +96,8 @@ def dispatched(network: NetworkProblem, day: Day) -> Dispatched:
     active, reactive = prices[:, wiring.source_bus[:first_line]]
     limits = reactive_limits(network, None)[:, :units] * base + _fixed_mvar(network)[:units]
     support, fed = (reactive[:units] * limits).max(0), model.feed[:, stand_ins] * used
+    if wiring.shares_by_source:  # a curve or a cost may hold a unit short of its limits
+        support = jnp.where(running[:units], reactive[:units] * q_mvar[:units], support)
     paid = jnp.concatenate([active[:units] * power[:units], active[units:] * fed[0], reactive[units:] * fed[1]])
     return Dispatched(
         flow._replace(power_mw=power, q_mvar=q_mvar),
@@ -131,6 +133,8 @@ def _fixed_mvar(network: NetworkProblem) -> Array:
 def _reactive_powers(network: NetworkProblem, power: Array, of_buses: Array, running: Array) -> Array:
     """MVAr [sources, lanes]. As in MATPOWER, the running sources of a bus sit at the same fraction of their ranges."""
     wiring, grid = network.wiring, network.searched_grid
+    if wiring.shares_by_source:
+        return reactive_powers(network, power, of_buses, running) * running
     low, high = reactive_limits(network, running)
     zeros = jnp.zeros((wiring.buses, power.shape[1]))
     lowest, span = (add_rows(zeros, wiring.source_bus, part) for part in (low, high - low))

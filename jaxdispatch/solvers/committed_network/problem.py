@@ -128,6 +128,8 @@ class CommittedNetworkProblem(FleetProblem):
             lines = np.arange(wiring.units - wiring.lines, wiring.units)
             of_lines = self.network.searched_fleet.unit_objectives(lines[:, None], jnp.int32(0), outputs[:, lines])[0]
             objectives = objectives.at[:, 0].add(of_lines.sum((0, 1)))
+        running = jnp.pad(lanes.of(on), ((0, len(flow.q_mvar) - units), (0, 0)))
+        objectives = self.network.with_reactive_cost(objectives, flow.q_mvar, running)
 
         gaps = found.used.sum((1, 2)), reserve - held.sum(1), (room.low - room.high).max(1)
         size = jnp.abs(self._total(demand)) + 1

@@ -101,11 +101,10 @@ class Elimination:
             return add_rows(vector, sweep[:, 2], materialise(-_times(block.swapaxes(1, 2), known)))
 
         def substituted(step: Callable[[Array, Numbers], Array], vector: Array, reverse: bool) -> Array:
-            levels = [self._sweep(level.entries[:, 0]) for level in self._ordering.levels() if len(level.entries)]
             return by_platform(
                 jnp.pad(vector, ((0, 1), (0, 0), (0, 0))),
                 cpu=lambda vector: _scanned(step, vector, self._even_sweeps, reverse),
-                gpu=lambda vector: reduce(step, levels[::-1] if reverse else levels, vector),
+                gpu=lambda vector: reduce(step, self._level_sweeps[:: -1 if reverse else 1], vector),
             )[:nodes]
 
         def backward(reduced: Array) -> Array:
@@ -134,6 +133,10 @@ class Elimination:
     def _sweep(self, slots: np.ndarray) -> np.ndarray:
         """[entries, 3]: each block's place among those below the diagonal, its row and its column."""
         return np.c_[slots - self._nodes, self._rows[slots], self._columns[slots]].astype(np.int32)
+
+    @cached_property
+    def _level_sweeps(self) -> list[np.ndarray]:
+        return [self._sweep(level.entries[:, 0]) for level in self._ordering.levels() if len(level.entries)]
 
     @cached_property
     def _even_steps(self) -> Step:

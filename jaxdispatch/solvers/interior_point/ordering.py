@@ -1,6 +1,7 @@
 """The order in which a sparse symmetric matrix of blocks is eliminated, and its cut into steps. On the host."""
 
 import heapq
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -14,6 +15,23 @@ class Step(NamedTuple):
     pivots: np.ndarray  # [pivots]
     entries: np.ndarray  # [entries, 2]: a block below a pivot, and that pivot
     updates: np.ndarray  # [updates, 4]: the block to update, two blocks below one pivot, and that pivot
+
+
+class _Waiting:
+    """Tuples of nodes. The one whose node at `place` is deepest goes first, and among equals the one that came first."""
+
+    def __init__(self, depth: dict[int, int], place: int) -> None:
+        self._depth, self._place, self._heap, self._turns = depth, place, list[tuple](), itertools.count()
+
+    def __len__(self) -> int:
+        return len(self._heap)
+
+    def add(self, items: Iterable[tuple[int, ...]]) -> None:
+        for item in items:
+            heapq.heappush(self._heap, (-self._depth.get(item[self._place], 0), next(self._turns), item))
+
+    def take(self, count: int) -> list:
+        return [heapq.heappop(self._heap)[2] for _ in range(min(count, len(self)))]
 
 
 class Ordering:
@@ -77,21 +95,19 @@ class Ordering:
         awaited = Counter(
             column for rows in self.below.values() for i, _ in enumerate(rows) for column in rows[: i + 1]
         )
-        pivots = [pivot for pivot in self.below if not awaited[pivot]]
-        entries, updates, steps = list[tuple[int, int]](), list[tuple[int, int, int]](), []
+        pivots, entries, updates = (_Waiting(depth, node) for node in (0, 1, 1))
+        pivots.add((pivot,) for pivot in self.below if not awaited[pivot])
+        steps = []
         while pivots or entries or updates:
-            pivots.sort(key=lambda pivot: -depth[pivot])
-            entries += [(row, pivot) for pivot in pivots[:width] for row in self.below[pivot]]
-            entries.sort(key=lambda entry: -depth[entry[1]])
-            updates += [update for entry in entries[:most_entries] for update in self._updates(*entry)]
-            updates.sort(key=lambda update: -depth.get(update[1], 0))
-            steps.append(self._step(pivots[:width], entries[:most_entries], updates[:most_updates]))
-            del pivots[:width], entries[:most_entries]
-            for _, column, _ in updates[:most_updates]:
+            eliminated = [pivot for (pivot,) in pivots.take(width)]
+            entries.add((row, pivot) for pivot in eliminated for row in self.below[pivot])
+            scaled = entries.take(most_entries)
+            updates.add(update for entry in scaled for update in self._updates(*entry))
+            steps.append(self._step(eliminated, scaled, made := updates.take(most_updates)))
+            for _, column, _ in made:
                 awaited[column] -= 1
                 if not awaited[column] and column < self.pivots:
-                    pivots.append(column)
-            del updates[:most_updates]
+                    pivots.add([(column,)])
         return steps
 
     def even_sweeps(self, width: int) -> list[np.ndarray]:
@@ -100,16 +116,15 @@ class Ordering:
         depth: dict[int, int] = {}
         for pivot, rows in reversed(self.below.items()):
             depth[pivot] = depth.get(rows[0], 0) + 1 if rows else 0
-        ready = [(row, pivot) for pivot, rows in self.below.items() if not awaited[pivot] for row in rows]
-        sweeps = []
+        ready, sweeps = _Waiting(depth, 0), []
+        ready.add((row, pivot) for pivot, rows in self.below.items() if not awaited[pivot] for row in rows)
         while ready:
-            ready.sort(key=lambda entry: -depth.get(entry[0], 0))
-            taken, ready = ready[:width], ready[width:]
+            taken = ready.take(width)
             sweeps.append(np.array([self.slot[entry] for entry in taken]))
             for node, _ in taken:
                 awaited[node] -= 1
                 if not awaited[node] and node < self.pivots:
-                    ready += [(row, node) for row in self.below[node]]
+                    ready.add((row, node) for row in self.below[node])
         return sweeps
 
     def _updates(self, row: int, pivot: int) -> list[tuple[int, int, int]]:

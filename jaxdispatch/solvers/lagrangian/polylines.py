@@ -44,7 +44,9 @@ def polylines_of(case: Case, pieces: int, valves: bool = True, sampling: Samplin
         case = case.model_copy(update={"units": tuple(smooth)})
     has_valves = (case.column("cost.d") * case.column("cost.e")).any()
     plants = plant_groups(case, sampling)
-    bends = plants or any(case.column(name).any() for name in ("cost.c", "emission.gamma", "emission.eta"))
+    bends = plants or any(
+        case.column(name).any() for name in ("cost.c", "cost.cubic", "emission.gamma", "emission.eta")
+    )
     bends = bends or any({"c", "gamma"} & set(unit.listed_terms) for unit in case.units)
     cells = _cells(case, plants, pieces * _MORE_FOR_VALVES if has_valves else pieces if bends else 1)
     beyond = np.full_like(cells.left[..., :1], np.inf)

@@ -32,7 +32,7 @@ def supply_curves(fleet: Fleet, weights: Array, tilt: Array | None = None) -> Su
     def one(weights: Array, tilt: Array | None) -> Supply:
         terms = weights, np.s_[:, None], jnp.int32(0)
         low, high = fleet.curves.p_min[:, None], fleet.curves.p_max[:, None]
-        pieces = 1 if fleet.curves.eta is None else _PIECES
+        pieces = 1 if fleet.curves.eta is None and fleet.curves.cubic is None else _PIECES
         points = low + (high - low) * jnp.linspace(0, 1, pieces + 1, dtype=low.dtype)
         at = points
         if fleet.curves.knots is not None:  # each stands twice, with the slope below it and the one above

@@ -30,18 +30,21 @@ class Costs(NamedTuple):
     polynomial: np.ndarray  # [2, 3: constant, linear and square, periods, units]
     eta: np.ndarray  # [periods, units]
     delta: np.ndarray
+    cubic: np.ndarray  # of the cost
     kinks: Kinks
 
     def at(self, power: np.ndarray) -> np.ndarray:
         """Cost and emission of a schedule."""
         constant, linear, square = self.polynomial.swapaxes(0, 1)
         totals = (constant + power * (linear + power * square)).sum((1, 2))
+        totals[0] += (self.cubic * power**3).sum()
         totals[1] += (self.eta * np.exp(self.delta * power)).sum()
         return totals + self.kinks.rises @ np.maximum(power.ravel()[self.kinks.cell] - self.kinks.knot, 0)
 
     def slopes(self, power: np.ndarray) -> np.ndarray:
         """[2, periods, units]"""
         slopes, kinks = self.polynomial[:, 1] + 2 * self.polynomial[:, 2] * power, self.kinks
+        slopes[0] += 3 * self.cubic * power**2
         slopes[1] += self.eta * self.delta * np.exp(self.delta * power)
         rises = kinks.rises * (power.ravel()[kinks.cell] > kinks.knot)
         return slopes + np.reshape([np.bincount(kinks.cell, rise, power.size) for rise in rises], slopes.shape)
@@ -66,7 +69,7 @@ class Costs(NamedTuple):
         (cell, knot, rises), units = self.kinks, self.eta.shape[1]
         kept = (periods.start <= cell // units) & (cell // units < periods.stop)
         kinks = Kinks(cell[kept] - periods.start * units, knot[kept], rises[:, kept])
-        return Costs(self.polynomial[:, :, periods], self.eta[periods], self.delta[periods], kinks)
+        return Costs(self.polynomial[:, :, periods], self.eta[periods], self.delta[periods], self.cubic[periods], kinks)
 
     def within(self, low: np.ndarray, high: np.ndarray) -> "Costs":
         """Without the kinks that outputs within these limits cannot pass."""
@@ -89,7 +92,7 @@ def _stated(fleet: Fleet, periods: int) -> Costs:
         running *= np.asarray(calendar.in_service)[:, calendar.column]
     polynomial = np.reshape([table(name) * running for name in TERMS_BY_PERIOD], (2, 3, periods, units))
     no_kinks = Kinks(np.zeros(0, int), np.zeros(0), np.zeros((2, 0)))
-    costs = Costs(polynomial, table("eta") * running, table("delta"), no_kinks)
+    costs = Costs(polynomial, table("eta") * running, table("delta"), table("cubic") * running, no_kinks)
     if curves.knots is None:
         return costs
     rises = [0 * curves.knots if own is None else own for own in (curves.kinks, curves.emission_kinks)]
@@ -129,7 +132,8 @@ def local_costs(fleet: Fleet, power: np.ndarray) -> Costs:
         knots, rises = np.zeros((*power.shape, 1)), np.zeros((2, *power.shape, 1))
         knots[:, group.units, 0], rises[0, :, :, 0][:, group.units] = group.hydro_mean, -group.hydro_premium
         costs = costs.with_kinks(knots, rises)
-    bend = np.maximum(bend, -costs.polynomial[:, 2])
+    own_bend = costs.polynomial[:, 2] + np.array([3 * costs.cubic * power, 0 * power])
+    bend = np.maximum(bend, -own_bend)
     costs.polynomial[:, 1] -= 2 * bend * power
     costs.polynomial[:, 2] += bend
     return costs.straightened(costs.kinks.rises < 0, power)
@@ -177,6 +181,8 @@ def objectives_of(programme: Programme, costs: Costs, power: Block, base: float)
     for (constant, linear, square), rise in zip(costs.polynomial, rises, strict=True):
         smooth = casadi.dot(mw, mw * flat(square, power.shape) + flat(linear, power.shape))
         totals.append(constant.sum() + smooth + casadi.dot(flat(rise * base, rise.shape), beyond.flat))
+    if costs.cubic.any():
+        totals[0] += casadi.dot(mw**3, flat(costs.cubic, power.shape))
     if costs.eta.any():
         totals[1] += casadi.dot(casadi.exp(mw * flat(costs.delta, power.shape)), flat(costs.eta, power.shape))
     return totals

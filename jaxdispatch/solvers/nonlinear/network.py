@@ -2,17 +2,20 @@
 
 import casadi
 import numpy as np
+from scipy import sparse
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.network.equations import end_powers
 from jaxdispatch.models.network.grid import ends_of, feeds_of
 from jaxdispatch.problems.network_controls import CLEARANCE, POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
 from jaxdispatch.schema.companions import Arrays
-from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limits
+from jaxdispatch.schema.network import NetworkInService, angle_limits
+from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT, OUTWARD, ReactiveTerms
+from jaxdispatch.schema.tables import Branch, Bus
 from jaxdispatch.solvers.nonlinear.programme import Block, Programme, flat, pick, sums
 
 POWER_MARGIN, _VOLTAGE_MARGIN = CLEARANCE * POWER_SENSITIVITY, CLEARANCE * VOLTAGE_SENSITIVITY
-_MOST_REACTIVE, _HIGHEST_RATING = 1e3, 1e6  # per unit: beyond them there is no limit
+_HIGHEST_RATING = 1e6  # per unit: beyond it there is no limit
 
 
 class Flows:
@@ -40,16 +43,47 @@ class Flows:
         low, high = np.where(is_solved & soft, [[0.3], [2.0]], volts)
         self.magnitude = programme.variables(low, high, shape)
         self.magnitude.keep_clear(_VOLTAGE_MARGIN * is_solved)
-        limits = np.clip(np.array([sources.q_min, sources.q_max]) / base, -_MOST_REACTIVE, _MOST_REACTIVE)
-        self._regulates = (sources.bus[:, None] == network.regulated) & sources.regulates[:, None]
-        mvar = (limits[:, None] * self._running) @ self._regulates
-        low, high = (-np.inf, np.inf) if soft else mvar
+        limits = np.clip(np.array([sources.q_min, sources.q_max]) / base, -NO_REACTIVE_LIMIT, NO_REACTIVE_LIMIT)
+        # A variable of reactive power is a regulated bus's; or a source's own, where some have curves or costs.
+        terms, free = network.reactive_terms, np.flatnonzero(sources.regulates)
+        self._sites = sources.bus if terms else network.regulated
+        entries = np.ones(len(free)), (free, free if terms else np.searchsorted(self._sites, sources.bus[free]))
+        self._regulates = sparse.csr_array(entries, (len(sources.bus), len(self._sites)))
+        mvar = np.array([(end * self._running) @ self._regulates for end in limits])
+        low, high = np.where(soft & (self._regulates.sum(0) > 0), OUTWARD[:, None, None] * np.inf, mvar)
         self.reactive = programme.variables(low, high, mvar.shape[1:])
         self.reactive.keep_clear(POWER_MARGIN)
         if soft:
             self._limit(self.magnitude.flat, *volts).keep_clear(_VOLTAGE_MARGIN * is_solved)
             self._limit(self.reactive.flat, *mvar).keep_clear(POWER_MARGIN)
-        self.balance = programme.require(self._left_over(power), 0, 0, (2, *shape))
+        self._fixed = feeds_of(network).q_offset * ~sources.regulates * self._running / base
+        given = self._given(power)
+        tied = given * self._each(np.nan_to_num(sources.q_per_mw)) + flat(self._fixed, self._fixed.shape)
+        self.balance = programme.require(self._left_over(given, tied), 0, 0, (2, *shape))
+        self.reactive_cost = self._add_terms(terms, given, tied + self.reactive.flat) if terms else 0  # $/h
+
+    def paid_for_reactive_power(self, power_mw: np.ndarray) -> float:
+        """The `reactive_cost` of the last answer, whose outputs are [periods, units + lines]."""
+        network = self._network
+        if network.reactive_terms is None:
+            return 0.0
+        tied = np.nan_to_num(network.sources.q_per_mw) * np.pad(power_mw, ((0, 0), (0, len(network.lines.units))))
+        q_mvar = network.base_mva * (self.reactive.value + self._fixed) + tied
+        return float((network.reactive_terms.cost(q_mvar.T) * self._running.T).sum())
+
+    def _add_terms(self, terms: ReactiveTerms, active: casadi.MX, reactive: casadi.MX) -> casadi.MX:
+        """The rows of the capability curves, and of the lines of the cost, which is returned."""
+        base, running, margin = self._network.base_mva, self._running, POWER_MARGIN * self._network.sources.regulates
+        for outward, lines in zip(OUTWARD, (terms.floor, terms.ceiling), strict=True):
+            for slope, level in lines.swapaxes(0, 1):
+                highest = np.where(running, outward * level / base - margin, np.inf)
+                self._limit(outward * (reactive - self._each(slope) * active), -np.inf, highest)
+        if self._soft:
+            return casadi.MX(0)
+        paid = self._programme.variables(-np.inf, np.inf, running.shape)  # over the base power
+        for slope, level in terms.cost_lines.swapaxes(0, 1):
+            self._limit(self._each(slope) * reactive - paid.flat, -np.inf, -level * running / base)
+        return base * casadi.sum1(paid.flat + self._each(base * terms.square) * reactive**2)
 
     def set_loads(self, load: Numbers) -> None:
         """[periods, 2, buses]"""
@@ -83,25 +117,22 @@ class Flows:
     def _at_buses(self, values: casadi.MX, buses: Numbers) -> casadi.MX:
         return sums(values, buses, len(self._network.bus), self._periods)
 
-    def _left_over(self, power: casadi.MX) -> casadi.MX:
-        """The active and then the reactive power that each bus has for its load."""
-        network, sources, lines, base = (
-            self._network,
-            self._network.sources,
-            self._network.lines,
-            self._network.base_mva,
-        )
+    def _given(self, power: casadi.MX) -> casadi.MX:
+        """By each source."""
+        sources, lines, base = self._network.sources, self._network.lines, self._network.base_mva
         count, units = len(lines.units), len(sources.bus) - 2 * len(lines.units)
         given = self._columns(power, np.r_[np.arange(units + count), units + np.arange(count)])
         given *= self._each(np.r_[np.ones(units), -np.ones(count), lines.gain])
-        given -= self._each(np.r_[np.zeros(units + count), lines.loss_mw / base])
-        fixed = feeds_of(network).q_offset * ~sources.regulates * self._running / base
-        tied = given * self._each(np.nan_to_num(sources.q_per_mw)) + flat(fixed, fixed.shape)
+        return given - self._each(np.r_[np.zeros(units + count), lines.loss_mw / base])
+
+    def _left_over(self, given: casadi.MX, tied: casadi.MX) -> casadi.MX:
+        """The active and then the reactive power that each bus has for its load."""
+        network, sources, base = self._network, self._network.sources, self._network.base_mva
         (active, reactive), square = self._into_branches(), self.magnitude.flat**2
         return casadi.vertcat(
             self._at_buses(given, sources.bus) - active - square * self._each(network.bus[:, Bus.Gs] / base),
             self._at_buses(tied, sources.bus)
-            + self._at_buses(self.reactive.flat, network.regulated)
+            + self._at_buses(self.reactive.flat, self._sites)
             - reactive
             + square * self._each(network.bus[:, Bus.Bs] / base),
         )
@@ -117,7 +148,8 @@ class Flows:
         if len(rated := np.flatnonzero((rating > 0) & (rating < _HIGHEST_RATING))):
             allowed = rating[rated] - np.minimum(POWER_MARGIN, rating[rated] / 3)
             # Over twice the rating, an excess is about that of the apparent power.
-            self._limit(self._columns(active**2 + reactive**2, rated) / self._each(2 * allowed), -np.inf, allowed / 2)
+            squares = (active**2 + reactive**2) / (near**2 if network.rates_current else 1)
+            self._limit(self._columns(squares, rated) / self._each(2 * allowed), -np.inf, allowed / 2)
         if len(limited := np.flatnonzero(np.isfinite(angles).any(0))):
             self._limit(self._columns(turn, limited), *np.radians(angles[:, limited])).keep_clear(_VOLTAGE_MARGIN)
         return self._at_buses(active, ends.near), self._at_buses(reactive, ends.near)

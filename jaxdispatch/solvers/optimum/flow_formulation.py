@@ -1,7 +1,9 @@
 """A network's problem as a model for the interior point. Every figure is read from the problem's own leaves."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,20 +12,22 @@ from jax.typing import ArrayLike
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import add_rows, column_sums
 from jaxdispatch.models.fleet import Fleet
-from jaxdispatch.models.network.equations import tolerance
+from jaxdispatch.models.network.equations import source_reactive, tolerance
 from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.models.ramps import Ramps
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.problems.network_controls import POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
+from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT, OUTWARD
 from jaxdispatch.solvers.interior_point.model import USUAL_SLOPE, stacked
 from jaxdispatch.solvers.interior_point.queue import solved
 from jaxdispatch.solvers.interior_point.sensitivity import with_derivatives
 from jaxdispatch.solvers.optimum.flow_model import OptimalFlow
 from jaxdispatch.solvers.optimum.horizon_model import Horizon, Links
 from jaxdispatch.solvers.optimum.horizon_optimum import Waste, links_of, without_turns
-from jaxdispatch.solvers.optimum.unit_costs import unit_costs, usual_slope
+from jaxdispatch.solvers.optimum.reactive_rows import ReactiveRows
+from jaxdispatch.solvers.optimum.unit_costs import UnitCosts, unit_costs, usual_slope
 
-_MOST_REACTIVE, _LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 1e3, 0.1, 2.0  # per unit: they stand in for absent limits
+_LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 0.1, 2.0  # per unit: they stand in for absent limits
 _WASTE = Waste(price=0.0, overflow=1e-8, headroom=1e-5)
 _ACCURACY = 1e-9  # a power flow's slack takes up the mismatches of all buses, and must be right to 1e-7
 _HIGHEST_RATING, _FULL_TURN = 1e6, 2 * np.pi
@@ -87,7 +91,10 @@ def formulated(
     slope = periods.in_each(slope + added_slope)
     scale = lax.stop_gradient(USUAL_SLOPE / jnp.where(slope > 0, slope, 1))
     costs = unit_costs(fleet, periods.period, lanes.weights * scale, lanes.slopes)
-    start = [jnp.zeros_like(voltage), voltage, power, reactive, costs.kinked(power * base) + 1]
+    reactive_rows = None
+    if grid.feeds.sharing:
+        weight, is_on = lanes.weights[0] * scale * problem.hours, True if running is None else running
+        reactive_rows, costs = _with_reactive_terms(problem, costs, weight, is_on, margins[0])
     model = OptimalFlow(
         wiring=wiring,
         direct=grid.ends.direct.reshape(2, 2, -1, 1),
@@ -100,11 +107,44 @@ def formulated(
         per_rating=_per_rating(problem, margins[0]),
         turn_limits=_turn_limits(problem, margins[1]),
         costs=costs,
+        reactive_rows=reactive_rows,
         base_mw=base[None],
         tolerance=tolerance(jnp, grid._replace(accuracy=np.array(_ACCURACY)))[None],
-        start=lax.stop_gradient(stacked(start)),
+        start=stacked([jnp.zeros_like(voltage), voltage, power, reactive]),
     )
+    model = replace(model, start=lax.stop_gradient(model.above_lines(model.start)))
     return Formulation(model, scale, _links(problem, margins[0]), periods)
+
+
+def _with_reactive_terms(
+    problem: NetworkProblem, costs: UnitCosts, weight: Array, running: Array | bool, margin: ArrayLike
+) -> tuple[ReactiveRows, UnitCosts]:
+    """A source that does not regulate has its variable held at 0, and its terms fall on its output."""
+    feeds, base, units = problem.searched_grid.feeds, problem.searched_grid.base_mva, problem.wiring.units
+    assert feeds.sharing is not None
+    terms, is_free = jax.tree.map(lambda part: part[..., None], (feeds.sharing.terms, feeds.sharing.regulates))
+    fixed = jnp.where(is_free, 0, feeds.q_offset[:, None])
+    tied = 0 * fixed if feeds.q_per_mw is None else feeds.q_per_mw[:, None]
+    outward = OUTWARD.repeat([terms.floor.shape[1], terms.ceiling.shape[1]])[:, None, None]
+    slope, level = jnp.concatenate([terms.floor, terms.ceiling], 1)
+    cost_slope, cost_level = terms.cost_lines * is_free
+    rows = ReactiveRows(
+        outward=jnp.asarray(outward),
+        slope=outward * (tied - slope),
+        level=jnp.where(running, outward * (fixed - level) / base + margin * is_free, -1),
+        cost_slope=weight * base * cost_slope,
+        cost_level=weight * (cost_level - cost_level.max(0)),
+        square=weight * base**2 * terms.square,
+    )
+    linear, square = (weight * term[:units] for term in (tied * terms.cost_lines[0, 0], tied**2 * terms.square))
+    return rows, costs._replace(linear=costs.linear + linear, square=costs.square + square)
+
+
+def reactive_powers(problem: NetworkProblem, power_mw: Array, variables: Array, running: Array | bool = True) -> Array:
+    """MVAr [sources, lanes], for the model's variables of reactive power."""
+    wiring, grid = problem.wiring, problem.searched_grid
+    of_buses = add_rows(jnp.zeros((wiring.buses, variables.shape[1])), wiring.reactive_bus, variables * grid.base_mva)
+    return source_reactive(jnp, grid, power_mw, of_buses, running)
 
 
 def _links(problem: NetworkProblem, power_margin: ArrayLike) -> Links | None:
@@ -134,7 +174,7 @@ def reactive_limits(problem: NetworkProblem, running: Array | None) -> Array:
     """Per unit, [2, sources, lanes]; 0 for a source that does not regulate, or is not `running`."""
     security = problem.security
     stated = jnp.stack([security.low, security.high])[:, security.reactive]
-    limits = (jnp.clip(stated, -_MOST_REACTIVE, _MOST_REACTIVE) * regulators(problem))[..., None]
+    limits = (jnp.clip(stated, -NO_REACTIVE_LIMIT, NO_REACTIVE_LIMIT) * regulators(problem))[..., None]
     return limits if running is None else limits * running
 
 
@@ -149,13 +189,16 @@ def _variable_limits(
     )
     setpoints = jnp.stack([controls.low, controls.high])[:, -len(wiring.regulated) :]
     voltage = voltage.at[:, wiring.regulated].set(setpoints)
-    of_sources = reactive_limits(problem, running).swapaxes(0, 1)
-    reactive = add_rows(jnp.zeros((wiring.buses, *of_sources.shape[1:])), wiring.source_bus, of_sources)
+    reactive = reactive_limits(problem, running).swapaxes(0, 1)
+    if not wiring.shares_by_source:
+        reactive = add_rows(jnp.zeros((wiring.buses, *reactive.shape[1:])), wiring.source_bus, reactive)[
+            wiring.regulated
+        ]
     return stacked(
         [
             jnp.log(jnp.clip(voltage, _LOWEST_VOLTAGE, jnp.maximum(_HIGHEST_VOLTAGE, voltage[0])))[..., None],
             _inside(power, power_margin * feeds.slack[: wiring.units, None]),
-            _inside(reactive[wiring.regulated].swapaxes(0, 1), power_margin),
+            _inside(reactive.swapaxes(0, 1), power_margin),
         ]
     )
 

@@ -33,24 +33,27 @@ from jaxdispatch.solvers.interior_point.model import (
     Inequalities,
     NewtonSystem,
     flat,
+    stacked,
     symmetric,
 )
 from jaxdispatch.solvers.interior_point.ordering import Ordering
+from jaxdispatch.solvers.optimum.reactive_rows import ReactiveRows
 from jaxdispatch.solvers.optimum.unit_costs import EliminatedLines, UnitCosts
 
 ROWS_OF_A_BUS = 4
 _ANGLE, _VOLTAGE, _ACTIVE, _REACTIVE = range(ROWS_OF_A_BUS)
 _SIDE = np.array([1.0, -1.0])[:, None, None]  # a sign for the two ends of a branch, or for an upper and a lower limit
 _LINK_STIFFNESS = 1.0  # lent to each linked output during the elimination, since a store has none of its own
-_LEAST_SLACKS = {"bounds": 0.3, "ratings": 1.0, "turns": 0.1, "lines": 0.0}
+_LEAST_SLACKS = {"bounds": 0.3, "ratings": 1.0, "turns": 0.1, "lines": 0.0, "curves": 0.3, "reactive_lines": 0.0}
 
 
 class Variables(NamedTuple):
     angle: Array  # [buses]
     log_voltage: Array  # [buses]
     power: Array  # [units]
-    reactive: Array  # [regulated buses]
+    reactive: Array  # [regulated buses], or [sources]
     kinked: Array  # [units], or none: the highest of a unit's lines
+    reactive_cost: Array  # [sources], or none
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +72,7 @@ class OptimalFlow:
     per_rating: Array | None  # [branches]: 1 / rating ** 2, or 0 for no rating
     turn_limits: Array | None  # [2: lowest and highest, branches]
     costs: UnitCosts
+    reactive_rows: ReactiveRows | None
     base_mw: Numbers
     tolerance: Array
     start: Array
@@ -95,13 +99,16 @@ class OptimalFlow:
         return _Linearised(self, x)
 
     def split(self, x: Array) -> Variables:
-        wiring = self.wiring
-        return Variables(*jnp.split(x, np.cumsum([wiring.buses, wiring.buses, wiring.units, len(wiring.regulated)])))
+        wiring, kinked = self.wiring, 0 if self.costs.lines is None else self.wiring.units
+        sizes = [wiring.buses, wiring.buses, wiring.units, len(wiring.reactive_bus), kinked]
+        return Variables(*jnp.split(x, np.cumsum(sizes)))
 
     def above_lines(self, x: Array) -> Array:
         """With each kinked cost clear of all its lines, as a start must be."""
-        kinked = self.costs.kinked(self.split(x).power * self.base_mw) + 1
-        return x.at[len(x) - len(kinked) :].set(kinked)
+        at = self.split(x)
+        costs = [self.costs.kinked(at.power * self.base_mw)]
+        costs += [self.reactive_rows.highest_line(at.reactive)] if self.reactive_rows else []
+        return stacked([x[: self.bounded.stop], *(cost + 1 for cost in costs)])
 
     def scattered(self, shifts: Array) -> Self:
         """With a start whose bounded variables go these shares, from -1 to 1, of the way to their nearer limits."""
@@ -110,7 +117,7 @@ class OptimalFlow:
         return replace(self, start=self.above_lines(self.start.at[self.bounded].add(room * shifts)))
 
     def pinning(self, x: Array) -> Array:
-        reference, off = self.wiring.reference, x[self.bounded] - (self.low + self.high) / 2
+        reference, off = np.unique(self.wiring.reference), x[self.bounded] - (self.low + self.high) / 2
         pulled = jnp.zeros_like(x).at[self.bounded].set(jnp.where(self.high > self.low, 0, off))
         return PINNED * pulled.at[reference].set(x[reference])
 
@@ -139,7 +146,7 @@ class _Linearised:
         self._model, self._wiring, self._x = model, model.wiring, model.split(x)
         wiring, ends = model.wiring, model.wiring.branch_ends
         self._at_ends, self._at_sources = wiring.balances_at(ends), wiring.balances_at(wiring.source_bus)
-        self._at_regulated = wiring.buses + wiring.regulated
+        self._at_reactive, self._terms = wiring.buses + wiring.reactive_bus, model.reactive_rows
         voltage = materialise(jnp.exp(self._x.log_voltage))
         turn, near = materialise((_both(_SIDE * take_rows(self._x.angle, ends)), take_rows(voltage, ends)))
         along, across = materialise(sine(turn + np.array([math.pi / 2, 0])[:, None, None]) * (near[0] * near[1]))
@@ -150,27 +157,36 @@ class _Linearised:
         by_turn = self._mutual[::-1] * (_SIDE * -_SIDE[:, None])
         self._slopes = materialise([by_turn, *(self._mutual + self._own * (1 + side) for side in (_SIDE, -_SIDE))])
         drawn = add_rows(flat(model.load + self._shunt), self._at_ends.ravel(), flat(self._flow))
-        self.equalities = self._fed(drawn, -self._x.power, -self._x.reactive)
+        self.equalities = self._fed(model.feed, drawn, -self._x.power, -self._x.reactive)
 
         bounded = x[model.bounded]
         beyond = jnp.where(model.high > model.low, jnp.stack([bounded - model.high, model.low - bounded]), -1)
         rows = {"bounds": beyond}
         if model.per_rating is not None:
-            rows["ratings"] = _both(self._flow**2) * model.per_rating - 1
+            allowed = near**2 if wiring.rates_current else 1
+            rows["ratings"] = _both(self._flow**2) * model.per_rating - allowed
             self._rating_bend = 2 * model.per_rating
             self._rating_slopes = materialise([self._rating_bend * _both(self._flow * one) for one in self._slopes])
+            if wiring.rates_current:  # each end's row falls with its own voltage too
+                self._by_voltage = -2 * near**2
+                for end in range(2):
+                    self._rating_slopes[1 + end] = self._rating_slopes[1 + end].at[end].add(self._by_voltage[end])
         if model.turn_limits is not None:
             rows["turns"] = _SIDE * (turn - model.turn_limits[::-1])
         if model.costs.lines is not None:
             slopes, levels = model.costs.lines
             self._line_slopes = slopes * model.base_mw
             rows["lines"] = self._line_slopes * self._x.power + levels - self._x.kinked
+        if self._terms:
+            rows |= self._terms.values(*self._of_sources(self._x))
         self._rows = Inequalities(rows, _LEAST_SLACKS)
         self.inequalities, self.least_slacks = self._rows.values, self._rows.least_slacks
 
         slope, bend = model.costs.derivatives(self._x.power * model.base_mw)
         self._slope, self._bend = materialise((slope * model.base_mw, jnp.maximum(bend, 0) * model.base_mw**2))
-        self.size = column_sums(jnp.abs(jnp.concatenate([self._slope * self._x.power, self._x.kinked])))
+        paid = [self._slope * self._x.power, self._x.kinked]
+        paid += [self._x.reactive_cost, self._terms.square * self._x.reactive**2] if self._terms else []
+        self.size = column_sums(jnp.abs(jnp.concatenate(paid)))
 
     def gradient(self, prices: Array, duals: Array) -> Array:
         dual = self._rows.parts(duals)
@@ -178,11 +194,17 @@ class _Linearised:
         turn, near, far = (_both(_both(at_ends * slope)) for slope in self._slopes)
         if "turns" in dual:
             turn += _both(_SIDE * dual["turns"])
-        power, kinked = self._slope - self._paid(prices), self._x.kinked
+        if "ratings" in dual and self._wiring.rates_current:
+            near, far = jnp.stack([near, far]) + dual["ratings"] * self._by_voltage
+        power, kinked = self._slope - self._paid(self._model.feed, prices), self._x.kinked
         if "lines" in dual:
             power, kinked = power + (dual["lines"] * self._line_slopes).sum(0), 1 - dual["lines"].sum(0)
-        voltage = 2 * self._shunt_cost(prices)
-        bounded = jnp.concatenate([voltage, power, -take_rows(prices, self._at_regulated)])
+        voltage, reactive = 2 * self._shunt_cost(prices), -take_rows(prices, self._at_reactive)
+        if self._terms:
+            by_power, by_reactive, by_cost = self._terms.gradient(self._x.reactive, dual)
+            power, reactive = power + by_power[: len(power)], reactive + by_reactive
+            kinked = jnp.concatenate([kinked, by_cost])
+        bounded = jnp.concatenate([voltage, power, reactive])
         gradient = jnp.concatenate([jnp.zeros_like(voltage), bounded + _both(_SIDE * dual["bounds"]), kinked])
         return add_rows(gradient, self._at_ends.ravel(), materialise(jnp.concatenate([turn, -turn, near, far])))
 
@@ -195,6 +217,8 @@ class _Linearised:
             rows["ratings"] = by_turn * turn + by_near * near + by_far * far
         if self._model.costs.lines is not None:
             rows["lines"] = self._line_slopes * parts.power - parts.kinked
+        if self._terms:
+            rows |= self._terms.changes(*self._of_sources(parts))
         return self._rows.joined(rows)
 
     def newton_system(self, prices: Array, duals: Array, stiffness: Array, damping: ArrayLike) -> NewtonSystem:
@@ -213,13 +237,17 @@ class _Linearised:
         of_bounds = jnp.where(model.high > model.low, _both(stiff["bounds"]), PINNED) + damping
         voltage, power, reactive = jnp.split(of_bounds, [wiring.buses, wiring.buses + wiring.units])
         lines = EliminatedLines.of(stiff["lines"], self._line_slopes) if "lines" in stiff else None
+        feed, terms = model.feed, self._terms and self._terms.eliminated(reactive, stiff)
+        if terms:
+            power, reactive = power + terms.bend[: wiring.units], terms.stiffness
+            feed = feed + jnp.stack([jnp.zeros_like(reactive), terms.follows])
         power = self._on_linked(power + self._bend + (lines.bend if lines else 0), linked + _LINK_STIFFNESS)
         power_give, reactive_give = materialise((1 / power, 1 / reactive))
         entries = [
             *self._branch_entries(self._branch_hessian(prices, self._rows.parts(duals), stiff)),
             *self._bus_entries(voltage + 4 * self._shunt_cost(prices), damping),
-            *self._source_entries(power_give, reactive_give),
-            *(self._force_entries(power_give) if count else ()),
+            *self._source_entries(feed, power_give, reactive_give),
+            *(self._force_entries(feed, power_give) if count else ()),
         ]
         elimination = _elimination_of(wiring)
         factors = elimination.factors(elimination.assembled(entries))
@@ -234,16 +262,23 @@ class _Linearised:
         def reduced(gradient: Array, equalities: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
             force = model.split(gradient)
             on_power = force.power + lines.mean_slope * force.kinked if lines else force.power
-            balance = self._fed(equalities, power_give * on_power, reactive_give * force.reactive)
+            on_reactive = force.reactive
+            if terms:
+                on_reactive += terms.cost.mean_slope * force.reactive_cost
+                on_power += (terms.follows * on_reactive)[: wiring.units]
+            balance = self._fed(feed, equalities, power_give * on_power, reactive_give * on_reactive)
             right = -jnp.concatenate([force.angle, force.log_voltage, balance]).reshape(ROWS_OF_A_BUS, wiring.buses, -1)
             halfway = forward(with_forces(right.swapaxes(0, 1), (power_give * on_power)[wiring.linked]))
 
             def whole(solution: Array) -> tuple[Array, Array]:
                 of_buses = backward(with_forces(halfway, solution[count:]))[: wiring.buses]
                 voltages, prices = jnp.split(materialise(flat(of_buses.swapaxes(0, 1))), 2)
-                power = power_give * self._on_linked(self._paid(prices) - on_power, -solution[count:])
-                reactive = reactive_give * (take_rows(prices, self._at_regulated) - force.reactive)
+                power = power_give * self._on_linked(self._paid(feed, prices) - on_power, -solution[count:])
+                reactive = reactive_give * (take_rows(prices, self._at_reactive) - on_reactive)
                 kinked = lines.step(force.kinked, power) if lines else force.kinked
+                if terms:
+                    reactive += terms.follows * take_rows(power, wiring.source_unit)
+                    kinked = jnp.concatenate([kinked, terms.cost.step(force.reactive_cost, reactive)])
                 return materialise(jnp.concatenate([voltages, power, reactive, kinked])), prices
 
             return jnp.pad(flat(halfway[wiring.buses :])[:count], ((count, 0), (0, 0))), whole
@@ -253,29 +288,32 @@ class _Linearised:
             block = symmetric(-_LINK_STIFFNESS * identity, -identity, elimination.remainder(factors, count))
         return Condensed(block, reduced, is_convex=column_sums(jnp.sign(factors.reciprocals[: wiring.buses])) == 0)
 
+    def _of_sources(self, x: Variables) -> tuple[Array, Array, Array]:
+        return take_rows(x.power, self._wiring.source_unit), x.reactive, x.reactive_cost
+
     def _on_linked(self, of_units: Array, added: Array) -> Array:
         return add_rows(of_units, self._wiring.linked, added) if len(added) else of_units
 
-    def _force_entries(self, power_give: Array) -> list[Entries]:
+    def _force_entries(self, feed: Array, power_give: Array) -> list[Entries]:
         """How a force on a linked output moves that output, and with it the powers at its bus."""
         wiring, linked = self._wiring, self._wiring.linked
         force, bus = ROWS_OF_A_BUS * wiring.buses + np.arange(len(linked)), ROWS_OF_A_BUS * wiring.source_bus[linked]
-        give, (active, tied) = power_give[linked], self._model.feed[:, linked]
+        give, (active, tied) = power_give[linked], feed[:, linked]
         return [
             Entries(force, force, -give),
             Entries(force, bus + _ACTIVE, give * active),
             Entries(force, bus + _REACTIVE, give * tied),
         ]
 
-    def _fed(self, balances: Array, power: Array, reactive: Array) -> Array:
-        given = flat(self._model.feed * take_rows(power, self._wiring.source_unit))
+    def _fed(self, feed: Array, balances: Array, power: Array, reactive: Array) -> Array:
+        given = flat(feed * take_rows(power, self._wiring.source_unit))
         return add_rows(
-            balances, np.r_[self._at_sources.ravel(), self._at_regulated], jnp.concatenate([given, reactive])
+            balances, np.r_[self._at_sources.ravel(), self._at_reactive], jnp.concatenate([given, reactive])
         )
 
-    def _paid(self, prices: Array) -> Array:
+    def _paid(self, feed: Array, prices: Array) -> Array:
         """To each unit, for one more unit of output."""
-        paid, units = _both(self._model.feed * take_rows(prices, self._at_sources)), self._wiring.units
+        paid, units = _both(feed * take_rows(prices, self._at_sources)), self._wiring.units
         return paid[:units].at[units - self._wiring.lines :].add(paid[units:])
 
     def _shunt_cost(self, prices: Array) -> Array:
@@ -295,6 +333,8 @@ class _Linearised:
         at_ends = self._flow_prices(prices, dual)
         along, across = materialise([_both(_both(at_ends * part)) for part in (self._mutual, self._slopes[0])])
         own = 4 * _both(at_ends * self._own)
+        if "ratings" in dual and self._wiring.rates_current:
+            own += 2 * dual["ratings"] * self._by_voltage
         hessian = {(0, 0): -along, (1, 0): across, (2, 0): across, (2, 1): along}
         hessian |= {(1, 1): along + own[0], (2, 2): along + own[1]}
         for i, j in hessian if "ratings" in dual else ():
@@ -328,10 +368,10 @@ class _Linearised:
             Entries(balances, balances, jnp.full((len(balances), 1), -REGULARISATION)),
         ]
 
-    def _source_entries(self, power_give: Array, reactive_give: Array) -> list[Entries]:
+    def _source_entries(self, feed: Array, power_give: Array, reactive_give: Array) -> list[Entries]:
         """What is left of the units once they are eliminated: how their buses' powers answer to the prices."""
-        wiring, (active, tied) = self._wiring, self._model.feed
-        source, regulated = ROWS_OF_A_BUS * wiring.source_bus, ROWS_OF_A_BUS * wiring.regulated
+        wiring, (active, tied) = self._wiring, feed
+        source, regulated = ROWS_OF_A_BUS * wiring.source_bus, ROWS_OF_A_BUS * wiring.reactive_bus
         give, (takes, gives) = take_rows(power_give, wiring.source_unit), ROWS_OF_A_BUS * wiring.line_ends
         return [
             Entries(source + _ACTIVE, source + _ACTIVE, -give * active**2),

@@ -7,10 +7,9 @@ from jax import Array, lax
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import clip
 from jaxdispatch.models.fleet import Fleet
-from jaxdispatch.models.network.equations import source_reactive
 from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.problems.network import NetworkProblem
-from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated
+from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated, reactive_powers
 from jaxdispatch.solvers.optimum.unit_costs import chord_slopes, hull_objectives
 
 
@@ -27,19 +26,22 @@ def flow_optimum(problem: NetworkProblem, mw: Array, mvar: Array | None, weights
     prices = jnp.where(lanes.in_each(converged), prices[: wiring.buses], 0)
     power = at.power * grid.base_mva
     power += lax.stop_gradient(clip(power, floor, ceiling) - power)  # which undoes rounding
-    at_buses = jnp.zeros_like(at.angle).at[wiring.regulated].set(at.reactive * grid.base_mva)
+    q_mvar, objectives = (
+        reactive_powers(problem, power, at.reactive),
+        hull_objectives(fleet, low, high, lanes.by_period(power)),
+    )
 
     def by_row(values: Array) -> Array:
         return lanes.by_period(jnp.where(problem.bus_of_row[:, None] >= 0, values[problem.bus_of_row], 0))
 
     return {
         "power_mw": lanes.by_period(power[:units]),
-        "objectives": hull_objectives(fleet, low, high, lanes.by_period(power)),
+        "objectives": problem.with_reactive_cost(objectives.T, q_mvar).T,
         "converged": converged,
         "price": by_row(prices / (formulation.scale * grid.base_mva * problem.hours)),
-        "q_mvar": lanes.by_period(source_reactive(jnp, grid, power, at_buses)[:units]),
+        "q_mvar": lanes.by_period(q_mvar[:units]),
         "bus_voltage_pu": by_row(jnp.exp(at.log_voltage)),
-        "bus_angle_rad": by_row(at.angle + problem.reference_angle),
+        "bus_angle_rad": by_row(at.angle + problem.reference_angle[:, None]),
     }
 
 

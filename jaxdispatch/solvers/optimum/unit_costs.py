@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import add_rows, column_sums, lookup, take_rows
-from jaxdispatch.models.fleet import Fleet, objectives
+from jaxdispatch.models.fleet import Curves, Fleet, objectives
 from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.models.plants import CostTable, Group
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, shortfall
@@ -66,6 +66,7 @@ class UnitCosts(NamedTuple):
 
     linear: Array
     square: Array
+    cubic: Array | None
     exponential: tuple[Array, Array] | None  # its factor and its rate
     plants: tuple[_ExactPlants | _TabledPlants, ...]
     lines: tuple[Array, Array] | None  # slopes and levels, [lines, units, lanes]; the highest line is paid
@@ -80,6 +81,8 @@ class UnitCosts(NamedTuple):
 
     def _smooth_slope(self, power: Array) -> Array:
         slope = self.linear + 2 * self.square * power
+        if self.cubic is not None:
+            slope += 3 * self.cubic * power**2
         if self.exponential is not None:
             factor, rate = self.exponential
             slope += factor * rate * jnp.exp(rate * power)
@@ -152,10 +155,16 @@ def _convex(term: Numbers) -> Array:
     return jnp.where(term < 0, 0, term)
 
 
+def _concave_squares(curves: Curves, objectives: int) -> list[Array]:
+    """Of each objective: the quadratic term without which it is convex between the unit's limits."""
+    least = curves.c if curves.cubic is None else jnp.minimum(*map(curves.half_bend, (curves.p_min, curves.p_max)))
+    return list(map(_concave, (least, curves.gamma)[:objectives]))
+
+
 def concave_parts(fleet: Fleet, period: Array, power: Numbers) -> Array:
     """Of each objective, [objectives, units, lanes]: negative squares and kinks. Valve points are left out."""
     curves = fleet.curves_at(np.s_[:, None], period)
-    parts = [_concave(square) * power**2 for square in (curves.c, curves.gamma)[: fleet.n_objectives]]
+    parts = [square * power**2 for square in _concave_squares(curves, fleet.n_objectives)]
     if kinks := _kinks_of(fleet, period):
         beyond = jnp.maximum(power - kinks.knots, 0)
         parts = [part + (_concave(rise) * beyond).sum(0) for part, rise in zip(parts, kinks.rises, strict=True)]
@@ -197,7 +206,8 @@ def unit_costs(fleet: Fleet, period: Array, weights: Array, slopes: Array) -> Un
         lines = next(after_each), next(after_each)
     return UnitCosts(
         linear=weighted(*(direct, curves.beta)[:count]) + weighted(*slopes),
-        square=weighted(*map(_convex, (curves.c, curves.gamma)[:count])),
+        square=weighted(*map(jnp.subtract, (curves.c, curves.gamma), _concave_squares(curves, count))),
+        cubic=None if curves.cubic is None else weights[0] * curves.cubic,
         exponential=None if curves.eta is None else (curves.eta * weights[1], curves.delta),
         plants=tuple(plants),
         lines=lines,

@@ -23,8 +23,7 @@ from jaxdispatch.problems.goal import Goal
 from jaxdispatch.problems.local_search import Demands, Rows, Starts
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.problems.network_controls import CLEARANCE
-from jaxdispatch.problems.repair.network import repaired
-from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated
+from jaxdispatch.solvers.optimum.flow_formulation import Lanes, formulated, reactive_powers
 from jaxdispatch.solvers.optimum.unit_costs import chord_slopes
 
 if TYPE_CHECKING:
@@ -212,10 +211,11 @@ def _optima(problem: NetworkProblem, rows: dict[str, Array]) -> dict[str, Array]
     at = model.split(x)
     power = clip(at.power * base, floor, ceiling)
     objectives = fleet.unit_objectives(np.s_[:, None], lanes.period, power, valves=False)
+    totals = jnp.stack([column_sums(lanes.flat(terms)) for terms in objectives], 1)
     found = OperatingPoint(
         power_mw=lanes.by_period(power),
         polar=lanes.by_period(jnp.stack([jnp.exp(at.log_voltage), jnp.cos(at.angle), jnp.sin(at.angle)])),
-        objectives=jnp.stack([column_sums(lanes.flat(terms)) for terms in objectives]),
+        objectives=problem.with_reactive_cost(totals, reactive_powers(problem, power, at.reactive)).T,
         price=lanes.by_period(prices[: problem.wiring.buses] / (formulation.scale * base)),
         feasible=converged,
     )
@@ -230,7 +230,7 @@ def _limits_near(problem: NetworkProblem, lanes: PeriodLanes, near: Array) -> tu
     is_free, near = lanes.of(jnp.isnan(near)), jnp.nan_to_num(near)
     if (limits := problem.limits) is not None:  # so that the ramps lead from each range to the next
         units = len(limits.share)
-        near = near.at[:, :units].set(repaired(limits, problem.searched_grid.feeds.slack[:units], near[:, :units]))
+        near = near.at[:, :units].set(problem.rebalanced(near[:, :units]))
     lowest, highest = problem.allowed_range(lanes.of(near))
     return jnp.where(is_free, floor, lowest), jnp.where(is_free, ceiling, highest)
 
