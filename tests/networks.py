@@ -106,3 +106,37 @@ def day(ppc=None, shares=(0.7, 0.85, 1, 0.8), **changes):
     dam = {"name": "Dam", "kind": "storage", "bus": 2, "p_min": -30, "p_max": 40, "charge_efficiency": 0.9}
     case["units"].append(dam | {"energy_mwh": 60, "initial_mwh": 30, "min_mwh": 15, "inflow_mw": 4})
     return case | changes
+
+
+def islands(*parts):
+    """Networks side by side. The buses of each are numbered on from the last."""
+    parts, first = [{name: np.copy(part[name]) for name in ("bus", "gen", "branch", "gencost")} for part in parts], 0
+    for part in parts:
+        part["bus"][:, 0] += first
+        part["gen"][:, 0] += first
+        part["branch"][:, :2] += first
+        first += len(part["bus"])
+    return {"version": "2", "baseMVA": 100.0} | {name: np.vstack([part[name] for part in parts]) for name in parts[0]}
+
+
+def whole_model(seed, reactive_costs=True):
+    """Two islands with buses of two generators, capability curves, cubic costs, and a dispatchable load.
+
+    Reactive power is free, or has a linear, a quadratic or a piecewise linear cost.
+    """
+    rng, ppc = np.random.default_rng(seed), islands(random_network(seed, 8), random_network(seed + 100, 5))
+    ppc["bus"][8:, 8], ppc["branch"][:, 11:13] = 20, (-360, 360)
+    gen = np.r_[ppc["gen"], ppc["gen"][[0, 3]], [[3, 0, 0, 0, -8, 1, 100, 1, 0, -20] + [0] * 11]]
+    gen[:6, 8], gen[:6, 3:5] = rng.uniform(50, 90, 6), (25, -25)
+    for unit in (0, 1, 3):
+        gen[unit, 10:16] = 0, 90, -25, 25, rng.uniform(-5, 0), rng.uniform(1, 6)
+    active = [[2, 0, 0, 4, rng.uniform(0, 1e-3), rng.uniform(0, 0.05), rng.uniform(10, 40), 5, 0, 0] for _ in gen]
+    active[-1][4:7] = 0, 0.1, 45
+    reactive = [
+        [2, 0, 0, 3, rng.uniform(0, 0.3), rng.uniform(-1, 1), 2, 0, 0, 0],
+        [2, 0, 0, 2, rng.uniform(-1, 1), 0, 0, 0, 0, 0],
+        [2, 0, 0, 1, 0, 0, 0, 0, 0, 0],
+        [1, 0, 0, 3, -10, 20, 2, 0, 10, rng.uniform(5, 30)],
+    ]
+    costs = active + [reactive[kind] for kind in (0, 1, 2, 3, 3, 0, 0)] * reactive_costs
+    return ppc | {"gen": gen, "gencost": np.array(costs, float)}

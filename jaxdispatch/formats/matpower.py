@@ -70,7 +70,7 @@ class MatpowerCase(NamedTuple):
                 unit["cost"] = cost_of(costs[place].values, p_min, p_max)
             for reactive in costs[len(gens) + place :: len(gens)]:
                 with located(reactive.place):
-                    unit["q_cost"] = reactive_cost_of(reactive.values)
+                    unit |= {"q_cost": paid} if (paid := reactive_cost_of(reactive.values)) else {}
             unit["labels"] = {label: texts[place] for label, texts in labels.items() if texts[place]}
             units.append(unit | _capability_curve(row))
         return units

@@ -19,6 +19,7 @@ _APPLIED = (
 )  # fmt: skip
 _NOT_OF_AN_OPTIMUM = ("controller", "protection")  # which runopp leaves idle too
 _AT_A_BUS = ("gen", "sgen", "load", "storage", "ward", "xward", "motor")
+_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _SAFE_MODULES = ("pandapower", "pandas", "numpy", "geopandas", "shapely", "networkx")
 _SAFE_BUILTINS = ("tuple", "set", "frozenset", "complex")
 
@@ -46,6 +47,7 @@ def read_pandapower(data: Mapping) -> MatpowerCase:
             net: Any = copy.deepcopy(data) if is_object else pandapower.from_json_string(_safe_text(data), convert=True)
             _check_elements(net)
             _check_costs(net)
+            _check_limits(net)
             dc_costs = _taken_costs_of_dc_lines(net)
             dc_lines, net.dcline = net.dcline, net.dcline.iloc[:0]
             ppc = to_ppc(net, init="flat", mode="opf")
@@ -124,6 +126,16 @@ def _check_costs(net: Any) -> None:
             message = f"{_named(name, index)}: not counted, as in runopp, since the element is not controllable"
             warnings.warn(message, InputWarning, stacklevel=2)
         net[name] = costs[is_running & is_free]
+
+
+def _check_limits(net: Any) -> None:
+    """As runopp does, which names the fault only in its log."""
+    for name in ("gen", "sgen", "load", "storage"):
+        table = net[name]
+        is_free = table.controllable.fillna(name == "gen").any() if "controllable" in table else name == "gen"
+        missing = [column for column in _LIMITS if column not in table]
+        if len(table) and is_free and missing:
+            raise InputError(f"the table {name} has controllable elements, but lacks the columns {', '.join(missing)}")
 
 
 def _taken_costs_of_dc_lines(net: Any) -> dict[int, list[float]]:

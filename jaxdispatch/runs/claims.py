@@ -59,9 +59,21 @@ def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]
         raise InputError(f"a later release of jaxdispatch began the work in {folder}: upgrade to go on with it")
     names = [name for name in {**job.identity, **held} if name not in _NOT_OF_THE_WORK]
     differing = [name for name in names if held.get(name) != job.identity.get(name)]
+    if "case" in differing and held.get("case") == _digest_without_labels(job):
+        differing.remove("case")
     if set(differing) & set(_FROM_DEFAULTS) and is_earlier(held) and _was_asked_alike(job, folder):
         return [name for name in differing if name not in _FROM_DEFAULTS]
     return differing
+
+
+def _digest_without_labels(job: Job) -> str | None:
+    """Earlier releases read no labels from a MATPOWER file. No solver reads them, so the work is the same."""
+    if (case := job.spec.case) is None or case.network is None:
+        return None
+    data = case.to_dict()
+    for unit in data["units"]:
+        unit.pop("labels", None)
+    return digest(data)
 
 
 def _has_new_defaults(job: Job) -> bool:

@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
 
 class _Waiting:
-    """Tuples of nodes. The one whose node at `place` is deepest goes first, and among equals the one that came first."""
+    """Tuples of nodes. The one whose node at `place` is deepest goes first, and among equals the earliest."""
 
     def __init__(self, depth: dict[int, int], place: int) -> None:
         self._depth, self._place, self._heap, self._turns = depth, place, list[tuple](), itertools.count()
