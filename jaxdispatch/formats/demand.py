@@ -4,6 +4,7 @@ from jaxdispatch.formats.cells import folded
 from jaxdispatch.formats.layout import laid_out_columns
 from jaxdispatch.formats.measures import scaled, to_mw
 from jaxdispatch.formats.periods import Periods, in_order, time_role
+from jaxdispatch.formats.remarks import left_out_remarks
 from jaxdispatch.formats.tables import Row, Table, is_number
 
 _DEMAND_TITLES = (
@@ -43,7 +44,9 @@ def demand_columns(table: Table) -> tuple[dict[str, int], Periods]:
     def known(title: str) -> str | None:
         return time_role(title) or series_of(title)
 
-    columns = laid_out_columns(table, known, ("period", "time", "demand_mw", "reserve_mw"), ("demand_mw",))
+    columns = laid_out_columns(
+        table, known, ("period", "time", "demand_mw", "reserve_mw"), ("demand_mw",), other=left_out_remarks
+    )
     periods = in_order(table, columns)
     table.rows = periods.rows
     return columns, periods

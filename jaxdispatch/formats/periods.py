@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdispatch.errors import InputError
 from jaxdispatch.formats.cells import folded
+from jaxdispatch.formats.clock_numbers import as_clocks, with_colons
 from jaxdispatch.formats.tables import Row, Table
 from jaxdispatch.formats.times import (
     DAY,
@@ -51,11 +53,10 @@ def in_order(table: Table, columns: dict[str, int]) -> Periods:
                     "an empty row stands above this one: fill it, remove it, or add a column 'period'", row
                 )
         return Periods(table.rows)
-    column, texts = given[0], [_as_time(table.text(row, given[0])) for row in table.rows]
+    column, texts = given[0], [with_colons(table.text(row, given[0])) for row in table.rows]
     days = [] if date in (None, column) else _filled_down([table.text(row, date or 0) for row in table.rows])
     if looks_like_time(texts[0]):
-        dated = [f"{day.removesuffix(' 00:00:00')} {text}" for day, text in zip(days, texts, strict=False)]
-        return _by_time(table, column, dated or texts)
+        return _by_time(table, column, _dated(days, texts))
     for other in given[1:]:  # beside a counter, times say more
         times = [table.text(row, other) for row in table.rows]
         if (
@@ -65,12 +66,35 @@ def in_order(table: Table, columns: dict[str, int]) -> Periods:
             and _title(table, column) not in _HOURS
         ):
             return _by_time(table, other, times)
-    return _by_day(table, column, days) if days and looks_like_time(days[0]) else _by_number(table, column)
+    try:
+        return _by_day(table, column, days) if days and looks_like_time(days[0]) else _by_number(table, column)
+    except InputError:
+        if periods := _by_clock(table, column, texts, days):
+            return periods
+        raise
 
 
-def _as_time(text: str) -> str:
-    """Spans of whole hours, such as 7-8, get their minutes."""
-    return re.sub(r"^(\d\d?)\s*[-\u2013]\s*(\d\d?)$", r"\1:00 - \2:00", text)
+def _dated(days: list[str], times: list[str]) -> list[str]:
+    return [f"{day.removesuffix(' 00:00:00')} {time}" for day, time in zip(days, times, strict=False)] or times
+
+
+def _by_clock(table: Table, column: int, texts: list[str], days: list[str]) -> Periods | None:
+    """For numbers that are neither a count of periods nor evenly spaced hours, but may be such as 07.30 or 0730."""
+    title, (count, unit) = _title(table, column), _stated_length(table, column)
+    is_titled_time = time_role(title) == TIME or title in _HOURS
+    clocks = as_clocks(texts, is_titled_time, table.stated_unit(column) == "hhmm")
+    if clocks is None or count or unit not in (None, HOUR) or time_role(title) == DATE:
+        return None
+    try:
+        periods = _by_time(table, column, _dated(days, clocks.texts))
+    except InputError:
+        if clocks.is_padded:
+            raise
+        return None
+    if clocks.doubt:
+        raise table.error(str(clocks.doubt), table.rows[clocks.doubt.place], column)
+    table.converted.append(f"its times such as {texts[-1]!r} are read as {clocks.texts[-1]}")
+    return periods
 
 
 def _filled_down(texts: list[str]) -> list[str]:

@@ -23,6 +23,7 @@ from jaxdispatch.schema.case import MAX_CELLS, MAX_FILE_BYTES
 Cell = str | float
 _SCALE = re.compile(r"[x\u00d7*/]\s*10\b|[x\u00d7*]\s*10\d|10\s*\^|\b1e[-+\u2212]?\d|[(\[]\s*10\s*[-\u2212]\d")
 _ABSENT = ("", "-", "\u2013", "\u2014", "n/a")
+REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 
 
 class Row(NamedTuple):
@@ -121,8 +122,9 @@ class Table:
         ):  # one column: its commas are not separators
             self.rows = [Row(row.number, [self.delimiter.join(map(str, row.cells))]) for row in self.rows]
         width = max(i for i, title in enumerate(titles) if title) + 1
+        least = width - (folded(titles[width - 1])[0] in REMARKS)  # a row need not end with a remark
         for row in self.rows:
-            if any(cell != "" for cell in row.cells[width:]) or (self.delimiter and len(row.cells) < width):
+            if any(cell != "" for cell in row.cells[width:]) or (self.delimiter and len(row.cells) < least):
                 raise self.error(f"the row has {len(row.cells)} cells, but the header has {width}", row)
         if not self.rows:
             raise self.error("there are no rows under the header")

@@ -1,5 +1,6 @@
 """Which column of a units table is which term of cost or emission. Papers differ in their letters, and units decide."""
 
+import re
 from typing import NamedTuple
 
 from jaxdispatch.formats.cells import folded
@@ -18,6 +19,35 @@ class Conventions(NamedTuple):
     mass: str  # in which emissions are counted; empty if nothing says
     relettered: frozenset[str] = frozenset()  # terms whose letters mean others there
     is_in_mw: bool = True
+
+
+def numbered_term(title: str) -> str | None:
+    """Such as "c2", which MATPOWER numbers by the power of P."""
+    match = re.fullmatch(r"c[ij]?(\d)[ij]?", folded(title)[0])
+    return f"c{match[1]}" if match else None
+
+
+def letter_numbered_terms(table: Table, columns: dict[str, int]) -> None:
+    """Renames c0, c1 and c2. Without c0 the numbers may count from 1, and only units can tell."""
+    assert table.header
+    numbered = {int(name[1]): columns.pop(name) for name in list(columns) if re.fullmatch(r"c\d", name)}
+    letters = [c for name, c in columns.items() if name in _COST and len(folded(table.text(table.header, c))[0]) < 3]
+    for degree, column in sorted(numbered.items(), reverse=True):
+        if degree > 2:
+            message = "this could be the term in P^3, which no cost here has, or the last of three that count from 1"
+            raise table.error(
+                f"{message}: call the constant term c0, that in P c1, and that in P^2 c2", table.header, column
+            )
+        if letters or _COST[degree] in columns:
+            message = "the cost has terms by letter or name too, so this could be one of them or another figure"
+            raise table.error(f"{message}: keep one set", table.header, column)
+        if 0 not in numbered and rate_of(table, column).degree is None:
+            message = f"without c0, this could be {_ROLES[degree]} or {_ROLES[degree - 1]}: add c0, or write its unit"
+            raise table.error(message, table.header, column)
+    for degree, column in sorted(numbered.items()):
+        columns[_COST[degree]] = column
+        if not rate_of(table, column).mass:
+            table.converted.append(f"{table.text(table.header, column)[:40]!r} is read as {_ROLES[degree]}")
 
 
 def sort_terms(table: Table, columns: dict[str, int], emission_unit: str) -> tuple[dict[str, float], Conventions]:
@@ -80,7 +110,8 @@ def _is_money(table: Table, triple: dict[str, int], rates: dict[int, Rate]) -> b
 def _degrees(table: Table, usual: dict[int, int], rates: dict[int, Rate]) -> dict[int, int]:
     """By column: the order of the letters, or its reverse, or whatever order the units give to all of them."""
     stated = {column: degree for column in usual if (degree := rates[column].degree) is not None}
-    is_named = table.header and any(len(folded(table.text(table.header, column))[0]) > 6 for column in usual)
+    titles = [table.text(table.header, column) for column in usual] if table.header else []
+    is_named = any(len(folded(title)[0]) > 6 or numbered_term(title) for title in titles)
     orders = [usual] if is_named else [usual, {column: 2 - degree for column, degree in usual.items()}]
     if len(set(stated.values())) == len(usual) and not is_named:
         orders.append(stated)

@@ -9,25 +9,37 @@ from jaxdispatch.formats.columns import COLUMNS, LABEL, MW_COLUMNS, POINT_COLUMN
 from jaxdispatch.formats.layout import laid_out_columns
 from jaxdispatch.formats.measures import as_it_stands, measure_of, scaled, to_mega, to_mw
 from jaxdispatch.formats.periods import Periods, in_order, time_role
-from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher
-from jaxdispatch.formats.terms import Conventions, sort_terms, term_factor, with_mass
+from jaxdispatch.formats.remarks import filled_cells, has_figures, left_out_remarks, may_count
+from jaxdispatch.formats.tables import REMARKS, Row, Table, is_number, name_matcher
+from jaxdispatch.formats.terms import (
+    Conventions,
+    letter_numbered_terms,
+    numbered_term,
+    sort_terms,
+    term_factor,
+    with_mass,
+)
 from jaxdispatch.schema.case import MAX_UNITS, TERMS_BY_PERIOD, UNIT_KINDS
 
 _FLAGS = {"true": True, "yes": True, "false": False, "no": False}
-_SWITCHES = {*_FLAGS, "y", "n", "on", "off", "in", "out", "online", "offline"}
-_REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description", "owner", "source", "fuel")
+_REMARKS = (*REMARKS, "owner", "source", "fuel")
+_RAMP, _BOTH_RAMPS = "ramp rate", re.compile(r"ramp(ing|updown)?(rate|limit)?s?([kmg]w)?")
 
 
 def unit_columns(table: Table, required: tuple[str, ...]) -> dict[str, int]:
     def known(title: str) -> str | None:
         if title.casefold().startswith(LABEL.strip()):
             return LABEL + title[len(LABEL) - 1 :].strip()
-        return "f" if folded(title)[0] in ("f", "fi") else column_of(title)
+        if _BOTH_RAMPS.fullmatch(bare := folded(title)[0]):
+            return _RAMP
+        return "f" if bare in ("f", "fi") else numbered_term(title) or column_of(title)
 
     columns = laid_out_columns(table, known, COLUMNS, required, "name", _other_column)
     if len(table.rows) > MAX_UNITS:
         raise table.error(f"there are {len(table.rows):,} units; the limit is {MAX_UNITS:,}")
     _free_the_type(table, columns)
+    _free_words(table, columns)
+    letter_numbered_terms(table, columns)
     return columns
 
 
@@ -43,6 +55,7 @@ def read_units(
     for name, column in columns.items():
         if not name.startswith(LABEL):
             table.refuse_scale(table.header, column)
+    _share_ramp(table, columns, hours)
     factors, conventions = sort_terms(table, columns, emission_unit)
     factors |= {name: _factor(table, name, column, hours) for name, column in columns.items() if name not in factors}
     if any(factors.get(name, 1) != 1 for name in ("p_min", "p_max")):
@@ -85,11 +98,9 @@ def _other_column(table: Table, column: int) -> str | None:
     if column == 0 and could_name and "name" not in map(column_of, titles) and len(set(cells)) == len(cells):
         table.converted.append(f"{title[:40]!r} holds the units' names")
         return "name"
-    filled = [cell for cell in cells if cell.strip("-\u2013")]
-    has_figures = any(re.match(r"[-+\u2212$\u20ac<>~(\[ .]*\d", cell) for cell in filled)
-    has_switches = titles[column] in ("status", "state") or (filled and set(map(str.casefold, filled)) <= _SWITCHES)
+    filled = filled_cells(table, column)
     is_remark = folded(title)[0] in _REMARKS and not (filled and all(map(is_number, filled)))
-    if not title or column_of(title) or not (is_remark or not (has_figures or has_switches or likely(title, COLUMNS))):
+    if not title or column_of(title) or not (is_remark or not (may_count(title, filled) or likely(title, COLUMNS))):
         return None
     return _as_label(table, title)
 
@@ -106,6 +117,33 @@ def _free_the_type(table: Table, columns: dict[str, int]) -> None:
         kinds = {_kind(table.text(row, columns["kind"])) for row in table.rows}
         if not kinds <= {*UNIT_KINDS, None} and not columns.keys() & {"energy_mwh", "direct"}:
             columns[_as_label(table, title)] = columns.pop("kind")
+
+
+def _free_words(table: Table, columns: dict[str, int]) -> None:
+    """A ramp rate such as "fast" is a label, and so are words under "c1"."""
+    assert table.header
+    for name in [name for name in columns if name == _RAMP or numbered_term(name)]:
+        cells = [cell for cell in filled_cells(table, columns[name]) if cell.casefold() != "n/a"]
+        if cells and not has_figures(cells):
+            label = _as_label(table, table.text(table.header, columns[name]))
+            columns[label] = columns.pop(name)
+
+
+def _share_ramp(table: Table, columns: dict[str, int], hours: float) -> None:
+    """A single ramp rate holds in both directions."""
+    assert table.header
+    if (column := columns.pop(_RAMP, None)) is None:
+        return
+    for other in sorted(columns.keys() & {"ramp_up", "ramp_down"}):
+        message = f"beside {other}, this could hold in one direction or in both: call it ramp_up or ramp_down"
+        raise table.error(f"{message}, or remove one", table.header, column)
+    is_bare = not measure_of(table, column)
+    if is_bare and hours != 1:
+        message = f"this could be MW an hour, or MW a period of {hours:g} h: write (MW/min), (MW/h) or (MW/period)"
+        raise table.error(message, table.header, column)
+    columns["ramp_up"] = columns["ramp_down"] = column
+    measure = ", in MW an hour" * is_bare
+    table.converted.append(f"{table.text(table.header, column)[:40]!r} is read as ramp_up and ramp_down{measure}")
 
 
 def _kind(text: str) -> str | None:
@@ -180,7 +218,7 @@ def profile_columns(table: Table, names: list[str]) -> tuple[dict[str, int], Per
         name, field = split_title(title)
         return f"{unit_of(name)}:{column_of(field)}" if unit_of(name) and column_of(field) else time_role(title)
 
-    columns = laid_out_columns(table, known, ["period", "UNIT:p_max"], ())
+    columns = laid_out_columns(table, known, ["period", "UNIT:p_max"], (), other=left_out_remarks)
     if not any(name.startswith(" ") for name in columns):
         raise table.error("the column 'period' is missing", table.header)
     return columns, in_order(table, columns)

@@ -46,6 +46,14 @@ def timed(times, header="Time"):
         ("2026-10-25 02:00 CEST;2026-10-25 02:30 CEST;2026-10-25 02:00 CET;2026-10-25 02:30 CET", 0.5),
         ("01/03/2026 22:00;01/03/2026 23:00;02/03/2026 00:00;02/03/2026 01:00", 1),
         ("1 Mar 2026 18:00;1 Mar 2026 24:00;2 Mar 2026 06:00;2 Mar 2026 12:00", 6),
+        ("00.00;00.15;00.30;00.45", 0.25),
+        ("23.00;23.30;0.00;0.30", 0.5),
+        ("7.3;7.45;8;8.15", 0.25),
+        ("0000;0100;0200;0300", 1),
+        ("2230;2300;2330;2400", 0.5),
+        ("30;45;100;115", 0.25),
+        ("0000-0030;0030-0100;0100-0130;0130-0200", 0.5),
+        ("01.03.2026 23.30;01.03.2026 23.45;02.03.2026 00.00;02.03.2026 00.15", 0.25),
         ("0-1;1-2;2-3;3-4", 1),
         ("10 pm - 11 pm;11 pm - 12 am;12 am - 1 am;1 am - 2 am", 1),
         ("2026-03-01 22:00-22:30;2026-03-01 22:30-23:00;2026-03-01 23:00-23:30;2026-03-01 23:30-24:00", 0.5),
@@ -77,6 +85,13 @@ def test_times_set_the_length_of_a_period(read, times, hours):
         (timed("0;0.5;1;1.5", "Hour"), 0.5),
         (timed("7,1;8,2;9,3;10,4", ",period"), 1),
         ("Time,Load|2026-03-01 03:00,190|2026-03-01 02:00,200|2026-03-01 01:00,210|2026-03-01 00:00,180", 1),
+        (timed("2026-03-01,2330;2026-03-01,2400;2026-03-02,0030;2026-03-02,0100", "Date,Time"), 0.5),
+        (timed("100;200;300;400", "Time (hhmm)"), 1),
+        (timed("0;100;200;300", "Time (min)"), 100 / 60),
+        ("Hour,Load,Remarks|1,180|2,210,2 GW of wind|3,200,|4,190,load", 1),
+        ("Load;Note|180;|210;peak|200;|190;", 1),
+        ("Hour,Weekday,Load|1,Mon,180|2,Mon,210|3,Mon,200|4,Mon,190", 1),
+        ("Hour,1,2,3,4|Load,180,210,200,190|Notes,,peak,,", 1),
         ("Hour,1,2,3,4|Load,180,210,200,190", 1),
         ("Table 3|Hour,1,2,3|Load,180,210,200||Hour,4|Load,190", 1),
         ("Load (GW),0.18,0.21,0.2,0.19", 1),
@@ -109,6 +124,8 @@ def test_other_forms_of_a_demand(read, demand, hours):
         "Unit,Pmin,Pmax,ai ($/(MW)\u00b2h),bi,ci|A,20,150,0.003,18,60|B,30,175,0.0012,21,100",
         "Unit,Pmin,Pmax,\u03b1 ($/h),\u03b2 ($/MWh),\u03b3 ($/MW2h)|A,20,150,60,18,0.003|B,30,175,100,21,0.0012",
         "Unit,Pmin (kW),Pmax (GW),a (k$/h),b (ct/kWh),c ($/kW^2h)|A,2e4,0.15,0.06,1.8,3e-9|B,3e4,0.175,0.1,2.1,1.2e-9",
+        "Unit,Pmin,Pmax,c2,c1,c0|A,20,150,0.003,18,60|B,30,175,0.0012,21,100",
+        "Unit,Pmin,Pmax|A,20,150|B,30,175||Unit,C_0 (k$/h),c1i,c\u2082|A,0.06,18,0.003|B,0.1,21,0.0012",
         "name,p_min,p_nom,no_load_cost,marginal_cost,marginal_cost_quadratic|A,20,150,60,18,0.003|B,30,175,100,21,0.0012",
     ],
 )
@@ -124,6 +141,33 @@ def test_ramps_valve_terms_and_masses_are_converted_and_said_in_one_line(read):
         **{"cost": {"b": 18, "d": 50, "e": 0.04}, "emission": {"alpha": 5, "beta": 400}},
     }
     assert [words for words in ("15 minutes", "MW/min", "is read as d", "to kg") if words not in said] == []
+
+
+@pytest.mark.parametrize(
+    ("title", "times", "ramp"), [("Ramp rate", "1;2;3;4", 40), ("Ramp (MW/min)", "0000;0015;0030;0045", 600)]
+)
+def test_a_single_ramp_rate_holds_in_both_directions(read, title, times, ramp):
+    case, (said,) = read(f"name,p_min,p_max,b,{title}|A,0,300,18,40|B,0,50,20,", timed(times))
+    assert [(unit.ramp_up, unit.ramp_down) for unit in case.units] == [(ramp, ramp), (None, None)]
+    assert "ramp_up and ramp_down" in said
+    assert read("name,p_min,p_max,b,Ramp rate|A,0,300,18,fast")[0].labels == {"Ramp rate": ["fast"]}
+
+
+def test_a_sheet_stores_the_clock_as_numbers_and_profiles_may_have_remarks(tmp_path):
+    book, hours = openpyxl.Workbook(), range(1, 25)
+    for name, rows in {
+        "units": [["name", "p_min", "p_max", "c1 ($/MWh)"], ["A", 0, 300, 18], ["W", 0]],
+        "demand": [["Hour", "Load"], *([100 * hour, 100 + hour] for hour in hours)],
+        "profiles": [["Time", "Comment", "W:p_max"], *([100 * hour, "calm" * (hour < 3), hour] for hour in hours)],
+    }.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(tmp_path / "case.xlsx")
+    with pytest.warns(InputWarning, match="'2400' are read as 24:00.*remarks in 'Comment' are left out"):
+        case = load_case(tmp_path / "case.xlsx")
+    assert (case.hours, case.demand_mw[-1], case.units[0].cost.b) == (1, 124, 18)
+    assert case.units[1].p_max == tuple(hours)
 
 
 def test_labels_stay_with_their_units(read, tmp_path):
@@ -150,6 +194,22 @@ def test_labels_stay_with_their_units(read, tmp_path):
         ({"demand": timed("2026-03-01,22;2026-03-01,23;2026-03-02,1;2026-03-02,2", "Date,Hour")}, "1 comes after 23"),
         ({"demand": timed("2026-03-01,1;2026-03-01,2;2026-03-09,3;2026-03-09,4", "Date,Hour")}, "day by day"),
         ({"demand": timed("0.00;0.15;0.30;0.45", "Hour")}, "15 minutes or 9"),
+        ({"demand": timed("0;0.15;0.3;0.45")}, "15 minutes or 9"),
+        ({"demand": timed("100;200;300;400")}, "2:00 on the clock, or a count"),
+        ({"demand": timed("0000;0015;0045;0100")}, "row 4, column 1 .* uneven"),
+        ({"demand": timed("0005;0006;0007;0008")}, "1 is due here"),
+        ({"demand": timed("6.0;7.0;8.0;9.0")}, "1 is due here"),
+        ({"demand": "Hour,Load,Notes|1,180,in kW|2,190,"}, "another unit than their headers"),
+        ({"demand": "Hour,Load,Notes|1,180,5|2,190,peak"}, "a remark, or part of the number 180,5"),
+        ({"demand": "Region,Load|north,180|south,190"}, "column 1 .* is unknown"),
+        ({"demand": "Hour,Load,Wind|1,180,20|2,190,calm"}, "column 3 .* is unknown"),
+        ({"units": "name,p_min,p_max,c1,c2,c3|A,0,300,1,1,1"}, "P\\^3, .* or the last of three"),
+        ({"units": "name,p_min,p_max,c1,c2|A,0,300,1,1"}, "without c0"),
+        ({"units": "name,p_min,p_max,b,c0|A,0,300,1,1"}, "keep one set"),
+        ({"units": "name,p_min,p_max,c0 ($/MW2h),c1,c2 ($/h)|A,0,300,1,1,1"}, "the constant term, and by its unit"),
+        ({"units": "name,p_min,p_max,b,Ramp rate,ramp_up|A,0,300,1,5,5"}, "in one direction or in both"),
+        ({"units": "name,p_min,p_max,b,Ramp rate (%/min)|A,0,300,1,5"}, "convert this column"),
+        ({"units": "name,p_min,p_max,b,Ramp|A,0,300,1,5", "demand": timed("0;0.5;1;1.5", "Hour")}, "an hour, or MW a"),
         ({"demand": "Load in kW|hour,load|1,180"}, "row 1: a title speaks of kW"),
         ({"units": "name,p_min (kW),p_max (kW),b|A,0,3e5,1"}, "column 4 .* for MW, or for the unit of the limits"),
         ({"units": "name,p_min,p_max,b,a (10\u00b3 $/h)|A,0,300,1,1"}, "states a scale"),
