@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from jaxdispatch.api.answers import load_result, load_sweep
-from jaxdispatch.reports.figures import figures_of, save_figure
+from jaxdispatch.reports.contents import figures_of
+from jaxdispatch.reports.figures import save_figure
 from jaxdispatch.reports.page import write_page
 from jaxdispatch.results.folder import write_prices
 from jaxdispatch.results.storage import locked
@@ -22,7 +23,7 @@ def rebuild_report(folder: Path) -> list[Path]:
             if not (folder / "prices.csv").exists():  # as in the folders of earlier releases
                 write_prices(result, folder)
             write_page(result, written[0])
-            figures = {name: make() for name, (_, make) in figures_of(result).items()}
+            figures = {entry.name: entry.figure() for entry in figures_of(result)}
         for name, figure in figures.items():
             for suffix in ("png", "pdf"):
                 written.append(folder / f"{name}.{suffix}")

@@ -1,8 +1,5 @@
 """Pictures of what the stacked outputs cannot show: stores' levels, commitment, and a network's limits."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -10,34 +7,22 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxdispatch.canvas import BLUE, ORANGE, label_axes, literal, new_figure, side_legend
-from jaxdispatch.models.stores import levels_mwh
+from jaxdispatch.reports.colours import Grouping
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
-from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.network import Bus, network_in_service
 
 _MOST_NAMED = 10
 
 
-def equipment_figures(case: Case, arrays: Arrays) -> dict[str, tuple[str, Callable[[], Figure]]]:
-    """Each by its file's name, with what it shows and the function that draws it."""
-    figures: dict[str, tuple[str, Callable[[], Figure]]] = {}
-    if levels := levels_mwh(case, arrays["power_mw"]):
-        figures["storage"] = "Storage levels", partial(_levels, case, levels)
-    if commits(case):
-        figures["commitment"] = "Commitment", partial(_commitment, case, arrays["on"])
-    if case.network:
-        what = "Ranges of voltage" if case.periods > 1 else "Voltages"
-        figures["network"] = f"{what} and reactive power, with limits in orange,", partial(_network, case, arrays)
-    return figures
-
-
-def _levels(case: Case, levels: dict[str, np.ndarray]) -> Figure:
+def levels_figure(case: Case, levels: dict[str, np.ndarray], by_unit: Grouping) -> Figure:
     """Dotted lines are a store's capacity and its lowest level."""
     figure, (axes,) = new_figure(height=3.2, right=0.78)
     edges, lines = np.arange(case.periods + 1) + 0.5, []
     for unit in (unit for unit in case.units if unit.name in levels):
-        lines += axes.plot(edges, np.r_[unit.initial_mwh, levels[unit.name]], linewidth=1.6)
+        lines += axes.plot(
+            edges, np.r_[unit.initial_mwh, levels[unit.name]], color=by_unit.colours[unit.name], linewidth=1.6
+        )
         for limit in filter(None, (unit.energy_mwh, unit.min_mwh)):
             axes.axhline(limit, color=lines[-1].get_color(), linestyle=":", linewidth=0.9)
     if len(lines) <= _MOST_NAMED:
@@ -48,7 +33,7 @@ def _levels(case: Case, levels: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _commitment(case: Case, on: np.ndarray) -> Figure:
+def commitment_figure(case: Case, on: np.ndarray) -> Figure:
     (periods, units), names = on.shape, [literal(name, 16) for name in case.unit_names]
     figure, (axes,) = new_figure(height=min(1.6 + 0.2 * units, 7.5), left=0.14, right=0.9)
     extent = (0.5, periods + 0.5, units - 0.5, -0.5)
@@ -77,7 +62,8 @@ def _commitment(case: Case, on: np.ndarray) -> Figure:
     return figure
 
 
-def _network(case: Case, arrays: Arrays) -> Figure:
+def voltages_figure(case: Case, arrays: Arrays) -> Figure:
+    """With reactive power. The limits are orange, and a day has the range of each."""
     network = network_in_service(case)
     figure, axes = new_figure(2, 4.0, left=0.08, bottom=0.2, wspace=0.22)
     buses = [f"{number:.0f}" for number in network.bus[:, Bus.bus_i]]

@@ -4,17 +4,19 @@
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("data").textContent);
   const { points, demand } = data;
-  const COLOURS = ["#0b63a8", "#d55e00", "#009e73", "#8e4fa8", "#e6b800", "#56b4e9", "#7f5539", "#cc79a7",
-                   "#2f4858", "#8ac926", "#f4a261", "#9aa5b1"];
-  const bytes = Uint8Array.from(atob(data.schedules), (char) => char.charCodeAt(0));
-  const unpacked = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  const values = new Float64Array(await new Response(unpacked).arrayBuffer());
+  const unpack = (text) => {
+    const bytes = Uint8Array.from(atob(text), (char) => char.charCodeAt(0));
+    return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
+  };
+  const values = new Float64Array(await unpack(data.schedules));
   const width = data.header.length - 1;
   let kept = data.first;
   let shown = kept;
 
   const least = (numbers) => numbers.reduce((a, b) => Math.min(a, b), Infinity);
   const most = (numbers) => numbers.reduce((a, b) => Math.max(a, b), -Infinity);
+  const titleOf = (place) => data.titles[place] ?? `solution ${place + 1}`;
+  const shortened = (name) => (name.length > 18 ? `${name.slice(0, 17)}\u2026` : name);
   const placeOfLeast = (numbers) => numbers.indexOf(least(numbers));
   const rounded = (value, digits) => value.toLocaleString("en-US", { maximumSignificantDigits: digits });
   const number = (value) => Math.abs(value) < 1e4
@@ -75,25 +77,49 @@
 
   // The outputs of each unit, or of each value of the chosen label.
   function groups() {
-    const texts = data.labels[byId("group").selectedIndex - 1]?.[1] ?? data.units;
-    const sums = new Map(texts.map((text) => [text, demand.map(() => 0)]));
+    const { texts, colours } = data.groupings[byId("group").selectedIndex];
+    const names = [...new Set(texts)];
+    const layer = (name, place) => ({ name: name || "(none)", colour: colours[place], outputs: demand.map(() => 0), highest: 0 });
+    const layers = new Map(names.map((name, place) => [name, layer(name, place)]));
+    texts.forEach((text, unit) => (layers.get(text).highest += data.highest[unit]));
     demand.forEach((_, period) => {
       const row = rowOf(shown, period);
-      texts.forEach((text, unit) => (sums.get(text)[period] += row[unit]));
+      texts.forEach((text, unit) => (layers.get(text).outputs[period] += row[unit]));
     });
-    return [...sums].map(([text, outputs]) => ({ name: text || "(none)", outputs }));
+    return [...layers.values()];
   }
 
-  // Beyond the colours, the smallest layers of the first solution share the last, so that no colour changes hands.
+  // The layers keep the order of the first solution. If they are many, the smallest are joined.
   let layerOrder = null;
   function layersOf(all) {
     const energy = all.map(({ outputs }) => outputs.reduce((sum, output) => sum + Math.abs(output), 0));
     layerOrder ??= all.map((_, place) => place).sort((a, b) => energy[b] - energy[a]);
     const layers = layerOrder.map((place) => all[place]);
-    if (layers.length <= COLOURS.length) return layers;
-    const rest = layers.splice(COLOURS.length - 1);
+    if (layers.length <= data.mostLayers) return layers;
+    const rest = layers.splice(data.mostLayers - 1);
     const outputs = demand.map((_, period) => rest.reduce((sum, layer) => sum + layer.outputs[period], 0));
-    return [...layers, { name: `${rest.length} others`, outputs }];
+    return [...layers, { name: `${rest.length} others`, colour: "#9aa5b1", outputs }];
+  }
+
+  // For a single period. Behind each bar lies the most that it could be. The joined rest is only a figure.
+  function showBars(layers) {
+    const svg = byId("stack");
+    const bottom = 6 + 22 * layers.length;
+    const bars = layers.filter((layer) => "highest" in layer);
+    svg.replaceChildren();
+    svg.setAttribute("viewBox", `0 0 900 ${bottom + 45}`);
+    const ends = bars.flatMap(({ outputs, highest }) => [0, outputs[0], Math.min(highest, 2 * most(demand))]);
+    const x = axis(svg, ends, [230, 870], false, bottom, "output (MW), and in grey its upper limit");
+    layers.forEach(({ name, colour, outputs: [output], highest }, place) => {
+      const y = 4 + 22 * place;
+      const bar = (to, fill) => add(svg, "path", { d: `M${x(0)} ${y}H${Math.min(x(to), 900)}v16H${x(0)}Z`, fill });
+      if (place < bars.length) {
+        bar(highest, "#e9edf1");
+        bar(output, colour);
+      }
+      add(svg, "text", { x: 0, y: y + 13 }, shortened(name));
+      add(svg, "text", { x: 218, y: y + 13, "text-anchor": "end" }, output.toFixed(1).replace(/^-(?=0\.0$)/, ""));
+    });
   }
 
   function showStack(layers) {
@@ -103,16 +129,18 @@
       const ends = output < 0 ? below : above;
       return [ends[period], (ends[period] += output)];
     }));
+    const bottom = Math.max(255, 19 * layers.length);
     svg.replaceChildren();
-    const x = axis(svg, [0.5, demand.length + 0.5], [95, 740], false, 255, "period", 1);
-    const y = axis(svg, [...above, ...below, ...demand], [255, 10], true, 95, "output (MW)");
+    svg.setAttribute("viewBox", `0 0 900 ${bottom + 45}`);
+    const x = axis(svg, [0.5, demand.length + 0.5], [95, 740], false, bottom, "period", 1);
+    const y = axis(svg, [...above, ...below, ...demand], [bottom, 10], true, 95, "output (MW)");
     const across = (period, level) => `M${x(period + 0.5)} ${y(level)}H${x(period + 1.5)}`;
-    layers.forEach(({ name }, place) => {
+    layers.forEach(({ name, colour }, place) => {
       const d = bars[place].map(([from, to], period) => `${across(period, from)}V${y(to)}H${x(period + 0.5)}Z`).join("");
-      add(add(svg, "path", { d, fill: COLOURS[place] }), "title", {}, name);
+      add(add(svg, "path", { d, fill: colour }), "title", {}, name);
       const height = 12 + 19 * (layers.length - place);
-      add(svg, "rect", { x: 752, y: height, width: 12, height: 12, fill: COLOURS[place] });
-      add(svg, "text", { x: 770, y: height + 11 }, name.length > 18 ? `${name.slice(0, 17)}\u2026` : name);
+      add(svg, "rect", { x: 752, y: height, width: 12, height: 12, fill: colour });
+      add(svg, "text", { x: 770, y: height + 11 }, shortened(name));
     });
     add(svg, "path", { d: `${demand.map((load, period) => across(period, load)).join("")}M752 18h12`, stroke: "#000", "stroke-width": 2 });
     add(svg, "text", { x: 770, y: 23 }, "demand");
@@ -131,12 +159,15 @@
   }
 
   let mark = () => {};
+  const showNetwork = data.network && (await setUpNetwork({ data, byId, add, unpack, choose, rowOf, titleOf }));
   function show(place) {
     shown = place;
     const all = groups();
     mark();
     showFacts();
-    showStack(layersOf(all));
+    showNetwork?.(place);
+    byId("outputs-title").textContent = `Outputs of ${titleOf(place)}`;
+    (demand.length > 1 ? showStack : showBars)(layersOf(all));
     showTable(all);
   }
 
@@ -146,17 +177,17 @@
     show(place);
   }
 
+  // Lays the solutions over the figure of the front. Each has a spot in every panel.
   function setUpFront() {
-    const svg = byId("points");
-    const x = axis(svg, points.map((point) => point[0]), [105, 860], false, 295, data.objectives[0]);
-    const y = axis(svg, points.map((point) => point[1]), [285, 12], true, 95, data.objectives[1]);
-    const spots = points.map((point) => ({ cx: x(point[0]), cy: y(point[1]) }));
-    for (const spot of spots) add(svg, "circle", { ...spot, r: 3, fill: COLOURS[0] });
-    const ring = add(svg, "circle", { r: 8, fill: "none", stroke: COLOURS[1], "stroke-width": 3 });
-    mark = () => Object.entries(spots[shown]).forEach(([key, value]) => ring.setAttribute(key, value));
+    const svg = add(byId("fronts").firstElementChild, "g", { id: "points" });
+    add(svg, "rect", { width: "100%", height: "100%", fill: "transparent" });
+    const spots = data.spots.flat();
+    for (const [cx, cy] of spots) add(svg, "circle", { cx, cy, r: 2, fill: "transparent" });
+    const rings = add(svg, "path", { fill: "none", stroke: "#e0191f", "stroke-width": 2 });
+    mark = () => rings.setAttribute("d", data.spots[shown].map(([x, y]) => `M${x} ${y - 8}a8 8 0 1 0 .01 0`).join(""));
     const nearest = (event) => {
       const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
-      return placeOfLeast(spots.map(({ cx, cy }) => Math.hypot(cx - at.x, cy - at.y)));
+      return Math.floor(placeOfLeast(spots.map(([x, y]) => Math.hypot(x - at.x, y - at.y))) / data.spots[0].length);
     };
     svg.addEventListener("pointermove", (event) => nearest(event) !== shown && show(nearest(event)));
     svg.addEventListener("pointerleave", () => show(kept));
@@ -205,13 +236,13 @@
     link.click();
   }
 
-  byId("choosing").hidden = points.length < 2;
+  byId("choosing").hidden = !data.spots.length;
   byId("pricing").hidden = !data.emissionUnit;
-  byId("grouping").hidden = !data.labels.length;
-  if (points.length > 1) setUpFront();
-  if (points.length > 1 && data.emissionUnit) setUpPrice();
-  for (const title of ["unit", ...data.labels.map(([name]) => name)]) add(byId("group"), "option", {}, title);
-  byId("group").selectedIndex = data.labels.length && data.units.length > COLOURS.length ? 1 : 0;
+  byId("grouping").hidden = data.groupings.length < 2;
+  if (data.spots.length) setUpFront();
+  if (data.spots.length && data.emissionUnit) setUpPrice();
+  for (const { title } of data.groupings) add(byId("group"), "option", {}, title);
+  byId("group").selectedIndex = data.firstGrouping;
   byId("group").addEventListener("change", () => {
     layerOrder = null;
     show(shown);
@@ -219,5 +250,6 @@
   byId("details").addEventListener("toggle", () => show(shown));
   byId("save").addEventListener("click", save);
   keep(kept);
-  byId("explorer").hidden = false;
+  for (const part of document.querySelectorAll(".unscripted")) part.hidden = true;
+  byId("explorer").hidden = byId("its-outputs").hidden = false;
 })();

@@ -1,9 +1,9 @@
 """The figures that all results have."""
 
+import io
 import itertools
 import warnings
-from collections.abc import Callable
-from functools import partial
+from html import escape
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,21 +11,17 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure, side_legend
-from jaxdispatch.reports.equipment import equipment_figures
-from jaxdispatch.reports.prices import prices_figure
+from jaxdispatch.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, label_axes, literal, new_figure
 from jaxdispatch.reports.wording import highlight_label, objective_labels
 from jaxdispatch.results.gaps import least_costs
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.storage import writing
 from jaxdispatch.results.sweep import SweepData
-from jaxdispatch.schema.demand import total_demand
+from jaxdispatch.results.tables import tag
 
-_MOST_NAMED, _MOST_POINTS, _MOST_RUNS, _MOST_PANELS = 20, 2000, 50, 4
-_MOST_LABELS = 2
+_MOST_POINTS, _MOST_RUNS, _MOST_PANELS = 2000, 50, 4
 DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 
 
@@ -45,6 +41,24 @@ def fronts_figure(result: ResultData) -> Figure:
     elif result.feasible and count < 3:
         panels[0].legend(frameon=False, loc="upper right" if count == 2 else "best")
     return figure
+
+
+def front_spots(figure: Figure, front: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Where the SVG of a drawn `fronts_figure` has some points of its front: [points, panels or axes, 2]."""
+    count = front.shape[1]
+    if count > 3:
+        shares = _shares(points, front).T
+        spots = [figure.axes[0].transData.transform(np.c_[np.full(len(points), i), up]) for i, up in enumerate(shares)]
+    else:
+        pairs = zip(figure.axes, itertools.combinations(range(count), 2), strict=True)
+        spots = [panel.transData.transform(points[:, pair]) for panel, pair in pairs]
+    inches = np.stack(spots, 1) / figure.dpi
+    return 72 * ([0, figure.get_figheight()] + inches * [1, -1])
+
+
+def _shares(points: np.ndarray, front: np.ndarray) -> np.ndarray:
+    span = np.ptp(front, axis=0)
+    return (points - front.min(0)) / np.where(span > 0, span, 1)
 
 
 def _bounds(result: ResultData) -> list[float | None]:
@@ -99,20 +113,19 @@ def shade_impossible(panel: Axes, lines: np.ndarray, least_emission: float) -> N
 
 def _draw_parallel(panel: Axes, result: ResultData) -> None:
     if result.feasible:
-        front = result.front
-        scaled = (front - front.min(0)) / np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), 1)
-        panel.plot(thinned(scaled, 300).T, color=BLUE, linewidth=0.6, alpha=0.4)
+        panel.plot(thinned(_shares(result.front, result.front), 300).T, color=BLUE, linewidth=0.6, alpha=0.4)
     panel.set_xticks(range(len(result.objective_names)), map(literal, result.objective_names))
     label_axes(panel, "", "from the front's lowest to its highest")
 
 
-def convergence_figure(result: ResultData) -> Figure:
+def convergence_figure(result: ResultData, objectives: list[int]) -> Figure:
     evaluations, lowest = result.history["evaluations"], result.history["lowest"]
-    figure, panels = new_figure(min(lowest.shape[2], _MOST_PANELS), 3.4, wspace=0.33 if lowest.shape[2] < 3 else 0.6)
+    figure, panels = new_figure(min(len(objectives), _MOST_PANELS), 3.4, wspace=0.33 if len(objectives) < 3 else 0.6)
     labels = objective_labels(result)
     if lowest.shape[2] < len(labels) and (price := result.summary["goal"].get("carbon_price")):
         labels = [f"cost + {price:g} x emission ($)"]
-    for panel, values, label in zip(panels, np.moveaxis(lowest, 2, 0), labels, strict=False):
+    for panel, objective in zip(panels, objectives, strict=False):
+        values, label = lowest[..., objective], labels[objective]
         if len(values) > 1:
             panel.plot(evaluations, values[:_MOST_RUNS].T, color=GREY, linewidth=0.6)
         median = np.median(np.nan_to_num(values, nan=np.inf), axis=0)
@@ -121,66 +134,6 @@ def convergence_figure(result: ResultData) -> Figure:
             panel.xaxis.set_major_locator(MaxNLocator(2))
         label_axes(panel, "evaluations", f"lowest {label}")
     return figure
-
-
-def schedule_figure(texts: list[str], power: np.ndarray, demand: np.ndarray) -> Figure:
-    """Units with the same text, which is their name or a label, are summed."""
-    names = list(dict.fromkeys(texts))
-    power = power @ (np.array(texts)[:, None] == names)
-    figure, (axes,) = new_figure(right=0.78)
-    edges, order = np.arange(len(power) + 1) + 0.5, np.argsort(-power.sum(0), kind="stable")
-    named = len(order) <= _MOST_NAMED
-    if named:
-        colours = matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(order)]
-    else:
-        colours = matplotlib.colormaps["viridis"](
-            np.linspace(0.1, 0.95, len(order)) + 0.03 * (-1) ** np.arange(len(order))
-        )
-    rows = np.r_[power, power[-1:]].T[order]
-    layers = axes.stackplot(edges, np.maximum(rows, 0), step="post", colors=colours, linewidth=0)
-    if (takes := rows.min(1) < 0).any():
-        axes.stackplot(edges, np.minimum(rows[takes], 0), step="post", colors=colours[takes], linewidth=0)
-    handles: list[Any] = [axes.stairs(demand, edges, color="black", linewidth=1.6, baseline=None)]
-    handles += layers[::-1] if named else [Patch(color=colours[0])]
-    labels = (
-        [literal(names[i] or "(none)") for i in order[::-1]] if named else [f"{len(order)} units, the\nlargest lowest"]
-    )
-    side_legend(axes, handles, ["demand", *labels])
-    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
-    axes.set_xlim(edges[0], edges[-1])
-    label_axes(axes, "period", "output (MW)")
-    return figure
-
-
-def figures_of(result: ResultData) -> dict[str, tuple[str, Callable[[], Figure]]]:
-    """Each figure of a result by its file's name: its caption, and the function that draws it."""
-    if not result.feasible:
-        return {}
-    names, case = result.objective_names, result.case
-    shows = " against ".join(names) if len(names) > 1 else f"{names[0]} of each run"
-    figures: dict[str, tuple[str, Callable[[], Figure]]] = {
-        "fronts": (shows[0].upper() + shows[1:] if case else shows, lambda: fronts_figure(result)),
-        "convergence": ("Convergence: the median over runs in blue", lambda: convergence_figure(result)),
-    }
-    if case is None:
-        return figures
-    name, shown = list(result.highlights().items())[-1]
-    demand = result.summary["settings"]["demand_scale"] * total_demand(case)
-    losses = "; losses lie above the demand" * bool((shown.power_mw.sum(1) > demand + 1e-3).any())
-    taken = "; what units take lies below zero" * bool(shown.power_mw.min() < -1e-3)
-    caption = f"{'Outputs' if name == 'chosen' else 'Schedule'} of the {highlight_label(name)}{losses}{taken}"
-    figures["schedule"] = caption, lambda: schedule_figure(case.unit_names, shown.power_mw, demand)
-    labels = [item for item in case.labels.items() if 1 < len(set(item[1])) <= _MOST_NAMED]
-    for number, (label, texts) in enumerate(labels[:_MOST_LABELS], 1):
-        figures[f"schedule_by_label_{number}"] = (
-            f"The same, by {label}",
-            partial(schedule_figure, texts, shown.power_mw, demand),
-        )
-    for file, (what, make) in equipment_figures(case, shown.arrays).items():
-        figures[file] = f"{what} of the {highlight_label(name)}", make
-    if (prices := result.reported_prices) and prices.price.size > 1:
-        figures["prices"] = f"Prices of the {highlight_label(result.priced)}", partial(prices_figure, case, prices)
-    return figures
 
 
 def sweep_figure(sweep: SweepData) -> Figure:
@@ -214,6 +167,14 @@ def draw(figure: Figure, file: IO[bytes], kind: str) -> None:
             dpi=150,
             metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")) if kind == "svg" else None,
         )
+
+
+def figure_section(name: str, caption: str, figure: Figure) -> str:
+    drawing = io.BytesIO()
+    draw(figure, drawing, "svg")
+    svg = drawing.getvalue().decode()
+    picture = f'<div id="{name}" role="img" aria-label="{escape(caption)}">{svg[svg.index("<svg") :]}</div>'
+    return f"{tag('h2', caption)}\n{picture}"
 
 
 def save_figure(figure: Figure, path: Path) -> None:

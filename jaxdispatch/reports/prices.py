@@ -1,4 +1,4 @@
-"""Marginal prices and emission, in words and as a picture."""
+"""Marginal prices and emission, as a picture."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,22 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxdispatch.canvas import BLUE, label_axes, new_figure
-from jaxdispatch.reports.wording import highlight_label
 from jaxdispatch.results.prices import Prices
-from jaxdispatch.results.result import ResultData
-from jaxdispatch.results.tables import number
 from jaxdispatch.schema.case import Case
 
 _MOST_NAMED = 8
-
-
-def price_lines(result: ResultData) -> list[str]:
-    if (prices := result.reported_prices) is None or np.isnan(prices.price).all():
-        return []
-    low, high = (f"{end:,.2f}" for end in (np.nanmin(prices.price), np.nanmax(prices.price)))
-    span = low if low == high else f"from {low} to {high}"
-    carbon = f", with emission at {number(prices.carbon_price)} $ a unit" * bool(prices.carbon_price)
-    return [f"At the {highlight_label(result.priced)}, one more MWh costs {span} ${carbon}. See prices.csv."]
 
 
 def prices_figure(case: Case, prices: Prices) -> Figure:

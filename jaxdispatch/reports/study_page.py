@@ -8,8 +8,8 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from jaxdispatch.reports import study_figures
-from jaxdispatch.reports.figures import save_figure
-from jaxdispatch.reports.page import figure_section, write_html
+from jaxdispatch.reports.figures import figure_section, save_figure
+from jaxdispatch.reports.page import write_html
 from jaxdispatch.results.storage import make_folder, writing
 from jaxdispatch.results.study import StudyData
 from jaxdispatch.results.tables import tag

@@ -2,8 +2,11 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
+
+import numpy as np
 
 from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.sweep import SweepData
@@ -12,7 +15,7 @@ from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.violations import DIVERGED
 
-_MOST_MISSES, _SHOWN_RANKS = 10, 20
+_MOST_MISSES, _SHOWN_RANKS, _MOST_BOUND = 10, 20, 4
 
 
 def objective_labels(result: ResultData) -> list[str]:
@@ -76,7 +79,9 @@ def highlight_table(result: ResultData) -> tuple[list[str], list[list[str]]]:
     return ["", *objective_labels(result), "run"], rows
 
 
-def _goal_lines(result: ResultData) -> list[str]:
+def goal_lines(result: ResultData) -> list[str]:
+    if "goal" not in result.summary or not result.meets_cap:
+        return []
     (cap, price), chosen = map(result.summary["goal"].get, ("emission_cap", "carbon_price")), result.chosen()
     text = "The chosen schedule, in chosen.csv, has the lowest cost"
     if price is not None:
@@ -87,23 +92,53 @@ def _goal_lines(result: ResultData) -> list[str]:
 
 
 def detail_lines(result: ResultData) -> list[str]:
-    """What was chosen, and a network's state at each highlight."""
-    lines = _goal_lines(result) if "goal" in result.summary and result.meets_cap else []
-    for name, solution in result.highlights().items():
-        if solution.case and solution.case.network:
-            lines.append(f"At the {highlight_label(name)}: {_network_state(solution.case, solution.arrays)}")
+    """What was chosen; and on a network, the state at each highlight and the limits that bind there."""
+    lines = goal_lines(result)
+    for state, solution in zip(state_lines(result), result.highlights().values(), strict=False):
+        assert solution.case
+        lines += [state, *_binding_lines(solution.case, solution.arrays)]
     return lines
+
+
+def state_lines(result: ResultData) -> list[str]:
+    """A network's losses and voltages at each highlight."""
+    if not (result.case and result.case.network):
+        return []
+    highlights = result.highlights().items()
+    return [f"At the {highlight_label(name)}: {_network_state(result.case, one.arrays)}." for name, one in highlights]
 
 
 def _network_state(case: Case, arrays: Arrays) -> str:
     if case.periods > 1:
         losses, voltage = case.hours * arrays["loss_mw"].sum(), arrays["bus_voltage_pu"]
         return f"losses {number(losses)} MWh in all, voltages from {voltage.min():.4f} to {voltage.max():.4f} pu"
-    reactive = ", ".join(f"{unit} {q:.2f}" for unit, q in zip(case.unit_names[:12], arrays["q_mvar"], strict=False))
-    return (
-        f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu, "
-        f"reactive power (MVAr) {reactive}{', ...' * (len(case.units) > 12)}"
-    )
+    return f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu"
+
+
+def _binding_lines(case: Case, arrays: Arrays) -> list[str]:
+    """Those that bind longest come first."""
+    from jaxdispatch.reports.binding import limits_of  # SciPy is slow to import
+
+    lines = []
+    for kind, names, binds in limits_of(case, arrays):
+        periods = binds.sum(0)
+        bound = np.argsort(-periods, kind="stable")[: np.count_nonzero(periods)]
+        texts = [names[i] + f" ({case.hours * periods[i]:g} h)" * (case.periods > 1) for i in bound]
+        lines += [f"  {kind} binds: {listed(texts, _MOST_BOUND)}"] * bool(texts)
+    return lines
+
+
+def listed(texts: Sequence[str], most: int) -> str:
+    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+
+
+def price_lines(result: ResultData) -> list[str]:
+    if (prices := result.reported_prices) is None or np.isnan(prices.price).all():
+        return []
+    low, high = (f"{end:,.2f}" for end in (np.nanmin(prices.price), np.nanmax(prices.price)))
+    span = low if low == high else f"from {low} to {high}"
+    carbon = f", with emission at {number(prices.carbon_price)} $ a unit" * bool(prices.carbon_price)
+    return [f"At the {highlight_label(result.priced)}, one more MWh costs {span} ${carbon}. See prices.csv."]
 
 
 def ranking_table(sweep: SweepData) -> tuple[list[str], list[list[str]]]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdispatch import check
-from jaxdispatch.reports.equipment import equipment_figures
+from jaxdispatch.reports.equipment import voltages_figure
 from jaxdispatch.reports.explorer import _table
 from jaxdispatch.reports.prices import prices_figure
 from jaxdispatch.results.tables import write_csv
@@ -28,5 +28,5 @@ def test_prices_are_a_line_for_each_of_a_few_buses_and_a_band_for_many(monkeypat
     monkeypatch.setattr("jaxdispatch.reports.prices._MOST_NAMED", 2)
     band = prices_figure(best.case, prices).axes[0].collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (prices.price.min(), prices.price.max())
-    ranges = equipment_figures(best.case, best.arrays)["network"][1]().axes[0].collections[-1].get_segments()
+    ranges = voltages_figure(best.case, best.arrays).axes[0].collections[-1].get_segments()
     assert np.array_equal(np.array(ranges)[:, 1, 1], best.network["bus_voltage_pu"].max(0))

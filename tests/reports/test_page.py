@@ -1,24 +1,11 @@
-import os
-import shutil
-
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 from jaxdispatch import Solution, check, load_case, solve
 from jaxdispatch.api.reporting import rebuild_report
 from tests import plain
 
 NAMES = ["=1+1", "<b>", "[red]", "$_{$", "_x</text>"]
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (CHROMIUM or os.environ.get("CI")):
-        pytest.skip("no Chromium on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +77,9 @@ def test_a_reader_chooses_by_pointer_keyboard_and_price_and_saves_what_check_acc
     assert page.locator("#outputs th").nth(5).text_content() == NAMES[-1]
     page.select_option("#group", index=1)
     assert page.locator("#outputs th").all_text_contents() == ["period", "</script><b>", "gas"]
+    gas = page.locator("#stack path:has(title:text-is('gas'))").get_attribute("fill")
+    assert f"fill: {gas}" in page.inner_html("#schedule_by_label_1")
+    assert page.is_hidden("#schedule") and page.locator("#fronts #points").count() == 1
     first = float(page.locator("#outputs td").nth(1).text_content())
     assert first == pytest.approx(result.best_emission().power_mw[0, ::2].sum(), abs=0.006)
     assert (page.locator("b, i").count(), errors) == (0, [])
@@ -103,7 +93,18 @@ def test_a_networks_schedule_is_saved_with_its_voltages_and_a_large_front_is_thi
     page.goto((tmp_path / "out" / "report.html").as_uri())
     page.wait_for_selector("#explorer")
     assert f"of the {len(result.front)} solutions" in page.inner_text("#explorer")
-    assert check("ieee30", saved(page, tmp_path / "s.csv"))[::2] == (pytest.approx(result.compromise().cost), True)
+    assert check("ieee30", saved(page, tmp_path / "s.csv"))[::2] == (pytest.approx(result.best_cost().cost), True)
+
+    def written():
+        return pytest.approx(list(map(float, page.locator("#values text").all_text_contents())), abs=0.0051)
+
+    assert list(result.prices().price[0]) == written()
+    page.press("#place", "End")
+    assert list(result.best_emission().network["bus_voltage_pu"]) == written()
+    assert page.is_visible("#voltage-scale") and page.is_hidden("#price-scale")
+    assert page.inner_text("#map-title") == "The network at the best emission"
+    page.click("#to-priced")
+    assert list(result.prices().price[0]) == written()
 
 
 def test_what_outputs_cannot_say_is_saved_beside_them(tmp_path):
