@@ -7,6 +7,7 @@ from jaxdispatch.formats.periods import time_role
 from jaxdispatch.formats.tables import REMARKS, Table, is_number
 
 _SWITCHES = {"true", "false", "yes", "no", "y", "n", "on", "off", "in", "out", "online", "offline"}
+_SUMMARIES = ("total", "sum", "average", "mean")
 _MEASURE = re.compile(r"(?:^|\bin )[(\[]?([kmg]w|p\.?u\b|%)h?[.)\]]?$")
 
 
@@ -34,14 +35,17 @@ def left_out_remarks(table: Table, column: int) -> str | None:
     if folded(title.rpartition(":")[2])[0] in REMARKS:
         is_remark = not (cells and all(map(is_number, cells)))
     else:
-        has_times = any(time_role(str(cell)) for cell in table.header.cells)
         is_plain = bool(title and cells) and not (time_role(title) or re.search(r"[:.]\w", title))
-        is_remark = has_times and is_plain and not may_count(title, cells)
+        is_remark = _has_times(table) and is_plain and not may_count(title, cells)
     if not is_remark:
         return None
     _refuse_what_changes_figures(table, column)
     table.converted.append(f"its remarks in {title[:40]!r} are left out")
     return ""
+
+
+def _has_times(table: Table) -> bool:
+    return table.header is not None and any(time_role(str(cell)) for cell in table.header.cells)
 
 
 def _refuse_what_changes_figures(table: Table, column: int) -> None:
@@ -52,6 +56,8 @@ def _refuse_what_changes_figures(table: Table, column: int) -> None:
         if (measure := _MEASURE.search(text.casefold())) and measure[1] not in stated:
             message = f"{text[:40]!r} gives the figures another unit than their headers do: write it in each header"
             raise table.error(message, row, column)
+        if text.casefold() in _SUMMARIES and not _has_times(table):
+            raise table.error("this could be a period, or a summary of them: remove it, or add a column 'period'", row)
         if table.delimiter == "," and not table.is_turned and text.isdigit() and before.isdigit():
             message = (
                 f"{text!r} could be a remark, or part of the number {before},{text}: use a decimal point, or add a word"

@@ -201,6 +201,7 @@ def test_labels_stay_with_their_units(read, tmp_path):
         ({"demand": timed("6.0;7.0;8.0;9.0")}, "1 is due here"),
         ({"demand": "Hour,Load,Notes|1,180,in kW|2,190,"}, "another unit than their headers"),
         ({"demand": "Hour,Load,Notes|1,180,5|2,190,peak"}, "a remark, or part of the number 180,5"),
+        ({"demand": "Load,Notes|90,|95,|185,Total"}, "row 4: .* a period, or a summary"),
         ({"demand": "Region,Load|north,180|south,190"}, "column 1 .* is unknown"),
         ({"demand": "Hour,Load,Wind|1,180,20|2,190,calm"}, "column 3 .* is unknown"),
         ({"units": "name,p_min,p_max,c1,c2,c3|A,0,300,1,1,1"}, "P\\^3, .* or the last of three"),
