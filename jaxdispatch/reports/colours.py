@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter, defaultdict
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,7 @@ def first_grouping(every: list[Grouping]) -> int:
     return min(joining, key=lambda i: (every[i].title.casefold() != "fuel", len(every[i].colours) > MOST_NAMED))
 
 
+@cache
 def blend(colours: tuple[str, ...], share: float) -> str:
     """The colour at a share of the way along `colours`."""
     channels = np.transpose([list(bytes.fromhex(colour[1:])) for colour in colours])

@@ -31,6 +31,7 @@ async function setUpNetwork({ data, byId, add, unpack, choose, rowOf, titleOf })
   }
 
   function showLimits() {
+    const [mostOpen, firstFew] = network.folding;
     const byKind = new Map();
     network.limits.forEach(([kind, name], limit) => {
       if (state[firstLimit + limit]) (byKind.get(kind) ?? byKind.set(kind, []).get(kind)).push(name);
@@ -39,7 +40,13 @@ async function setUpNetwork({ data, byId, add, unpack, choose, rowOf, titleOf })
     for (const [kind, names] of byKind) {
       const row = add(byId("binding"), "tr");
       add(row, "th", {}, kind);
-      add(row, "td", {}, names.join(", "));
+      let cell = add(row, "td");
+      if (names.length > mostOpen) {
+        cell = add(cell, "details");
+        const rest = (names.length - firstFew).toLocaleString("en-US");
+        add(cell, "summary", {}, `${names.slice(0, firstFew).join(", ")} and ${rest} more`);
+      }
+      cell.append(names.join(", "));
     }
     if (!byKind.size) add(add(byId("binding"), "tr"), "td", {}, "none");
   }

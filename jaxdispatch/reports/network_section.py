@@ -12,7 +12,7 @@ from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.network import Branch, network_in_service
 
-_MOST_SPANS = 8
+_MOST_SPANS, _MOST_OPEN, _FIRST_FEW = 8, 20, 3
 _MEANING = f"Each is met to within {NEAR:.2%} or {NEAR_MW} MW. Units that are off, and fixed quantities, are left out."
 _NO_FLOWS = "This folder has no angles, so it cannot say which branches are full. Solve the case again to see them."
 
@@ -50,8 +50,16 @@ def _rows(every: list[Limits]) -> str:
     for kind, names, binds in every:
         bound = np.flatnonzero(binds.any(0)).tolist()
         texts = [names[i] + f" ({_period_spans(binds[:, i])})" * (len(binds) > 1) for i in bound]
-        rows += [f"<tr>{tag('th', kind)}{tag('td', ', '.join(texts))}</tr>"] * bool(texts)
+        rows += [f"<tr>{tag('th', kind)}<td>{_folded(texts)}</td></tr>"] * bool(texts)
     return "".join(rows) or "<tr><td>none</td></tr>"
+
+
+def _folded(texts: list[str]) -> str:
+    """A long list opens on a click."""
+    whole = escape(", ".join(texts))
+    return (
+        whole if len(texts) <= _MOST_OPEN else f"<details>{tag('summary', listed(texts, _FIRST_FEW))}{whole}</details>"
+    )
 
 
 def _period_spans(holds: np.ndarray) -> str:
@@ -132,6 +140,7 @@ def network_data(case: Case, drawn: NetworkMap, states: np.ndarray) -> tuple[dic
         "links": [name.removeprefix("branch ") for name in geometry.link_names],
         "ratings": [f"{rating * drawn.knows_flows:g}" for rating in network.branch[:, Branch.rateA]],
         "limits": [limits[i] for i in bound],
+        "folding": [_MOST_OPEN, _FIRST_FEW],
         "scales": {name: scale._asdict() for name, scale in drawn.scales.items()},
         "noValue": NO_VALUE,
     }

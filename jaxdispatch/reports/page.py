@@ -34,8 +34,7 @@ th:first-child, td:first-child { text-align: left; padding-left: 0 }
 pre { background: #f3f5f7; padding: .8rem; white-space: pre-wrap; overflow-wrap: anywhere }
 .words th, .words td { text-align: left; vertical-align: top } .words th { white-space: nowrap } .words { width: 100% }
 #values { font-size: 13px; font-weight: 600; text-anchor: middle }
-.words td { display: block; max-height: 6.4rem; overflow-y: auto; border: 0 }
-.words tr { border-bottom: 1px solid #dde3e9 } .words th { width: 12rem } #stack text { font-size: 13px; fill: #1c2733 }
+.words th { width: 12rem } #stack text { font-size: 13px; fill: #1c2733 }
 #numbers, #values { pointer-events: none; paint-order: stroke; stroke: #fff; stroke-width: 2.5px; fill: #1c2733 }
 .scale { flex: 0 1 26rem; font-size: .85rem; text-align: center } .bar { height: .7rem; margin: 0 10% }
 .ticks { display: flex } .ticks span { flex: 1; white-space: nowrap } #map-controls { min-height: 2rem }
@@ -45,7 +44,7 @@ pre { background: #f3f5f7; padding: .8rem; white-space: pre-wrap; overflow-wrap:
 .control > label { width: 7rem } input[type=range] { flex: 1 } #price-number { width: 6rem }
 input, button, select { font: inherit } #facts { gap: .5rem 2.5rem }
 dt { color: #55626f } dd { margin: 0; font-size: 1.2rem }
-@media print { .words td { max-height: none } h2 { break-after: avoid } svg { break-inside: avoid } }
+@media print { h2 { break-after: avoid } svg { break-inside: avoid } }
 """
 
 
