@@ -7,6 +7,8 @@ from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.tables import number
 
 _FAULT = "is above a feasible schedule. This is a fault: please report it."
+_WIDE = 0.05  # a gap above this share is worded as a doubt about the bound
+_MAY_BE_WEAK = "The bound may be weak: it does not show that a better schedule exists."
 
 
 def rounded_down(bound: float) -> str:
@@ -25,6 +27,14 @@ def _gap(found: float, bound: float) -> str:
     return _percent((found - bound) / bound) if bound > 0 else number(found - bound)
 
 
+def _floor_line(name: str, found: float, bound: float, rivals: str = "no schedule") -> str:
+    floor = rounded_down(bound)
+    if found - bound <= _WIDE * abs(found):
+        return f"The {name} is within {_gap(found, bound)} of optimal: {rivals} is below {floor}."
+    under = _percent((found - bound) / found) if bound > 0 else number(found - bound)
+    return f"It is proven only that {rivals} is below {floor}, which is {under} under the {name}. {_MAY_BE_WEAK}"
+
+
 def gap_lines(result: ResultData) -> list[str]:
     """How far each end, the whole front and the chosen schedule can be from optimal."""
     bounds, lines = result.summary.get("bounds") or {}, []
@@ -34,8 +44,7 @@ def gap_lines(result: ResultData) -> list[str]:
         elif bound > best:
             lines.append(f"The {name} bound, {number(bound)}, {_FAULT}")
         else:
-            floor = rounded_down(bound)
-            lines.append(f"The best {name} is within {_gap(best, bound)} of optimal: no schedule is below {floor}.")
+            lines.append(_floor_line(f"best {name}", best, bound))
     if result.objective_names == ["cost", "emission"] and len(result.front_bounds):
         lines += _chosen_lines(result) if "goal" in result.summary else _front_lines(result)
     if bounds and "extra constraints" in result.summary.get("problem_code", ()):
@@ -49,6 +58,8 @@ def _front_lines(result: ResultData) -> list[str]:
         return [f"A line under the front {_FAULT}"]
     if (share := farthest_share(lines, result.front)) is None:
         return ["No share can be proven for the whole front, since not all its values are positive."]
+    if share > _WIDE:
+        return [f"The whole front is proven only to within {_percent(share)} of the true front. {_MAY_BE_WEAK}"]
     return [
         f"Every point of the front is within {_percent(share)} of the true front: "
         "no schedule beats one by more than that in both cost and emission."
@@ -64,4 +75,4 @@ def _chosen_lines(result: ResultData) -> list[str]:
     if bound > total:
         return [f"The chosen schedule's bound, {number(bound)}, {_FAULT}"]
     rivals = "no schedule" + " within the cap" * ("emission_cap" in goal)
-    return [f"The chosen schedule is within {_gap(total, bound)} of optimal: {rivals} is below {rounded_down(bound)}."]
+    return [_floor_line("chosen schedule", total, bound, rivals)]
