@@ -1,7 +1,9 @@
 """The bounds: how near they lie to the default solver's front, what they add to its time, and what a minute proves."""
 
+import json
 import time
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 from common import table
@@ -16,7 +18,29 @@ def _branched(case: str | dict, seconds: float) -> tuple[float, float]:
     return jaxdispatch.bound(case, seconds).cost, time.perf_counter() - began
 
 
+def _public_gaps(file: Path, seconds: float) -> dict[str, float]:
+    """To the cost in the `baseline.json` beside the file, which has five digits; as a share of that, like PGLib's."""
+    published = json.loads(file.with_name("baseline.json").read_text())["cases"][file.stem]
+    case, row = jaxdispatch.load_case(file), {"PGLib's cone, %": published["soc_gap_percent"]}
+    for name, limit in (("default", None), (f"--seconds {seconds}", seconds)):
+        began = time.process_time()
+        row[f"{name}, %"] = 100 * (1 - jaxdispatch.bound(case, limit).cost / published["cost"])
+        row[f"{name}, CPU s"] = time.process_time() - began
+    return row
+
+
+def _public_networks(options: Namespace) -> None:
+    jaxdispatch.bound("ieee30")  # so that no file pays for the imports
+    rows = {file.stem: _public_gaps(file, 1 if options.quick else 60) for file in options.networks}
+    columns = {name: [row[name] for row in rows.values()] for name in next(iter(rows.values()))}
+    for name, summary in (("median", np.median), ("worst", np.max)):
+        rows[name] = {column: float(summary(values)) for column, values in columns.items()}
+    table(options.out / "network_bounds.csv", [{"case": name} | row for name, row in rows.items()])
+
+
 def gaps(options: Namespace) -> None:
+    if options.networks:
+        _public_networks(options)
     rows, budget = [], 20_000 if options.quick else None
     for case in ("deed10",) if options.quick else ("deed10", "deed30", "uc100", "ieee30"):
         proven, bare = (ours(case, "memetic", evaluations=budget, bounds=bounds) for bounds in (True, False))

@@ -32,7 +32,7 @@ class Bounds(_Ends):
 def bound(case: CaseLike, seconds: float | None = None) -> Bounds:
     """Lower bounds on the cost, the emission and weighted sums of them, for every feasible schedule.
 
-    With `seconds`, it branches to raise the bounds on cost and emission, until so long after the call began.
+    With `seconds`, it works on higher bounds for cost and emission, until at most so long after the call began.
     """
     if seconds is not None and (isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= seconds < 1e9):
         raise InputError(f"seconds must be a finite number, 0 or more, not {seconds!r}")

@@ -2,9 +2,10 @@
 
 Flows are linear in w = |V|^2 at each bus and in W = V_from conj(V_to) for each pair of joined buses. What is relaxed is
 |W|^2 = w_from w_to, to "at most". Limits on angles give the cuts of Coffrin, Hijazi and Van Hentenryck (2017).
-Every limit is widened by the tolerance of `check`.
+Cliques of buses may get semidefinite blocks as well. Every limit is widened by the tolerance of `check`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from scipy import sparse
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.network.grid import ends_of
-from jaxdispatch.proofs.conic_programme import ConicProgramme
+from jaxdispatch.proofs.cliques import Clique, impedances_of
+from jaxdispatch.proofs.conic_programme import ConicProgramme, times
+from jaxdispatch.proofs.semidefinite_blocks import add_blocks, difference_scales
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
 from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limits
 
@@ -22,10 +25,6 @@ class Relaxed(NamedTuple):
     power: np.ndarray  # [periods, units + lines]: the variables of the outputs
     reactive: np.ndarray  # [periods, sites]: those of the reactive power at each bus where it is free
     sites: np.ndarray
-
-
-def _times(factors: np.ndarray, rows: sparse.csr_array) -> sparse.csr_array:
-    return sparse.diags_array(np.broadcast_to(factors, rows.shape[0]).copy()) @ rows
 
 
 def _summed(places: Numbers, count: int, rows: sparse.csr_array) -> sparse.csr_array:
@@ -49,7 +48,9 @@ def _product_limits(angles: np.ndarray, sizes: np.ndarray, peak: float) -> np.nd
     return np.array([products.min(0), products.max(0)])
 
 
-def relaxed_flow(network: NetworkInService, loads: np.ndarray, outputs: np.ndarray) -> Relaxed:
+def relaxed_flow(
+    network: NetworkInService, loads: np.ndarray, outputs: np.ndarray, cliques: Sequence[Clique] = ()
+) -> Relaxed:
     """For loads [periods, 2, buses], and the widest limits [2, units + lines] of the outputs. No row links periods."""
     base = network.base_mva
     sources = network.sources
@@ -85,22 +86,36 @@ def relaxed_flow(network: NetworkInService, loads: np.ndarray, outputs: np.ndarr
     ]
     programme = ConicProgramme()
     tables = [programme.variables(part[0], part[1], limited=0 < place < 5) for place, part in enumerate(limits)]
+    if cliques:
+        add_blocks(programme, cliques, pairs, tables[2:5], volts[1])
     power, reactive, square, real, imaginary, active_flow, reactive_flow = map(programme.picked, tables)
 
     sign, both = np.where(np.r_[is_reversed, ~is_reversed], -1j, 1j), np.tile(pair, 2)
-    flows = _times(direct, square[ends.near]) + _times(mutual, real[both] + _times(sign, imaginary[both]))
+    product = real[both] + times(sign, imaginary[both])
+    flows = times(direct, square[ends.near]) + times(mutual, product)
     programme.zero(sparse.vstack([flows.real - active_flow, flows.imag - reactive_flow]), 0)
     units, lines = len(sources.bus) - 2 * len(network.lines.units), network.lines
     given = sparse.vstack(
-        [_times(1 + 1j * factor[:units], power[:units]), -power[units:], _times(lines.gain, power[units:])]
+        [times(1 + 1j * factor[:units], power[:units]), -power[units:], times(lines.gain, power[units:])]
     )
     load += np.bincount(sources.bus[len(factor) :], lines.loss_mw / base, buses)
-    left = _summed(sources.bus, buses, given) + 1j * _summed(sites, buses, reactive) - _times(shunt, square)
+    left = _summed(sources.bus, buses, given) + 1j * _summed(sites, buses, reactive) - times(shunt, square)
     left = left - _summed(ends.near, buses, active_flow + 1j * reactive_flow)
     near, far = square[pairs[:, 0]], square[pairs[:, 1]]
-    programme.longer((near + far, 0), near - far, 2 * real, 2 * imaginary)
+    scales = np.zeros(len(pairs))
+    np.maximum.at(scales, pair, difference_scales(impedances_of(network)))
+    _add_cones(programme, scales, near, far, real, imaginary)
     rated = np.flatnonzero(rating > 0)
     programme.longer((0 * active_flow[rated], rating[rated] + slack), active_flow[rated], reactive_flow[rated])
+    if cliques:  # with the cones alone, it gains next to nothing
+        held = rated[volts[0, ends.near[rated]] > 0]
+        _limit_currents(
+            programme,
+            (direct[held], mutual[held]),
+            rating[held] + slack,
+            volts[:, ends.near[held]] ** 2,
+            *(rows[held] for rows in (square[ends.near], square[ends.far], product)),
+        )
     narrow = np.flatnonzero(angles[1] - angles[0] < np.pi)
     _add_cuts(
         programme, angles[:, narrow], volts[:, pairs[narrow]], *(rows[narrow] for rows in (near, far, real, imaginary))
@@ -109,6 +124,40 @@ def relaxed_flow(network: NetworkInService, loads: np.ndarray, outputs: np.ndarr
     whole.zero(sparse.block_diag([balance] * len(loads), "csr"), -np.c_[load.real, load.imag].ravel())
     offsets = programme.limits.shape[1] * np.arange(len(loads))[:, None]
     return Relaxed(whole, tables[0] + offsets, tables[1] + offsets, sites)
+
+
+def _add_cones(
+    programme: ConicProgramme,
+    scales: np.ndarray,
+    near: sparse.csr_array,
+    far: sparse.csr_array,
+    real: sparse.csr_array,
+    imaginary: sparse.csr_array,
+) -> None:
+    """|W|^2 <= w_near w_far, written for V_near and the scaled difference V_near - V_far: it halves the iterations."""
+    difference = times(scales**2, near + far - 2 * real)
+    product = times(2 * scales, near - real), times(2 * scales, imaginary)
+    programme.longer((near + difference, 0), near - difference, *product)
+
+
+def _limit_currents(
+    programme: ConicProgramme,
+    admittances: tuple[np.ndarray, np.ndarray],
+    ratings: np.ndarray,
+    squares: np.ndarray,
+    near: sparse.csr_array,
+    far: sparse.csr_array,
+    product: sparse.csr_array,
+) -> None:
+    """At a branch's end, |I|^2 is linear, and is at most rating^2 / w. That lies below its chord between `squares`.
+
+    Without this, the relaxation can burn power in a full line.
+    """
+    direct, mutual = admittances
+    current = times(np.abs(direct) ** 2, near) + times(np.abs(mutual) ** 2, far)
+    current += 2 * times(direct.conj() * mutual, product).real
+    slope, scale = ratings**2 / squares.prod(0), 1 / np.abs(mutual)
+    programme.at_least_zero(times(-scale, current + times(slope, near)), scale * slope * squares.sum(0))
 
 
 def _add_cuts(
@@ -122,11 +171,11 @@ def _add_cuts(
 ) -> None:
     """For the pairs whose angles span less than half a turn; `volts` is [2, pairs, ends]."""
     for angle, side in zip(angles, (1, -1), strict=True):
-        programme.at_least_zero(side * (_times(np.cos(angle), imaginary) - _times(np.sin(angle), real)))
+        programme.at_least_zero(side * (times(np.cos(angle), imaginary) - times(np.sin(angle), real)))
     middle, narrowing, sums = angles.mean(0), np.cos((angles[1] - angles[0]) / 2), volts.sum(0)
-    along = _times(sums.prod(1), _times(np.cos(middle), real) + _times(np.sin(middle), imaginary))
+    along = times(sums.prod(1), times(np.cos(middle), real) + times(np.sin(middle), imaginary))
     spread = volts[1].prod(1) - volts[0].prod(1)
     for corner, side in zip(volts, (-1, 1), strict=True):
         factors = narrowing[:, None] * corner * sums
-        rows = along - _times(factors[:, 1], near) - _times(factors[:, 0], far)
+        rows = along - times(factors[:, 1], near) - times(factors[:, 0], far)
         programme.at_least_zero(rows, side * corner.prod(1) * narrowing * spread)

@@ -1,12 +1,13 @@
 """A conic programme for Clarabel, and the bound that its multipliers prove."""
 
 import warnings
-from typing import NamedTuple
 
-import clarabel
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+
+from jaxdispatch.proofs.conic_solver import Cone, Constraints, Proposal, solved, triangle_factors
+from jaxdispatch.proofs.deadline import Deadline
 
 _ROUNDING = 1e-13  # of the sizes of the terms in a sum
 
@@ -21,12 +22,8 @@ def _widened(rows: sparse.csr_array, size: int) -> sparse.csr_array:
     return sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], size))
 
 
-class Proposal(NamedTuple):
-    """Where Clarabel stopped. Whatever its status, the multipliers give a bound, which may be loose."""
-
-    x: np.ndarray
-    multipliers: np.ndarray  # moved into the dual cones
-    is_out_of_time: bool
+def times(factors: np.ndarray, rows: sparse.csr_array) -> sparse.csr_array:
+    return sparse.diags_array(np.broadcast_to(factors, rows.shape[0]).copy()) @ rows
 
 
 class ConicProgramme:
@@ -35,7 +32,7 @@ class ConicProgramme:
     def __init__(self) -> None:
         self.limits = np.zeros((2, 0))
         self._limited = np.zeros(0, bool)  # the variables whose limits Clarabel is told
-        self._blocks: list[tuple[sparse.csr_array, np.ndarray, int]] = []  # rows, constants, and the size of each cone
+        self._constraints: list[Constraints] = []
 
     def variables(self, low: ArrayLike, high: ArrayLike, limited: bool = True) -> np.ndarray:
         """A table of new ones, by their numbers. They are not `limited` if their limits follow from the rest."""
@@ -51,80 +48,68 @@ class ConicProgramme:
 
     def repeated(self, count: int) -> "ConicProgramme":
         """So many copies, each with variables of its own."""
-        whole, size = ConicProgramme(), len(self._limited)
+        whole = ConicProgramme()
         whole.limits, whole._limited = np.tile(self.limits, count), np.tile(self._limited, count)
-        for rows, constant, cone in self._blocks:
-            rows = _widened(rows, size)
+        for rows, constant, cone in self._at_full_width():
             whole._add(rows if count == 1 else sparse.block_diag([rows] * count, "csr"), np.tile(constant, count), cone)
         return whole
 
-    def _matrix(self, blocks: list[tuple[sparse.csr_array, np.ndarray, int]]) -> sparse.csr_array:
-        return sparse.vstack([_widened(rows, len(self._limited)) for rows, _, _ in blocks], "csr")
+    def _at_full_width(self) -> list[Constraints]:
+        return [part._replace(rows=_widened(part.rows, len(self._limited))) for part in self._constraints]
 
     def zero(self, rows: sparse.csr_array, constant: ArrayLike) -> None:
-        self._add(rows, constant, 0)
+        self._add(rows, constant, Cone("zero"))
 
     def at_least_zero(self, rows: sparse.csr_array, constant: ArrayLike = 0) -> None:
-        self._add(rows, constant, 1)
+        self._add(rows, constant, Cone("nonnegative"))
 
     def longer(self, first: tuple[sparse.csr_array, ArrayLike], *others: sparse.csr_array) -> None:
         """Row by row, `first` (rows and constant) is at least the Euclidean length of the others."""
         count, size = first[0].shape[0], 1 + len(others)
         order = np.arange(size * count).reshape(size, count).T.ravel()
         constant = np.r_[np.broadcast_to(first[1], count), np.zeros(count * len(others))]
-        self._add(sparse.vstack([first[0], *others], "csr")[order], constant[order], size)
+        self._add(sparse.vstack([first[0], *others], "csr")[order], constant[order], Cone("second order", size))
 
-    def _add(self, rows: sparse.csr_array, constant: ArrayLike, size: int) -> None:
-        if rows.shape[0]:
-            self._blocks.append((sparse.csr_array(rows), np.broadcast_to(constant, rows.shape[0]), size))
+    def semidefinite(self, rows: sparse.csr_array, order: int) -> None:
+        """`rows` are the lower triangles of symmetric matrices of that order, each by rows, one after the other."""
+        factors = np.resize(triangle_factors(order), rows.shape[0])
+        self._add(times(factors, rows), 0, Cone("semidefinite", order))
+
+    def _add(self, rows: sparse.csr_array, constant: ArrayLike, cone: Cone) -> None:
+        if count := rows.shape[0]:
+            self._constraints.append(Constraints(sparse.csr_array(rows), np.broadcast_to(constant, count), cone))
 
     def multipliers(
-        self, costs: np.ndarray, link: tuple[sparse.csr_array, np.ndarray], seconds: float, is_rough: bool = False
+        self,
+        costs: np.ndarray,
+        link: tuple[sparse.csr_array, np.ndarray],
+        time: Deadline | float,
+        is_rough: bool = False,
     ) -> Proposal:
         """`costs` is [linear and quadratic, variables]. The further equations `link` are no part of the proof.
 
-        A proposal that `is_rough` has about six digits, and comes in half the time.
+        `time` is seconds, or a deadline that another thread may end. A proposal that `is_rough` has about six digits.
         """
         limited = np.flatnonzero(self._limited)
         identity = self.picked(limited)
-        blocks = [
-            *self._blocks,
-            (*link, 0),
-            (identity, -self.limits[0, limited], 1),
-            (-identity, self.limits[1, limited], 1),
+        unproven = [
+            Constraints(*link, Cone("zero")),
+            Constraints(identity, -self.limits[0, limited], Cone("nonnegative")),
+            Constraints(-identity, self.limits[1, limited], Cone("nonnegative")),
         ]
-        cones: list[object] = []
-        for _, constant, size in blocks:
-            if size > 1:
-                cones += [clarabel.SecondOrderConeT(size)] * (len(constant) // size)
-            else:
-                cones.append((clarabel.NonnegativeConeT if size else clarabel.ZeroConeT)(len(constant)))
-        settings, scale = clarabel.DefaultSettings(), np.abs(costs[0]).mean() + costs[1].mean() + 1e-20
-        settings.verbose, settings.time_limit, settings.presolve_enable = False, seconds, False
-        if is_rough:
-            settings.iterative_refinement_enable, settings.max_threads = False, 1
-            settings.tol_gap_rel = settings.tol_feas = 1e-6
-        constants = [constant for _, constant, _ in blocks]
-        system = costs[0] / scale, -sparse.csc_matrix(self._matrix(blocks)), np.concatenate(constants)
-        found = clarabel.DefaultSolver(
-            sparse.diags(2 * costs[1] / scale, format="csc"), *system, cones, settings
-        ).solve()
-        parts = np.split(scale * np.nan_to_num(found.z, posinf=0, neginf=0), np.cumsum(list(map(len, constants))))
-        for part, (_, _, size) in zip(parts, self._blocks, strict=False):
-            if size:
-                cone = part.reshape(-1, size)
-                cone[:, 0] = np.maximum(cone[:, 0], (1 + 1e-14) * np.linalg.norm(cone[:, 1:], axis=1))
-        is_out_of_time = found.status == clarabel.SolverStatus.MaxTime
-        return Proposal(np.array(found.x), np.concatenate(parts[: len(self._blocks)]), is_out_of_time)
+        found = solved(costs, self._at_full_width() + unproven, time, is_rough)
+        return found._replace(multipliers=found.multipliers[: sum(len(part.constant) for part in self._constraints)])
 
     def proven(self, multipliers: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
         """`prices` and `constant` such that any feasible x has `prices @ x >= constant`.
 
-        For multipliers z in the dual cones, z . (rows @ x + constants) is never negative. An equation may be missed
-        by `tolerance`.
+        Any multipliers will do. Once they are moved into the dual cones, z . (rows @ x + constants) is never negative.
+        An equation may be missed by `tolerance`.
         """
-        _, constants, sizes = zip(*self._blocks, strict=True)
-        matrix, constant = self._matrix(self._blocks), np.concatenate(constants)
-        is_equation = np.repeat(sizes, list(map(len, constants))) == 0
+        rows, constants, cones = zip(*self._at_full_width(), strict=True)
+        matrix, constant, counts = sparse.vstack(rows, "csr"), np.concatenate(constants), list(map(len, constants))
+        parts = np.split(multipliers, np.cumsum(counts)[:-1])
+        multipliers = np.concatenate([cone.into_dual(part) for cone, part in zip(cones, parts, strict=True)])
+        is_equation = np.repeat([cone.kind == "zero" for cone in cones], counts)
         slack = tolerance * is_equation + _ROUNDING * (abs(matrix) @ np.abs(self.limits).max(0) + np.abs(constant))
         return matrix.T @ multipliers, float(-(multipliers @ constant) - np.abs(multipliers) @ slack)

@@ -7,6 +7,8 @@ A long horizon is cut into windows. No ramp leads from one to the next, and each
 
 import heapq
 import itertools
+import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +19,10 @@ from jaxdispatch.models.ramps import ramps_of, reachable_limits
 from jaxdispatch.models.stores import stores_of
 from jaxdispatch.models.underestimators import Cells, cells_of
 from jaxdispatch.problems.defaults import Settings
+from jaxdispatch.proofs.cliques import WORK_PER_SECOND, Clique, Cliques
 from jaxdispatch.proofs.cone_relaxation import relaxed_flow
-from jaxdispatch.proofs.conic_programme import ConicProgramme, Proposal, warn_of_time_limit
+from jaxdispatch.proofs.conic_programme import ConicProgramme, warn_of_time_limit
+from jaxdispatch.proofs.conic_solver import Proposal
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
 from jaxdispatch.proofs.linked_periods import add_ramps, add_stores
@@ -34,6 +38,11 @@ _PIECES, _CELLS_IN_ALL, _MOST_SECONDS = 48, 500_000, 120.0  # more of each give 
 _WINDOW, _ALL_SUMS = 3_000, 9_000  # buses times periods: in one programme; and in a day's programmes for all sums
 _FEWEST_SUMS, _DAY = 3, 24
 _CLOSED = 1e-6  # a node whose hulls hide less than this share of its bound is not split
+_USUAL_WORK = 320_000  # for the blocks of all sums and periods, where no time is given
+_MOST_WORK = 10_000_000  # in one programme, which then takes about 1 GB
+_SHARES = (0.2, 0.7)  # of the time left, for blocks: a first try shows how fast this machine is
+_NOTABLE = 1e-3  # blocks that raise a bound by less than this share are not worth much waiting
+_MANY_NODES = 100
 
 
 class _Node(NamedTuple):
@@ -41,6 +50,12 @@ class _Node(NamedTuple):
     number: int
     limits: np.ndarray  # [2, periods, units], MW
     split: tuple[int, int, float] | None  # the period and the unit whose hull hides the most, and its output
+
+
+class _Root(NamedTuple):
+    window: "_Window"
+    node: _Node
+    seconds: float  # that it took
 
 
 class _Horizon:
@@ -57,6 +72,7 @@ class _Horizon:
         is_smooth = ~np.array([has_valleys(unit) for unit in extended.units])
         paths = ("cost.c", "emission.gamma")[: 1 + case.has_emission]
         self.squares = case.hours * is_smooth * np.array([column_by_period(extended.units, p, len(low)) for p in paths])
+        self.cliques = Cliques(self.network)
         count = min(-(-self.loads[:, 0].size // _WINDOW), len(low))
         edges = np.linspace(0, len(low), count + 1).round().astype(int).tolist()
         self.windows = [slice(*pair) for pair in itertools.pairwise(edges)]
@@ -82,11 +98,12 @@ class _Horizon:
 
 
 class _Window:
-    def __init__(self, horizon: _Horizon, periods: slice) -> None:
+    def __init__(self, horizon: _Horizon, periods: slice, cliques: Sequence[Clique] = ()) -> None:
         self._horizon, self._periods, self._numbers = horizon, periods, itertools.count()
         self.limits, self._base = horizon.limits[:, periods], horizon.network.base_mva
         widest = np.array([self.limits[0].min(0), self.limits[1].max(0)]) / self._base
-        self._programme, self._power, *_ = relaxed_flow(horizon.network, horizon.loads[periods] / self._base, widest)
+        loads = horizon.loads[periods] / self._base
+        self._programme, self._power, *_ = relaxed_flow(horizon.network, loads, widest, cliques)
         self._programme.limits[:, self._power] = self.limits / self._base
         self.ran_out_of_time = False
         add_ramps(self._programme, self._power, horizon.ramps.at(periods), self._base)
@@ -95,7 +112,7 @@ class _Window:
                 self._programme, self._power, horizon.stores, periods, len(horizon.loads), self._base
             )
 
-    def node(self, weights: np.ndarray, limits: np.ndarray, seconds: float, floor: float = -np.inf) -> _Node:
+    def node(self, weights: np.ndarray, limits: np.ndarray, limit: Deadline | float, floor: float = -np.inf) -> _Node:
         horizon, base, edges = self._horizon, self._base, self._horizon.cells.edges
         allowed = horizon.usable & (edges[:, 1:] >= limits[0, ..., None]) & (edges[:, :-1] <= limits[1, ..., None])
         if not allowed.any(-1).all():
@@ -107,7 +124,7 @@ class _Window:
             traded[self._ends] = base * horizon.energy_prices(weights, self._periods) * [[1], [-1]]
         squares = np.maximum(np.tensordot(weights, horizon.squares[:, self._periods], 1), 0)
         hulls = _hulls(cells, squares, allowed, limits)
-        x, multipliers, is_out_of_time = self._proposal(programme, hulls, squares, traded, seconds)
+        x, multipliers, is_out_of_time = self._proposal(programme, hulls, squares, traded, limit)
         self.ran_out_of_time |= is_out_of_time
         prices, constant = programme.proven(multipliers, BALANCE_TOLERANCE_MW / base)
         others = np.delete(((traded - prices[: len(traded)]) * programme.limits[:, : len(traded)]).min(0), self._power)
@@ -129,7 +146,7 @@ class _Window:
         hulls: list[np.ndarray],
         squares: np.ndarray,
         traded: np.ndarray,
-        seconds: float,
+        limit: Deadline | float,
     ) -> Proposal:
         """Each curve is a quadratic term, and straight pieces for the rest, which are added to the programme."""
         base, owner = self._base, np.repeat(np.arange(len(hulls)), [len(hull) - 1 for hull in hulls])
@@ -139,7 +156,7 @@ class _Window:
         costs[0, pieces] = base * np.concatenate([slopes_of(hull)[: len(hull) - 1] for hull in hulls])
         filled = sparse.csr_array((np.ones(len(owner)), (owner, pieces)), (len(hulls), costs.shape[1]))
         link = programme.picked(self._power) - filled, -np.array([hull[0, 0] for hull in hulls]) / base
-        return programme.multipliers(costs, link, seconds)
+        return programme.multipliers(costs, link, limit)
 
 
 def _hulls(cells: Cells, squares: np.ndarray, allowed: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:
@@ -176,25 +193,85 @@ def _hull(
 
 
 def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:
+    """Blocks go to the ends first. If they gain there, the work that is left goes to sums spread between them."""
     horizon = _Horizon(case, settings)
     weights = horizon.weights if weights is None else weights
+    of_cones, ends, periods = _bounds(horizon, weights), sorted({0, len(weights) - 1}), len(horizon.loads)
+    values = of_cones.copy()
+    if blocks := horizon.cliques.within(_USUAL_WORK / periods / len(ends)):
+        values[ends] = _bounds(horizon, weights[ends], blocks.cliques)
+        count = min(_USUAL_WORK // (periods * blocks.work), len(weights))
+        between = np.linspace(0, len(weights) - 1, count).round().astype(int)[1:-1]
+        if len(between) and any(map(_is_notable, of_cones, values)):
+            values[between] = _bounds(horizon, weights[between], blocks.cliques)
+    return Lines(weights, np.fmax(of_cones, values))
+
+
+def _bounds(horizon: _Horizon, weights: np.ndarray, cliques: Sequence[Clique] = ()) -> np.ndarray:
     values = np.zeros(len(weights))
     for periods in horizon.windows:
-        window = _Window(horizon, periods)
+        window = _Window(horizon, periods, cliques)
         values += [window.node(one, window.limits, _MOST_SECONDS).bound for one in weights]
         if window.ran_out_of_time:
             warn_of_time_limit(_MOST_SECONDS)
-    return Lines(weights, values)
+    return values
+
+
+def _is_notable(before: float, after: float) -> bool:
+    return after > before + _NOTABLE * abs(before)
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
-    """Splitting the units' ranges closes what their hulls hide. The gap of the cone itself stays."""
-    if len((horizon := _Horizon(case, settings)).windows) > 1:
-        return -np.inf
-    window, at_first = _Window(horizon, horizon.windows[0]), deadline.left
-    nodes = [window.node(weights, window.limits, max(at_first, 1e-3))]
-    each = at_first - deadline.left
-    while deadline.left > 2 * each and nodes[0].split:
+    """Blocks close most of the cones' gap. Splitting the units' ranges then closes what their hulls hide."""
+    horizon = _Horizon(case, settings)
+    if len(horizon.windows) > 1:
+        return _bound_by_windows(horizon, weights, deadline)
+    plain = _root(horizon, horizon.windows[0], (), weights, deadline)
+    best = _with_blocks(horizon, horizon.windows[0], weights, deadline)
+    if best is None or best.node.bound < plain.node.bound:
+        return _split(plain, weights, deadline)
+    if _is_notable(plain.node.bound, best.node.bound) or deadline.left > _MANY_NODES * best.seconds:
+        return _split(best, weights, deadline)
+    return max(best.node.bound, _split(plain, weights, deadline))
+
+
+def _bound_by_windows(horizon: _Horizon, weights: np.ndarray, deadline: Deadline) -> float:
+    """All need a bound, so the cones come first. The windows then share the time that is left."""
+    values = np.full(len(horizon.windows), -np.inf)
+    for place, periods in enumerate(horizon.windows):
+        if deadline.left:
+            values[place] = _root(horizon, periods, (), weights, deadline).node.bound
+    for place, periods in enumerate(horizon.windows):
+        if root := _with_blocks(horizon, periods, weights, deadline, 1 / (len(values) - place)):
+            values[place] = max(values[place], root.node.bound)
+    return float(values.sum())
+
+
+def _root(
+    horizon: _Horizon, periods: slice, cliques: Sequence[Clique], weights: np.ndarray, deadline: Deadline
+) -> _Root:
+    began, window = time.perf_counter(), _Window(horizon, periods, cliques)
+    return _Root(window, window.node(weights, window.limits, deadline), time.perf_counter() - began)
+
+
+def _with_blocks(
+    horizon: _Horizon, periods: slice, weights: np.ndarray, deadline: Deadline, part: float = 1.0
+) -> _Root | None:
+    """With the largest that fit into that part of the time left."""
+    best, speed, work, length = None, float(WORK_PER_SECOND), 0, periods.stop - periods.start
+    for share in _SHARES:
+        blocks = horizon.cliques.within(min(share * part * deadline.left * speed, _MOST_WORK) / length)
+        if blocks and blocks.work > work:
+            root, work = _root(horizon, periods, blocks.cliques, weights, deadline), blocks.work
+            speed = length * work / root.seconds
+            if best is None or root.node.bound > best.node.bound:
+                best = root
+    return best
+
+
+def _split(root: _Root, weights: np.ndarray, deadline: Deadline) -> float:
+    nodes = [root.node]
+    while deadline.left > 2 * root.seconds and nodes[0].split:
         bound, _, limits, split = heapq.heappop(nodes)
         assert split
         t, unit, power = split
@@ -202,5 +279,5 @@ def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline
         for side in (0, 1):
             part = limits.copy()
             part[side, t, unit] = np.clip(power, low + (high - low) / 10, high - (high - low) / 10)
-            heapq.heappush(nodes, window.node(weights, part, 2 * each + 1, bound))
+            heapq.heappush(nodes, root.window.node(weights, part, deadline, bound))
     return nodes[0].bound
