@@ -12,6 +12,7 @@ from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.reach import peak_of, within_reach
 
 
@@ -63,8 +64,12 @@ def bounds_under(case: Case, settings: Settings, deadline: Deadline | None = Non
 
 
 def _tightened(case: Case, settings: Settings) -> Case:
-    """What a network may lose is only estimated, so a proof keeps its limits as they are."""
-    return case if case.network else within_reach(case, peak_of(case).times(settings["demand_scale"]))
+    """What a network may lose is only estimated for a search, so a proof cuts its limits by its branches."""
+    from jaxdispatch.proofs.unit_reach import within_branches
+
+    if case.network:
+        return case if commits(case) else within_branches(case, settings["demand_scale"])
+    return within_reach(case, peak_of(case).times(settings["demand_scale"]))
 
 
 def line_at(case: Case, settings: Settings, price: float) -> list[list[float]]:

@@ -71,7 +71,8 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
             found = bounds_under(case, job.variants[0].settings)
             proven = {"bounds": found._asdict(), "front_bounds": found.front}
         if placement.folder:
-            for writer in ("reports.page", "solvers.marginal_prices"):  # Matplotlib and CasADi are slow to import
+            has_figures = not (case and case.network and case.periods == 1 and not case.has_emission)
+            for writer in ("reports.page", "solvers.marginal_prices", *["reports.figures"] * has_figures):
                 importlib.import_module(f"jaxdispatch.{writer}")
         return proven
 

@@ -111,7 +111,7 @@ class _Flows:
         """The file's voltages; and if those will not do, those of Ipopt's optima, which serve all periods."""
         yield filed_voltages(self._network)
         if commits(self._case):
-            yield np.ones(len(self._network.bus), complex)
+            yield np.exp(1j * self._network.winding_turns)
         for attempt in range(0 if commits(self._case) else 3):  # Ipopt's model has all units on
             if attempt == len(self._optima):
                 self._optima.append(next(self._by_ipopt))

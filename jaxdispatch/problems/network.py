@@ -59,6 +59,7 @@ class NetworkProblem(FleetProblem):
     shunt: Numbers  # [2, buses]: active and reactive power per unit, drawn at a voltage of 1
     bus_of_row: Numbers  # [rows of the bus table]: its place among the buses in service, or -1
     reference_angle: Numbers  # [buses]
+    winding_turns: Numbers  # [buses]
     margin_share: Numbers  # of the margin that is kept clear of each limit, so that any solver finds it met
     kind: ClassVar[str] = "network"
 
@@ -329,6 +330,7 @@ def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -
         shunt=network.bus[:, [Bus.Gs, Bus.Bs]].T * [[1], [-1]] / network.base_mva,
         bus_of_row=np.where(in_service, in_service.cumsum() - 1, -1).astype(np.int32),
         reference_angle=np.radians(network.bus[network.reference, Bus.Va]),
+        winding_turns=network.winding_turns,
         margin_share=np.array(1.0),
     )
 

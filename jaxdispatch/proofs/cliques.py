@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdispatch.schema.network import Branch, NetworkInService
+from jaxdispatch.schema.network import NetworkInService
+from jaxdispatch.schema.tables import Branch
 from jaxdispatch.solvers.interior_point.ordering import Ordering
 
 WORK_PER_SECOND = 180_000  # on one core, within a factor of two. A unit of work is about one entry of Clarabel's matrix

@@ -14,6 +14,7 @@ from jaxdispatch.proofs.cone_relaxation import Relaxed, relaxed_flow
 from jaxdispatch.proofs.conic_programme import ConicProgramme, warn_of_time_limit
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines
+from jaxdispatch.proofs.reactive_relaxation import with_idle_sources
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
@@ -41,6 +42,7 @@ class _Relaxation:
         outputs = np.array([low.min(0).clip(max=0), high.max(0).clip(0)]) / self._base
         flows = relaxed_flow(_with_idle_sources(network, ~np.asarray(rules.must_run)), loads / self._base, outputs)
         self._programme, self._least_of_lines = flows.programme, _least_cost_of_lines(case, network)
+        self._reactive_cost, self._hours = flows.reactive_cost, case.hours
 
         pieces, (held_on, held_off) = int(np.clip(_PIECES_IN_ALL // low.size, *_PIECES)), held_on_and_off(rules)
         lines, count = polylines_of(case, pieces, False, sampling_of(settings)), np.ones(len(case.units), int)
@@ -56,6 +58,7 @@ class _Relaxation:
         programme = self._programme
         costs = np.zeros((2, programme.limits.shape[1]))
         costs[0, self._variables] = self._tables(weights).costs
+        costs[0, self._reactive_cost] = weights[0] * self._base * self._hours
         no_link = sparse.csr_array((0, costs.shape[1])), np.zeros(0)
         _, multipliers, is_out_of_time = programme.multipliers(costs, no_link, _MOST_SECONDS, is_rough=True)
         if is_out_of_time:
@@ -73,9 +76,9 @@ class _Relaxation:
         return sum(parts[1:], parts[0])
 
     def _limit_reactive_power(self, network: NetworkInService, flows: Relaxed) -> None:
-        """At each bus, to that of the sources that run. A side on which one has no limit gets no row."""
+        """At each site, to that of the sources that run. A side on which one has no limit gets no row."""
         sources, (periods, units) = network.sources, self._units.on.shape
-        is_here = (flows.sites[:, None] == sources.bus) & np.isnan(sources.q_per_mw)
+        is_here = np.arange(flows.reactive.shape[1])[:, None] == flows.site
         states, reactive = self._rows([(self._units.on, 1)]), self._programme.picked(flows.reactive, self._base)
         for stated, side in ((sources.q_max, 1), (sources.q_min, -1)):
             limits = np.where(is_here, side * stated + BALANCE_TOLERANCE_MW, 0)
@@ -92,7 +95,8 @@ def _with_idle_sources(network: NetworkInService, may_stop: np.ndarray) -> Netwo
     may_stop = np.pad(may_stop, (0, len(sources.bus) - len(may_stop)))
     q_min = np.where(may_stop, sources.q_min.clip(max=0), sources.q_min)
     q_max = np.where(may_stop, sources.q_max.clip(0), sources.q_max)
-    return network._replace(sources=sources._replace(q_min=q_min, q_max=q_max))
+    terms = network.reactive_terms and with_idle_sources(network.reactive_terms, may_stop)
+    return network._replace(sources=sources._replace(q_min=q_min, q_max=q_max), reactive_terms=terms)
 
 
 def _least_cost_of_lines(case: Case, network: NetworkInService) -> float:

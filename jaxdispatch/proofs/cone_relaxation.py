@@ -15,16 +15,20 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.network.grid import ends_of
 from jaxdispatch.proofs.cliques import Clique, impedances_of
 from jaxdispatch.proofs.conic_programme import ConicProgramme, times
+from jaxdispatch.proofs.reactive_relaxation import ReactiveRelaxation
 from jaxdispatch.proofs.semidefinite_blocks import add_blocks, difference_scales
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
-from jaxdispatch.schema.network import Branch, Bus, NetworkInService, angle_limits
+from jaxdispatch.schema.network import NetworkInService, angle_limits
+from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT
+from jaxdispatch.schema.tables import Branch, Bus
 
 
 class Relaxed(NamedTuple):
     programme: ConicProgramme
     power: np.ndarray  # [periods, units + lines]: the variables of the outputs
-    reactive: np.ndarray  # [periods, sites]: those of the reactive power at each bus where it is free
-    sites: np.ndarray
+    reactive: np.ndarray  # [periods, sites]: those of the reactive power that is free, of a bus or of a source
+    site: np.ndarray  # [sources]: each one's, or -1
+    reactive_cost: np.ndarray  # [periods, sources or none]: those of its cost, in $/h over the base power
 
 
 def _summed(places: Numbers, count: int, rows: sparse.csr_array) -> sparse.csr_array:
@@ -64,21 +68,18 @@ def relaxed_flow(
     direct, mutual = np.array([1, -1j]) @ ends.direct, np.array([1, -1j]) @ ends.mutual
     largest = np.abs(direct) * volts[1, ends.near] ** 2 + np.abs(mutual) * np.tile(sizes[1, pair], 2)
     shunt = [1, -1j] @ network.bus[:, [Bus.Gs, Bus.Bs]].T / base
-    load, is_free = (loads[:, 0] + 1j * loads[:, 1]), np.isnan(sources.q_per_mw)
+    load = loads[:, 0] + 1j * loads[:, 1]
     factor = np.nan_to_num(sources.q_per_mw[: outputs.shape[1]])
-    # What a bus's sources give together cannot pass what the bus can take, whatever their own limits.
-    taken = np.bincount(ends.near, largest, buses) + np.abs(shunt) * volts[1] ** 2 + np.abs(load).max(0) + 1
-    taken += np.abs(factor) @ np.abs(outputs).max(0)
-    sites, site = np.unique(sources.bus[is_free], return_inverse=True)
-    stated = [
-        np.bincount(site, limit[is_free] / base + side)
-        for limit, side in ((sources.q_min, -slack), (sources.q_max, slack))
-    ]
     rating = np.tile(network.branch[:, Branch.rateA], 2) / base
-    flow_limits = np.outer([-1, 1], np.where(rating > 0, np.minimum(rating + slack, largest), largest))
+    most_mva = (rating + slack) * np.where(network.rates_current, volts[1, ends.near], 1)
+    flow_limits = np.outer([-1, 1], np.where(rating > 0, np.minimum(most_mva, largest), largest))
+    # What a bus's sources give together cannot pass what the bus can take, whatever their own limits.
+    taken = np.bincount(ends.near, flow_limits[1], buses) + np.abs(shunt) * volts[1] ** 2 + np.abs(load).max(0) + 1
+    taken += np.abs(factor) @ np.abs(outputs).max(0)
+    site, sites, reactive_limits = _reactive_sites(network, taken)
     limits = [
         outputs,
-        np.clip(stated, -taken[sites], taken[sites]),
+        reactive_limits,
         volts**2,
         *(_product_limits(angles, sizes, peak) for peak in (0, np.pi / 2)),
         flow_limits,
@@ -88,6 +89,11 @@ def relaxed_flow(
     tables = [programme.variables(part[0], part[1], limited=0 < place < 5) for place, part in enumerate(limits)]
     if cliques:
         add_blocks(programme, cliques, pairs, tables[2:5], volts[1])
+    terms = None
+    if network.reactive_terms:
+        of_outputs = np.pad(np.abs(factor * outputs).max(0), (0, len(network.lines.units)))
+        furthest = np.where(site < 0, of_outputs, np.abs(reactive_limits).max(0)[site])
+        terms = ReactiveRelaxation(programme, network.reactive_terms, base, furthest)
     power, reactive, square, real, imaginary, active_flow, reactive_flow = map(programme.picked, tables)
 
     sign, both = np.where(np.r_[is_reversed, ~is_reversed], -1j, 1j), np.tile(pair, 2)
@@ -101,19 +107,21 @@ def relaxed_flow(
     load += np.bincount(sources.bus[len(factor) :], lines.loss_mw / base, buses)
     left = _summed(sources.bus, buses, given) + 1j * _summed(sites, buses, reactive) - times(shunt, square)
     left = left - _summed(ends.near, buses, active_flow + 1j * reactive_flow)
+    if terms:
+        terms.add_rows(given.real, given.imag + _summed(np.flatnonzero(site >= 0), len(site), reactive))
     near, far = square[pairs[:, 0]], square[pairs[:, 1]]
     scales = np.zeros(len(pairs))
     np.maximum.at(scales, pair, difference_scales(impedances_of(network)))
     _add_cones(programme, scales, near, far, real, imaginary)
     rated = np.flatnonzero(rating > 0)
-    programme.longer((0 * active_flow[rated], rating[rated] + slack), active_flow[rated], reactive_flow[rated])
-    if cliques:  # with the cones alone, it gains next to nothing
-        held = rated[volts[0, ends.near[rated]] > 0]
+    programme.longer((0 * active_flow[rated], most_mva[rated]), active_flow[rated], reactive_flow[rated])
+    if cliques or network.rates_current:  # else it gains next to nothing
+        held = rated[network.rates_current | (volts[0, ends.near[rated]] > 0)]
         _limit_currents(
             programme,
             (direct[held], mutual[held]),
             rating[held] + slack,
-            volts[:, ends.near[held]] ** 2,
+            None if network.rates_current else volts[:, ends.near[held]] ** 2,
             *(rows[held] for rows in (square[ends.near], square[ends.far], product)),
         )
     narrow = np.flatnonzero(angles[1] - angles[0] < np.pi)
@@ -123,7 +131,23 @@ def relaxed_flow(
     whole, balance = programme.repeated(len(loads)), sparse.vstack([left.real, left.imag])
     whole.zero(sparse.block_diag([balance] * len(loads), "csr"), -np.c_[load.real, load.imag].ravel())
     offsets = programme.limits.shape[1] * np.arange(len(loads))[:, None]
-    return Relaxed(whole, tables[0] + offsets, tables[1] + offsets, sites)
+    reactive_cost = terms.cost if terms else np.zeros(0, int)
+    return Relaxed(whole, tables[0] + offsets, tables[1] + offsets, site, reactive_cost + offsets)
+
+
+def _reactive_sites(network: NetworkInService, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each source's site, each site's bus, and the sites' limits. `taken` is the most that each bus can take."""
+    sources, base = network.sources, network.base_mva
+    free, site = np.flatnonzero(np.isnan(sources.q_per_mw)), np.full(len(sources.bus), -1)
+    stated = (
+        np.array([sources.q_min, sources.q_max])[:, free] + [[-BALANCE_TOLERANCE_MW], [BALANCE_TOLERANCE_MW]]
+    ) / base
+    if network.reactive_terms is None:
+        buses, site[free] = np.unique(sources.bus[free], return_inverse=True)
+        return site, buses, np.clip([np.bincount(site[free], end) for end in stated], -taken[buses], taken[buses])
+    buses, site[free], own = sources.bus[free], np.arange(len(free)), np.abs(stated).max(0).clip(max=NO_REACTIVE_LIMIT)
+    furthest = taken[buses] + np.bincount(buses, own)[buses] - own  # its neighbours may take what it gives
+    return site, buses, np.clip(stated, -furthest, furthest)
 
 
 def _add_cones(
@@ -144,20 +168,21 @@ def _limit_currents(
     programme: ConicProgramme,
     admittances: tuple[np.ndarray, np.ndarray],
     ratings: np.ndarray,
-    squares: np.ndarray,
+    squares: np.ndarray | None,
     near: sparse.csr_array,
     far: sparse.csr_array,
     product: sparse.csr_array,
 ) -> None:
     """At a branch's end, |I|^2 is linear, and is at most rating^2 / w. That lies below its chord between `squares`.
 
-    Without this, the relaxation can burn power in a full line.
+    Without this, the relaxation can burn power in a full line. With no `squares`, the ratings are of the current.
     """
     direct, mutual = admittances
     current = times(np.abs(direct) ** 2, near) + times(np.abs(mutual) ** 2, far)
     current += 2 * times(direct.conj() * mutual, product).real
-    slope, scale = ratings**2 / squares.prod(0), 1 / np.abs(mutual)
-    programme.at_least_zero(times(-scale, current + times(slope, near)), scale * slope * squares.sum(0))
+    slope = 0 * ratings if squares is None else ratings**2 / squares.prod(0)
+    level, scale = ratings**2 if squares is None else slope * squares.sum(0), 1 / np.abs(mutual)
+    programme.at_least_zero(times(-scale, current + times(slope, near)), scale * level)
 
 
 def _add_cuts(

@@ -72,7 +72,7 @@ class _Horizon:
         is_smooth = ~np.array([has_valleys(unit) for unit in extended.units])
         paths = ("cost.c", "emission.gamma")[: 1 + case.has_emission]
         self.squares = case.hours * is_smooth * np.array([column_by_period(extended.units, p, len(low)) for p in paths])
-        self.cliques = Cliques(self.network)
+        self.cliques, self.hours = Cliques(self.network), case.hours
         count = min(-(-self.loads[:, 0].size // _WINDOW), len(low))
         edges = np.linspace(0, len(low), count + 1).round().astype(int).tolist()
         self.windows = [slice(*pair) for pair in itertools.pairwise(edges)]
@@ -103,7 +103,7 @@ class _Window:
         self.limits, self._base = horizon.limits[:, periods], horizon.network.base_mva
         widest = np.array([self.limits[0].min(0), self.limits[1].max(0)]) / self._base
         loads = horizon.loads[periods] / self._base
-        self._programme, self._power, *_ = relaxed_flow(horizon.network, loads, widest, cliques)
+        self._programme, self._power, *_, self._reactive_cost = relaxed_flow(horizon.network, loads, widest, cliques)
         self._programme.limits[:, self._power] = self.limits / self._base
         self.ran_out_of_time = False
         add_ramps(self._programme, self._power, horizon.ramps.at(periods), self._base)
@@ -120,6 +120,7 @@ class _Window:
         cells, programme = horizon.cells.during(self._periods).weighted(weights[None]), self._programme.repeated(1)
         programme.limits[:, self._power] = limits / base
         traded = np.zeros(programme.limits.shape[1])
+        traded[self._reactive_cost] = weights[0] * base * horizon.hours
         if horizon.stores:
             traded[self._ends] = base * horizon.energy_prices(weights, self._periods) * [[1], [-1]]
         squares = np.maximum(np.tensordot(weights, horizon.squares[:, self._periods], 1), 0)

@@ -15,8 +15,9 @@ from jaxdispatch.models.ramps import ramps_of
 from jaxdispatch.models.stores import levels_mwh
 from jaxdispatch.schema.case import Case, unit_column
 from jaxdispatch.schema.companions import Arrays
-from jaxdispatch.schema.network import Branch, angle_limits, network_in_service
+from jaxdispatch.schema.network import angle_limits, network_in_service
 from jaxdispatch.schema.output_limits import output_limits
+from jaxdispatch.schema.tables import Branch
 
 NEAR = 1e-4  # a limit binds within this share of itself; a voltage, within this many per unit
 NEAR_MW = 0.01  # or within this many MW, MVAr, MWh or degrees, if that is little beside its range
@@ -123,6 +124,12 @@ def _of_units(case: Case, arrays: Arrays) -> Iterator[Limits]:
     ):
         at_lowest, at_highest = _at_ends(values, low, high)
         yield from _both(quantity, names, (at_lowest & on, at_highest & on))
+    if terms := network_in_service(case).reactive_terms:
+        curves = terms.limits(np, np.pad(power, ((0, 0), (0, len(sources.bus) - len(names)))).T, -np.inf, np.inf)
+        low, high = (end[: len(names)].T for end in curves)
+        yield Limits(
+            "capability curve", names, (np.minimum(arrays["q_mvar"] - low, high - arrays["q_mvar"]) <= NEAR_MW) & on
+        )
     ramps, stays_on = ramps_of(case), on & np.r_[[case.column("initial_hours", 1) > 0], on[:-1]]
     change = np.diff(power, axis=0, prepend=case.column("p_initial", np.nan)[None])
     falls, rises = _at_ends(change, -np.asarray(ramps.down), np.asarray(ramps.up))

@@ -10,7 +10,8 @@ from jaxdispatch.canvas import BLUE, ORANGE, label_axes, literal, new_figure, si
 from jaxdispatch.reports.colours import Grouping
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
-from jaxdispatch.schema.network import Bus, network_in_service
+from jaxdispatch.schema.network import network_in_service
+from jaxdispatch.schema.tables import Bus
 
 _MOST_NAMED = 10
 

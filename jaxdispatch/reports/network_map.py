@@ -14,7 +14,8 @@ from jaxdispatch.results.result import ResultData
 from jaxdispatch.results.tables import number
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import total_demand
-from jaxdispatch.schema.network import Bus, network_in_service, rows_in_service
+from jaxdispatch.schema.network import network_in_service, rows_in_service
+from jaxdispatch.schema.tables import Bus
 
 WIDTH, LINK, FULL, OUTLINE, NO_VALUE = 900, "#a9b2bc", "#e0191f", "#1c2733", "#ffffff"
 _MARGIN, _MOST_HEIGHT, _LONGEST_LINK = 32, 640, 190

@@ -10,7 +10,8 @@ from jaxdispatch.reports.wording import listed
 from jaxdispatch.results.tables import tag
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
-from jaxdispatch.schema.network import Branch, network_in_service
+from jaxdispatch.schema.network import network_in_service
+from jaxdispatch.schema.tables import Branch
 
 _MOST_SPANS, _MOST_OPEN, _FIRST_FEW = 8, 20, 3
 _MEANING = f"Each is met to within {NEAR:.2%} or {NEAR_MW} MW. Units that are off, and fixed quantities, are left out."

@@ -14,6 +14,8 @@ from jaxdispatch.schema.output_limits import output_limits
 from jaxdispatch.schema.reactive import ReactiveTerms, reactive_terms
 from jaxdispatch.schema.tables import GENERATOR_BUS, LOAD_BUS, Branch, Bus, DcLine, Gen, rows_of, tables_of
 
+_VECTOR_GROUP = 30  # degrees: a smaller shift steers a flow, and hardly turns the buses behind it
+
 
 class Sources(NamedTuple):
     """All that feeds a bus, each field [sources]: the units, the from-ends of the DC lines, and their to-ends."""
@@ -72,6 +74,25 @@ class NetworkInService(NamedTuple):
     def regulated(self) -> np.ndarray:
         """The buses that hold a voltage, in order."""
         return np.unique(self.sources.bus[self.sources.regulates])
+
+    @property
+    def winding_turns(self) -> np.ndarray:
+        """Each bus's angle from its reference without a load, in radians, as transformers' vector groups set it."""
+        shift = self.branch[:, Branch.angle]
+        shift, turns = np.radians(shift * (np.abs(shift) >= _VECTOR_GROUP)), np.zeros(len(self.bus))
+        is_known, (near, far) = np.arange(len(turns)) == self.reference, self.branch_ends.T
+        while shift.any() and not is_known.all():
+            for known, other, sign in ((near, far, -1), (far, near, 1)):
+                leads = is_known[known] & ~is_known[other]
+                turns[other[leads]], is_known[other[leads]] = turns[known[leads]] + sign * shift[leads], True
+        return turns
+
+    @property
+    def filed_angles(self) -> np.ndarray:
+        """In radians. A file that has none but the references' gets those of its windings."""
+        angles = np.radians(self.bus[:, Bus.Va])
+        is_flat = not angles[np.arange(len(angles)) != self.reference].any()
+        return angles[self.reference] + self.winding_turns if is_flat else angles
 
     def bus_name(self, index: int | np.integer) -> str:
         return f"bus {self.bus[index, Bus.bus_i]:.0f}"

@@ -48,7 +48,7 @@ def within_reach(case: Case, peak: Peak | None = None, has_extras: bool = False)
     floor, ceiling = _cut_limits(case, low, high, peak or peak_of(case), has_extras)
     units = list(case.units)
     for i in np.flatnonzero((floor > low) | (ceiling < high)):
-        units[i] = _with_limits(units[i], float(floor[i]), float(ceiling[i]))
+        units[i] = with_limits(units[i], float(floor[i]), float(ceiling[i]))
     units = [_with_levels(case, unit) if unit.kind == "storage" else unit for unit in units]
     is_same = all(new is old for new, old in zip(units, case.units, strict=True))
     return case if is_same else case.model_copy(update={"units": tuple(units)})
@@ -144,7 +144,7 @@ def _slopes(unit: Unit, name: str, case: Case) -> np.ndarray:
     return linear + 2 * np.outer([max(high, 0), min(low, 0)], square.clip(max=0))
 
 
-def _with_limits(unit: Unit, floor: float, ceiling: float) -> Unit:
+def with_limits(unit: Unit, floor: float, ceiling: float) -> Unit:
     if unit.cost.d and unit.cost.e:  # its valve points count from p_min
         floor = unit.range_mw[0]
     limits = np.atleast_1d(np.maximum(unit.p_min, floor)), np.atleast_1d(np.minimum(unit.p_max, ceiling))

@@ -112,8 +112,9 @@ class IpoptFlow:
         (programme, outputs, flows, _, beyond), network = model, self._network
         programme.centre()
         flows.angle.value[:], flows.magnitude.value[:] = np.radians(network.bus[network.reference, Bus.Va]), 1
+        flows.angle.value += network.winding_turns
         if attempt == 1:
-            flows.angle.value[:], flows.magnitude.value[:] = np.radians(network.bus[:, Bus.Va]), self._grid.start[0]
+            flows.angle.value[:], flows.magnitude.value[:] = network.filed_angles, self._grid.start[0]
             outputs.value[:] = filed_power(network) / self._base
         flows.set_loads(np.reshape(load, (len(self._low), 2, -1)))
         has_converged = programme.solve(weights, _OPTIONS)

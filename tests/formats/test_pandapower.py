@@ -21,16 +21,15 @@ def pp():
     return pandapower
 
 
-def town(pp):
-    """Odd indices, a switch, iron losses, a line out of service, a full line, and each kind of unit."""
-    net = pp.create_empty_network(sn_mva=10)
+def town(pp, sn_mva=10):
+    """Odd indices, a switch, a Dyn5 transformer with iron losses, a line out of service, and a full line."""
+    net = pp.create_empty_network(sn_mva=sn_mva)
     for index, kv in ((40, 110), (7, 20), (9, 20), (12, 20), (13, 20)):
         pp.create_bus(net, kv, index=index, min_vm_pu=0.95, max_vm_pu=1.05)
     pp.create_switch(net, 12, 13, "b")
     pp.create_transformer(net, 40, 7, "25 MVA 110/20 kV", max_loading_percent=100)
     for ends, percent, is_closed in (((9, 13), 100, False), ((7, 9), 40, True), ((7, 12), 100, True)):
         pp.create_line(net, *ends, 3, "NA2XS2Y 1x240 RM/25 12/20 kV", max_loading_percent=percent, in_service=is_closed)
-    net.trafo["shift_degree"] = 0.0
     pp.create_load(net, 9, 9, 2)
     pp.create_load(net, 13, 5, 1)
     limits = {"min_p_mw": 0, "max_p_mw": 6, "min_q_mvar": -2, "max_q_mvar": 2, "controllable": True}
@@ -41,7 +40,9 @@ def town(pp):
 
 
 def by_runopp(pp, net):
-    pp.runopp(net := copy.deepcopy(net), numba=False)
+    net = copy.deepcopy(net)
+    net.trafo["shift_degree"] = 0.0  # which changes no flow here, and which its flat start cannot bear
+    pp.runopp(net, numba=False)
     return net
 
 
@@ -65,7 +66,7 @@ def test_every_form_of_a_network_has_the_optimum_of_runopp(pp, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("p_mw", [1, -1])
 def test_a_dc_line_is_applied(pp, p_mw):
-    net, ends = town(pp), (12, 9)[::p_mw]
+    net, ends = town(pp, 1), (12, 9)[::p_mw]  # runopp multiplies loss_mw by sn_mva
     limits = {f"{end}_q_{side}_mvar": q for end, q in (("min", -1), ("max", 1)) for side in ("from", "to")}
     pp.create_dcline(net, *ends, p_mw, 2, 0.05, 1, 1, max_p_mw=2, **limits)
     pp.create_poly_cost(net, 0, "dcline", 1.5)

@@ -11,7 +11,7 @@ from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.network import network_in_service
 from jaxdispatch.solvers.ipopt import IpoptFlow
 from tests import networks, oracle
-from tests.committed_networks import five_buses, worst_miss
+from tests.committed_networks import best_of_all_patterns, five_buses, worst_miss
 
 PPC = networks.whole_model(0)
 BY_MATPOWER = 5973.44443  # runopf of MATPOWER 8, in Octave
@@ -121,21 +121,35 @@ def test_a_sweep_may_change_a_reactive_cost():
     assert swept.table["min_cost"] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.slow
-def test_a_commitment_on_islands_pays_for_reactive_power():
-    case, other = five_buses(1, periods=2), five_buses(7, periods=2)
+def committed_islands():
+    """And each island by itself."""
+    case, one, other = parts = [five_buses(seed, periods=2) for seed in (1, 1, 7)]
+    for part in parts:
+        part["demand_mw"] = [share * sum(row[2] for row in part["network"]["bus"]) for share in (0.5, 0.75)]
+    case["demand_mw"] = np.add(one["demand_mw"], other["demand_mw"]).tolist()
     for name, columns in (("bus", 1), ("branch", 2)):
         case["network"][name] += [[*(n + 5 for n in row[:columns]), *row[columns:]] for row in other["network"][name]]
     case["units"] += [unit | {"name": f"B{unit['name']}", "bus": unit["bus"] + 5} for unit in other["units"]]
+    return parts
+
+
+@pytest.mark.slow
+def test_committed_islands_cost_what_they_do_apart():
+    case, *parts = committed_islands()
+    assert solve(case, bounds=False).best_cost().cost == pytest.approx(sum(map(best_of_all_patterns, parts)), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_commitment_pays_for_reactive_power():
+    case, *_ = committed_islands()
     for unit in case["units"]:
         unit |= {"q_cost": {"a": 5, "c": 0.02}, "q_max_points": [[0, unit["q_max"]], [unit["p_max"], 30]]}
         unit["cost"]["cubic"] = 1e-5
-    case["demand_mw"] = [300, 450]
     result = solve(case)
     best = result.best_cost()
     assert not best.on.all() and worst_miss(case, best.arrays) < 1e-5
     assert check(case, best)[::2] == (pytest.approx(best.cost, rel=1e-8), True)
-    assert 0.85 * best.cost < result.summary["bounds"]["cost"] <= best.cost
+    assert 0.8 * best.cost < result.summary["bounds"]["cost"] <= best.cost
 
 
 @pytest.mark.slow(keep=1)

@@ -105,7 +105,7 @@ def filed_voltages(network: NetworkInService) -> np.ndarray:
     """Complex. A regulated bus has its setpoint."""
     magnitude = network.bus[:, Bus.Vm].copy()
     magnitude[network.regulated] = network.sources.voltage[feeds_of(network).regulator[network.regulated]]
-    return np.where(magnitude > 0, magnitude, 1) * np.exp(1j * np.radians(network.bus[:, Bus.Va]))
+    return np.where(magnitude > 0, magnitude, 1) * np.exp(1j * network.filed_angles)
 
 
 def polar_of(magnitude: np.ndarray, angle: np.ndarray) -> np.ndarray:

@@ -110,7 +110,7 @@ def formulated(
         reactive_rows=reactive_rows,
         base_mw=base[None],
         tolerance=tolerance(jnp, grid._replace(accuracy=np.array(_ACCURACY)))[None],
-        start=stacked([jnp.zeros_like(voltage), voltage, power, reactive]),
+        start=stacked([problem.winding_turns[:, None], voltage, power, reactive]),
     )
     model = replace(model, start=lax.stop_gradient(model.above_lines(model.start)))
     return Formulation(model, scale, _links(problem, margins[0]), periods)
