@@ -34,7 +34,7 @@ def letter_numbered_terms(table: Table, columns: dict[str, int]) -> None:
     letters = [c for name, c in columns.items() if name in _COST and len(folded(table.text(table.header, c))[0]) < 3]
     for degree, column in sorted(numbered.items(), reverse=True):
         if degree > 2:
-            message = "this could be the term in P^3, which no cost here has, or the last of three that count from 1"
+            message = "this could be the term in P^3, which is called cubic, or the last of three that count from 1"
             raise table.error(
                 f"{message}: call the constant term c0, that in P c1, and that in P^2 c2", table.header, column
             )

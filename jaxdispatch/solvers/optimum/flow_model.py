@@ -105,9 +105,9 @@ class OptimalFlow:
 
     def above_lines(self, x: Array) -> Array:
         """With each kinked cost clear of all its lines, as a start must be."""
-        at = self.split(x)
-        costs = [self.costs.kinked(at.power * self.base_mw)]
-        costs += [self.reactive_rows.highest_line(at.reactive)] if self.reactive_rows else []
+        power, reactive = jnp.split(x[2 * self.wiring.buses : self.bounded.stop], [self.wiring.units])
+        costs = [self.costs.kinked(power * self.base_mw)]
+        costs += [self.reactive_rows.highest_line(reactive)] if self.reactive_rows else []
         return stacked([x[: self.bounded.stop], *(cost + 1 for cost in costs)])
 
     def scattered(self, shifts: Array) -> Self:
