@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.platforms import by_platform
+from jaxdispatch.platforms import by_platform, is_hot, materialise
 
 Tree = TypeVar("Tree")
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
@@ -43,6 +43,22 @@ def column_sums(values: Numbers) -> Array:
     """
     rows = values.reshape(-1, values.shape[-1])
     return rows.sum(0) if rows.size < 4096 and len(rows) <= 12 else matmul(jnp.ones(len(rows), rows.dtype), rows)
+
+
+def transposed(matrix: Array) -> Array:
+    """`matrix.T`. A CPU is several times quicker at it with the rows in blocks, whose short inner loop it unrolls."""
+    rows, columns = matrix.shape
+    block = next(size for size in (8, 4, 5, 6, 1) if rows % size == 0)
+
+    def by_blocks(matrix: Array) -> Array:
+        return materialise(materialise(matrix).reshape(-1, block, columns).transpose(2, 0, 1).reshape(columns, rows))
+
+    return by_platform(matrix, cpu=by_blocks, gpu=jnp.transpose) if is_hot() and block > 1 else matrix.T
+
+
+def by_member(figure: Numbers, rank: int = 1) -> Numbers:
+    """A figure of this rank with a last axis for a batch. It has one already if each member has its own."""
+    return figure if figure.ndim > rank else figure[..., None]
 
 
 def take_rows(array: Numbers, index: Numbers) -> Array:

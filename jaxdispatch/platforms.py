@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
@@ -80,6 +81,12 @@ def is_hot() -> bool:
     return target is None or target.tuning == Tuning.FULL
 
 
+def is_for_cpu() -> bool:
+    """Whether the program that is being traced is one of our own, for a CPU."""
+    target = _target.get()
+    return target is not None and target.platform == "cpu"
+
+
 def by_platform(*arguments: object, cpu: Callable[..., Answer], gpu: Callable[..., Answer]) -> Answer:
     """`cpu(*arguments)` in a program that is compiled for a CPU, and `gpu(*arguments)` in any other."""
     target = _target.get()
@@ -110,6 +117,36 @@ def scan(step: Callable, start: Answer, inputs: object, reverse: bool = False) -
         return lax.scan(lambda *both: step(*both), start, inputs, reverse=reverse, unroll=unroll)
 
     return by_platform(start, inputs, cpu=partial(scanned, 1), gpu=partial(scanned, _UNROLLED))
+
+
+def scan_in_place(step: Callable, rows: Array, start: object, inputs: object) -> tuple[Array, Any]:
+    """Replaces each row in turn. `step(carry, row before, row, inputs)` gives the carry, the new row and an output.
+
+    The first row has itself before it. A CPU writes into `rows`, and spares a copy of each.
+    """
+
+    def in_place(rows: Array) -> tuple[Array, Any]:
+        def one(now: tuple, turn: tuple) -> tuple[tuple, Any]:
+            (rows, carry), (place, own) = now, turn
+            before, row = (lax.dynamic_index_in_dim(rows, at, 0, False, allow_negative_indices=False) for at in place)
+            carry, row, output = step(carry, before, row, own)
+            return (
+                lax.dynamic_update_index_in_dim(rows, row, place[1], 0, allow_negative_indices=False),
+                carry,
+            ), output
+
+        places = np.arange(len(rows), dtype=np.int32)
+        last, outputs = lax.scan(one, (rows, start), (((places - 1).clip(0), places), inputs))
+        return last[0], outputs
+
+    def stacked(rows: Array) -> tuple[Array, Any]:
+        def one(now: tuple, turn: tuple) -> tuple[tuple, Any]:
+            carry, row, output = step(*now, *turn)
+            return (carry, row), (row, output)
+
+        return scan(one, (start, rows[0]), (rows, inputs))[1]
+
+    return by_platform(rows, cpu=in_place, gpu=stacked)
 
 
 @jax.custom_batching.custom_vmap

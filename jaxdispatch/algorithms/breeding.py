@@ -9,10 +9,17 @@ from jaxdispatch.algorithms.base import Footprint, Params
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, largest_violations, take, total_violation
-from jaxdispatch.operators.real import differential_evolution, polynomial_mutation, simulated_binary_crossover
+from jaxdispatch.operators.real import (
+    differential_evolution,
+    polynomial_mutation,
+    simulated_binary_crossover,
+    sparse_mutation,
+)
 from jaxdispatch.operators.windows import swap_window_mutation, window_crossover, window_mutation
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Problem
+
+_GENES_FOR_A_CHILD = 2  # from so many on, children seldom mutate the same gene
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class Breeding:
             real = simulated_binary_crossover(cross_key, target.real, mate.real, low, high, *rates)
         if self.mutation == "none":
             real = clip(real, low, high)
+        elif self.mutation == "polynomial" and real.shape[1] >= _GENES_FOR_A_CHILD * len(real):
+            real = sparse_mutation(mutate_key, real, low, high, params["mutation_eta"], params["mutation_rate"])
         else:
             rates = params["mutation_eta"], params["mutation_rate"]
             real = polynomial_mutation(mutate_key, real, low, high, *rates, bounded=self.mutation == "bounded")

@@ -98,7 +98,7 @@ class Moead(Breeding):
         pool = jnp.where(local, params["neighbours"], self.population).astype(jnp.int32)
         closeness, target_weights = materialise((take(jnp.asarray(parts.closeness), target), take(weights.T, target).T))
         skip = int(self.strategy == "current1" or self.variation == "sbx")  # the target is nearest to itself
-        picks = draws.three_distinct(parent_key, self.batch, pool - skip)
+        picks = materialise(draws.three_distinct(parent_key, self.batch, pool - skip))
         base, plus, minus = (jnp.asarray(parts.nearest)[target, pick + skip] for pick in picks)
         if self.strategy == "current1":
             base = target

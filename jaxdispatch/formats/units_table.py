@@ -74,7 +74,18 @@ def read_units(
 def _require_measures(table: Table, columns: dict[str, int]) -> None:
     """Beside limits in kW or GW, whatever counts by the output must say in what."""
     for name, column in columns.items():
-        counts_by_output = name in (*MW_COLUMNS, "b", "c", "cubic", "e", "beta", "gamma", "delta", "points", "emission_points")
+        counts_by_output = name in (
+            *MW_COLUMNS,
+            "b",
+            "c",
+            "cubic",
+            "e",
+            "beta",
+            "gamma",
+            "delta",
+            "points",
+            "emission_points",
+        )
         if counts_by_output and "w" not in measure_of(table, column):
             message = "this could be for MW, or for the unit of the limits: write its unit in the header"
             raise table.error(message, table.header, column)

@@ -12,12 +12,15 @@ from jax import Array
 from jaxdispatch.array_types import Index, Numbers
 from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, cost_table, plant_costs, plant_groups
+from jaxdispatch.platforms import by_platform, is_hot
 from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Unit
 from jaxdispatch.schema.figures import column_by_period
 from jaxdispatch.schema.output_limits import outages, stated_limits
 from jaxdispatch.schema.points import curves_of_points, is_convex, lower_hull, slopes_of, within
 
 _FIRST_PIECE = ("a", "b", "alpha", "beta")
+MEMBER_FIGURES = ("p_min", "p_max", *TERMS_BY_PERIOD, "cubic", "d", "e", "eta", "delta")  # may be [units, batch]
+_MOST_BLOCKS = 12
 _FEW_KNOTS = 8  # unrolling more runs faster, and compiles slower
 
 
@@ -42,7 +45,10 @@ class Curves(NamedTuple):
     cubic: Any = None
 
     def take(self, units: Index) -> "Curves":
-        return jax.tree.map(lambda column: jnp.asarray(column)[units], self)
+        """Where each member of a batch has its own figure, `units` is `np.s_[..., None]`, and that is the batch."""
+        taken = jax.tree.map(lambda column: jnp.asarray(column)[units], self)
+        of_members = [name for name in MEMBER_FIGURES if np.ndim(getattr(self, name)) == 2]
+        return taken._replace(**{name: getattr(taken, name)[:, 0] for name in of_members})
 
     def smooth_cost(self, power: Numbers) -> Array:
         square = self.c if self.cubic is None else self.c + self.cubic * power
@@ -152,8 +158,21 @@ class Fleet(NamedTuple):
 
     def totals(self, power: Array, on: Array | None = None) -> Array:
         """As a search sees them: objectives [batch, objectives] of schedules [periods, units, batch]."""
-        terms = self.unit_objectives(np.s_[:, None], jnp.arange(len(power))[:, None, None], power)
-        return jnp.stack([column_sums(term if on is None else jnp.where(on, term, 0)) for term in terms], -1)
+        units, period = power.shape[1], jnp.arange(len(power))[:, None, None]
+
+        def of_block(block: slice) -> list[Array]:
+            terms = self.unit_objectives((block, None), period, power[:, block])
+            return terms if on is None else [jnp.where(on[:, block], term, 0) for term in terms]
+
+        def in_blocks(count: int) -> Array:
+            blocks = [slice(first, first + units // count) for first in range(0, units, units // count)]
+            by_objective = zip(*map(of_block, blocks), strict=True)
+            return jnp.stack([column_sums(reduce(jnp.add, terms)) for terms in by_objective], -1)
+
+        # A CPU adds up blocks of units as it goes, and so writes less.
+        is_plain = self.table is None and self.curves.knots is None and self.calendar is None and on is None
+        count = next(n for n in range(_MOST_BLOCKS if is_plain and is_hot() else 1, 0, -1) if units % n == 0)
+        return by_platform(cpu=partial(in_blocks, count), gpu=partial(in_blocks, 1)) if count > 1 else in_blocks(1)
 
 
 def fleet_of(case: Case, sampling: Sampling | None = None, table: bool = False, limits_vary: bool = False) -> Fleet:

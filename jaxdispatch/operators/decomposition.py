@@ -63,6 +63,8 @@ def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: 
     place, count = places_among(beats)
     # Systematic sampling: exactly `cap` claims, each as likely as any other, with no sort for each child.
     cap, count = jnp.minimum(cap, count), jnp.maximum(count, 1)
-    turn = place * cap + jnp.floor(draws.uniform(key, count.shape) * count) + 0.5
-    claims = jnp.where(beats & (turn - jnp.floor(turn / count) * count < cap), offers, jnp.inf)
+    first = jnp.floor(draws.uniform(key, count.shape) * count) + 0.5
+    stride, first = materialise((cap / count, first / count))
+    turn = place * stride + first
+    claims = jnp.where(beats & (turn - jnp.floor(turn) < stride), offers, jnp.inf)
     return near_argmin(claims, 0)

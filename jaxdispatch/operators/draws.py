@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxdispatch.array_types import Numbers
+from jaxdispatch.platforms import materialise
 
 
 def _mix(x: Array) -> Array:
@@ -62,6 +63,18 @@ def below(key: Array, shape: tuple[int, ...], count: Array | int) -> Array:
 
 def chance(key: Array, shape: tuple[int, ...], probability: Array | float) -> Array:
     return uniform(key, shape) < jnp.asarray(probability, jnp.float32)
+
+
+def chances_by_gene(key: Array, shape: tuple[int, ...], probability: Array | float) -> Array:
+    """As `chance` for [..., genes], at a third of the work: a word for each gene is mixed with one for each row.
+
+    The draws within a row are independent, and so are those of a gene.
+    """
+    row_key, gene_key = split(key)
+    words = bits(row_key, (*shape[:-1], 1)), bits(gene_key, shape[-1:])
+    limit = (jnp.clip(jnp.asarray(probability, jnp.float32), 0, 1) * 2**30).astype(jnp.int32)
+    of_rows, of_genes, limit = materialise((*words, limit))
+    return ((of_rows ^ of_genes) * jnp.uint32(0x85EBCA6B) >> 2).astype(jnp.int32) < limit
 
 
 def two_distinct(key: Array, size: int, count: int) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
+from jaxdispatch.platforms import materialise
 
 Number = Array | float
 
@@ -33,8 +34,8 @@ def differential_evolution(
     One gene of each child always comes from the mutant.
     """
     cross_key, forced_key = draws.split(key)
-    forced = draws.below(forced_key, (*target.shape[:-1], 1), target.shape[-1])
-    crossed = draws.chance(cross_key, target.shape, crossover_rate)
+    forced = materialise(draws.below(forced_key, (*target.shape[:-1], 1), target.shape[-1]))
+    crossed = draws.chances_by_gene(cross_key, target.shape, crossover_rate)
     crossed |= jnp.arange(target.shape[-1], dtype=jnp.int32) == forced
     return jnp.where(crossed, base + jnp.asarray(scale, target.dtype) * (plus - minus), target)
 
@@ -74,3 +75,16 @@ def polynomial_mutation(
     size = 1 - _power(tail, 1 / (eta + 1))
     step = jnp.where(drawn < 1, jnp.where(drawn < 0.5, -size, size), 0)
     return clip(genes + step * span, low, high).astype(genes.dtype)
+
+
+def sparse_mutation(key: Array, genes: Array, low: Numbers, high: Numbers, eta: Number, rate: Number) -> Array:
+    """`polynomial_mutation` with one step drawn for each gene, and not for each gene of each child.
+
+    Each child has the same distribution. Two that mutate the same gene move it alike, so genes must far outnumber them.
+    """
+    step_key, gene_key = draws.split(key)
+    drawn = draws.uniform(step_key, genes.shape[-1:])
+    size = 1 - _power(2 * jnp.minimum(drawn, 1 - drawn), 1 / (eta + 1))
+    step = materialise((jnp.where(drawn < 0.5, -size, size) * (high - low)).astype(genes.dtype))
+    mutated = jnp.where(draws.chances_by_gene(gene_key, genes.shape, rate), genes + step, genes)
+    return clip(mutated, low, high).astype(genes.dtype)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import transposed
+from jaxdispatch.models.fleet import MEMBER_FIGURES
 from jaxdispatch.models.limits import Limits, limits_of
 from jaxdispatch.operators.population import Genes
 from jaxdispatch.platforms import materialise
@@ -38,6 +40,13 @@ class DispatchProblem(FleetProblem):
         low, high = self.idled(self.limits.low, self.limits.high)
         return low.ravel(), high.ravel()
 
+    @property
+    def member_figures(self) -> frozenset[str]:
+        figures = [f"fleet.curves.{name}" for name in MEMBER_FIGURES]
+        if all(part is None for part in (self.limits.ranges, self.limits.stores, self.limits.leeway)):
+            figures += [f"limits.{name}" for name in ("low", "high", "ramp_up", "ramp_down", "share")]
+        return frozenset(figures)
+
     def score(self, genes: Genes, demand_scale: Array, seeds: Array) -> Scores:
         power, demand = self.batch_last(materialise(genes.real)), self.demand_by_member(demand_scale)
         power, unmet = repair_batch(self.limits, demand, power, self.repair, self.repair_rounds, seeds)
@@ -58,11 +67,11 @@ class DispatchProblem(FleetProblem):
         return super().working_floats(members, children, on_cpu) + tables * (members + children) * units**2
 
     def batch_last(self, real: Array) -> Array:
-        return real.T.reshape(*self.limits.low.shape, -1)
+        return transposed(real).reshape(*self.limits.low.shape[:2], -1)
 
 
 def batch_first(power: Array) -> Array:
-    return power.reshape(-1, power.shape[-1]).T
+    return transposed(power.reshape(-1, power.shape[-1]))
 
 
 def dispatch_problem(case: Case, settings: Settings, local_search: LocalSearch) -> DispatchProblem:

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.array_types import Numbers
+from jaxdispatch.arrays import by_name, with_figures
 from jaxdispatch.models.fleet import Fleet, fleet_of
 from jaxdispatch.models.plants import plant_costs, sampling_of
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, scored
+from jaxdispatch.platforms import is_for_cpu
 from jaxdispatch.problems.base import CACHED_GENES, STATIC, uniform_genes
 from jaxdispatch.problems.defaults import SearchDefaults, Settings
 from jaxdispatch.problems.extras import Extras
@@ -72,6 +74,11 @@ class FleetProblem(ABC):
     def cached_genes(self) -> int:
         """A repair that takes one period at a time can have twice as many."""
         return CACHED_GENES
+
+    @property
+    def member_figures(self) -> frozenset[str]:
+        """The leaves that `score` also takes, on a CPU, with a last axis for the members."""
+        return frozenset()
 
     @property
     def scaled_demand(self) -> Array:
@@ -174,12 +181,13 @@ def _as_one_batch(runs: int, varies: list, problem: FleetProblem, demand: Array,
     """Under `vmap`, score the rows of all runs together.
 
     The kernels put their batch on the last axis. `vmap` alone would leave that axis one run's few children long, which
-    is half as fast on a CPU. Where more than the demand differs by run, `vmap` does as usual.
+    is half as fast on a CPU. Where figures differ by run that no member can have for itself, `vmap` does as usual.
     """
     figures_vary, demand_varies = jax.tree.leaves(varies[0]), varies[1]
+    own = {name: leaf for (name, leaf), by_run in zip(by_name(problem).items(), figures_vary, strict=True) if by_run}
     rows = jax.tree.map(lambda x, by_run: x if by_run else jnp.broadcast_to(x, (runs, *x.shape)), rows, varies[2])
     members = len(rows[1][0])
-    if any(figures_vary):
+    if own and not (is_for_cpu() and own.keys() <= problem.member_figures):
         leaves, structure = jax.tree.flatten(problem)
         axes = [0 if by_run else None for by_run in figures_vary], 0 if demand_varies else None, 0
         result = jax.vmap(lambda leaves, *rest: _score_rows(jax.tree.unflatten(structure, leaves), *rest), axes)(
@@ -189,6 +197,11 @@ def _as_one_batch(runs: int, varies: list, problem: FleetProblem, demand: Array,
         if demand.ndim > 1:
             demand = demand.reshape(runs if demand_varies else 1, -1, demand.shape[-1])
             demand = jnp.broadcast_to(demand, (runs, members, demand.shape[-1])).reshape(runs * members, -1)
-        result = _score_all_runs(problem, demand, jax.tree.map(lambda x: x.reshape(runs * members, *x.shape[2:]), rows))
+        problem = with_figures(
+            problem, {name: jnp.moveaxis(leaf, 0, -1).repeat(members, -1) for name, leaf in own.items()}
+        )
+        result = (_score_rows if own else _score_all_runs)(
+            problem, demand, jax.tree.map(lambda x: x.reshape(runs * members, *x.shape[2:]), rows)
+        )
         result = jax.tree.map(lambda x: x.reshape(runs, members, *x.shape[1:]), result)
     return result, jax.tree.map(lambda _: True, result)

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import clip, column_sums, matmul
+from jaxdispatch.arrays import by_member, clip, column_sums, matmul
 from jaxdispatch.models.limits import Loss
-from jaxdispatch.platforms import by_platform, is_hot
+from jaxdispatch.platforms import by_platform, is_hot, materialise
 from jaxdispatch.problems.repair.closed_form import exact_shift
 
 # A little inside the promised 1e-5 MW, so that a sum taken in another order agrees.
 _ACCEPTED_MW, _AIMED_MW = 9e-6, 1e-7
+_CERTAIN_ROUNDS = 2  # which a batch nearly always needs, so that they go without a test
 _FEW_UNITS = 16  # unrolling more runs faster on a CPU, and compiles slower
 
 
@@ -28,7 +29,7 @@ class Period(NamedTuple):
     low: Array  # [units, batch]
     high: Array
     demand: Array  # [batch]
-    share: Array  # [units]
+    share: Array  # [units], or on a CPU [units, batch]
     loss: Loss | None
 
 
@@ -78,12 +79,12 @@ def deficit_of(loss: Loss | None, demand: Array, power: Array) -> Array:
 
 
 def _shifted(period: Period, shift: Array) -> Array:
-    return clip(period.start + shift * period.share[:, None], period.low, period.high)
+    return clip(period.start + shift * by_member(period.share), period.low, period.high)
 
 
 def _deficit_and_slope(period: Period, shift: Array) -> tuple[Array, Array]:
     """The deficit at `shift`, and the MW that the units still free to lessen it deliver for each MW of shift."""
-    starts, lows, highs, shares = map(_blocks, (period.start, period.low, period.high, period.share[:, None]))
+    starts, lows, highs, shares = map(_blocks, (period.start, period.low, period.high, by_member(period.share)))
     wanted = [start + shift * share for start, share in zip(starts, shares, strict=True)]
     deficit, delivered = _deficit(period.loss, period.demand, list(map(clip, wanted, lows, highs)))
     # A unit on a limit is free if the deficit points inwards: look a rounding error ahead.
@@ -101,19 +102,29 @@ class _Search(NamedTuple):
     rounds: Array
 
 
+def _improved(period: Period, shift: Array, rounds: Array | int) -> Array:
+    """By a step of Newton's method, after so many.
+
+    Where incremental losses above 1 turn the slope, the step keeps going PDAD's way. With no unit free the period
+    cannot be balanced, unless the losses made the last step overshoot. Then it retreats, by half as much each time,
+    since a long way back would overshoot again.
+    """
+    deficit, slope = _deficit_and_slope(period, shift)
+    retreat = jnp.where(deficit * shift < 0, -shift, 0)
+    damping = jnp.where(slope == 0, 4 << jnp.minimum(rounds >> 1 & 31, 23), jnp.where(slope > 0, slope, 0.05))
+    step = jnp.where(slope == 0, retreat, deficit) / damping
+    return shift + jnp.where(jnp.abs(deficit) > _aimed_imbalance(period.demand), step, 0)
+
+
 def _shift_by_newton(period: Period, rounds: Array) -> Array:
     def improve(search: _Search) -> _Search:
-        deficit, slope = _deficit_and_slope(period, search.shift)
-        # Where incremental losses above 1 turn the slope, the step keeps going PDAD's way. With no unit free the
-        # period cannot be balanced, unless the losses made the last step overshoot. Then it retreats, by half as much
-        # each time, since a long way back would overshoot again.
-        retreat = jnp.where(deficit * search.shift < 0, -search.shift, 0)
-        damping = jnp.where(slope == 0, 4 << (search.rounds % 48 // 2), jnp.where(slope > 0, slope, 0.05))
-        step = jnp.where(slope == 0, retreat, deficit) / damping
-        shift = search.shift + jnp.where(jnp.abs(deficit) > _aimed_imbalance(period.demand), step, 0)
+        shift = _improved(period, search.shift, search.rounds)
         return _Search(shift, (jnp.abs(shift - search.shift) > 0).any(), search.rounds + 1)
 
-    start = _Search(jnp.zeros_like(period.demand), jnp.array(True), jnp.int32(0))
+    shift, certain = jnp.zeros_like(period.demand), _CERTAIN_ROUNDS * is_hot()
+    for done in range(certain):
+        shift = materialise(jnp.where(done < rounds, _improved(period, shift, done), shift))
+    start = _Search(shift, jnp.array(True), jnp.int32(certain))
     return lax.while_loop(lambda search: search.moved & (search.rounds < rounds), improve, start).shift
 
 
@@ -158,8 +169,8 @@ def balance(method: str, period: Period, rounds: Numbers, seeds: Array) -> Array
     def adjust(now: _Adjustment) -> _Adjustment:
         """As printed: add the deficit to one random unit, to all units evenly, or by PDAD's shares; then clip."""
         seeds = next_seeds(now.seeds)
-        shares: dict[str, Array | float] = {
-            "pdad": period.share[:, None],
+        shares: dict[str, Numbers | float] = {
+            "pdad": by_member(period.share),
             "all": 1 / units,
             "single": jnp.arange(units, dtype=jnp.uint32)[:, None] == ((seeds >> 16) * units) >> 16,
         }

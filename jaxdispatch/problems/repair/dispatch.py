@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import cast, clip, floating
+from jaxdispatch.arrays import by_member, cast, clip, floating
 from jaxdispatch.models.fleet import batch_last
 from jaxdispatch.models.limits import Limits, Ranges
 from jaxdispatch.models.ramps import Ramps
-from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan
+from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan_in_place
 from jaxdispatch.problems.repair.balance import Period, accepted_imbalance, balance, deficit_of, next_seeds
 from jaxdispatch.problems.repair.levels import Level, held_by_levels, level_misses, viable_levels
 
@@ -48,9 +48,9 @@ class _Frame(NamedTuple):
         """The part of the limits that the ramps reach from the outputs `before` [units, batch]."""
         ramps = Ramps(limits.ramp_up, limits.ramp_down)
         ramps = ramps if self.leeway is None else ramps.widened(self.leeway)
-        ramps = Ramps(*(jnp.where(self.number == 0, jnp.inf, ramp)[:, None] for ramp in ramps))
+        ramps = Ramps(*(by_member(jnp.where(self.number == 0, jnp.inf, ramp)) for ramp in ramps))
         lowest, highest = ramps.reach(before)
-        low, high = self.low[:, None], self.high[:, None]
+        low, high = by_member(self.low), by_member(self.high)
         return clip(lowest, low, high), clip(highest, low, high)
 
 
@@ -95,8 +95,7 @@ def _balanced(method: str, task: _Task, period: Period, seeds: Array) -> Array:
     return balance("fast", period._replace(start=start), task.rounds, seeds)
 
 
-class _Repaired(NamedTuple):
-    output: Array  # of one period
+class _Carried(NamedTuple):
     seeds: Array
     level: Level | None
 
@@ -108,9 +107,11 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
     """
     limits, stores = task.limits, task.limits.stores
 
-    def one_period(before: _Repaired, inputs: tuple) -> tuple[_Repaired, tuple]:
-        frame, wanted, demand, landing, viable, inflow = inputs
-        (low, high), level = frame.window(limits, before.output), before.level and before.level.filled(inflow)
+    def one_period(
+        before: _Carried, earlier: Array, wanted: Array, inputs: tuple
+    ) -> tuple[_Carried, Array, Array | None]:
+        frame, demand, landing, viable, inflow = inputs
+        (low, high), level = frame.window(limits, earlier), before.level and before.level.filled(inflow)
         if stores is not None and level is not None:
             low, high = held_by_levels(stores, (low, high), level, viable)
         period = Period(clip(wanted, low, high), low, high, demand, jnp.asarray(limits.share), limits.loss)
@@ -122,7 +123,7 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
         output = _balanced(method, task, period, before.seeds)
         if stores is not None and level is not None:
             level = level.drained(stores.drain(jnp, output[stores.units].T), viable)
-        return _Repaired(output, next_seeds(before.seeds ^ (before.seeds >> 15)), level), (output, landing)
+        return _Carried(next_seeds(before.seeds ^ (before.seeds >> 15)), level), output, landing
 
     of_stores: tuple = None, None
     initial = None
@@ -130,8 +131,8 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
         ends = limits.low[..., None], limits.high[..., None]
         of_stores = viable_levels(stores, *ends, task.demand, limits.loss is None), stores.inflow
         initial = Level.initial(stores, len(task.seeds))
-    inputs = _Frame.each(limits), task.wanted, task.demand, landings, *of_stores
-    return scan(one_period, _Repaired(jnp.zeros_like(task.wanted[0]), task.seeds, initial), inputs)[1]
+    inputs = _Frame.each(limits), task.demand, landings, *of_stores
+    return scan_in_place(one_period, task.wanted, _Carried(task.seeds, initial), inputs)
 
 
 def _imbalance(task: _Task, power: Array) -> Array:
