@@ -19,7 +19,7 @@ from jaxdispatch.array_types import Numbers
 
 Answer = TypeVar("Answer")
 _UNROLLED = 24  # steps in a GPU's round: more spare launches, and compile slower
-_DROPS_BARRIERS = jax.__version_info__ < (0, 12)
+_DROPS_BARRIERS, _BARRIER_PASS = jax.__version_info__ < (0, 12), "cse_barrier_expander"
 
 
 class Tuning(IntEnum):
@@ -35,6 +35,7 @@ class Target(NamedTuple):
 
     platform: str
     tuning: Tuning = Tuning.FULL
+    fills_cores: bool = False  # with its devices, so that no kernel gains by being split among threads
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
@@ -54,8 +55,7 @@ class Target(NamedTuple):
             "xla_cpu_prefer_vector_width": 512,
             "xla_cpu_parallel_codegen_split_count": 2,  # several programs compile at once, and each part costs time
         }
-        if _DROPS_BARRIERS:
-            options["xla_disable_hlo_passes"] = "cse_barrier_expander"
+        options["xla_disable_hlo_passes"] = ",".join([_BARRIER_PASS] * _DROPS_BARRIERS + self._splitting_passes)
         if jax.__version_info__ < (0, 11):  # the older emitters compile in half the time
             options["xla_cpu_use_fusion_emitters"] = self.tuning == Tuning.FULL
         return options
@@ -68,7 +68,12 @@ class Target(NamedTuple):
         except jax.errors.JaxRuntimeError as error:
             if "opt-barrier" not in str(error):
                 raise
-            return compile_with({name: value for name, value in options.items() if name != "xla_disable_hlo_passes"})
+            return compile_with(options | {"xla_disable_hlo_passes": ",".join(self._splitting_passes)})
+
+    @property
+    def _splitting_passes(self) -> list[str]:
+        """Those to leave out."""
+        return ["cpu-parallel-task-assigner"] * self.fills_cores
 
 
 _target: ContextVar[Target | None] = ContextVar("target", default=None)  # None in a user's own program

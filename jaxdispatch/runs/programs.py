@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 from jaxdispatch.algorithms.base import Algorithm, Divisible, State, Work
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import Tree, by_name, cast, with_figures
+from jaxdispatch.cgroups import usable_cores
 from jaxdispatch.operators import draws
 from jaxdispatch.platforms import Target, Tuning
 from jaxdispatch.problems.base import Searched
@@ -197,6 +198,10 @@ def shapes_on(mesh: Mesh, place: PartitionSpec, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
 
 
+def target_on(mesh: Mesh, tuning: Tuning) -> Target:
+    return Target(mesh.devices.flat[0].platform, tuning, fills_cores=2 * mesh.size > usable_cores())
+
+
 def compiled_for(target: Target, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     compiled = target.compiled(lowered.compile)
     release_freed_memory()
@@ -219,7 +224,7 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
             *shapes_on(mesh, SPLIT, (jax.tree.leaves(lanes), *made)),
         )
         program, name = _sharded(function, algorithm, mesh, out, flat, shared, lanes), function.__name__
-        with (target := Target(platform, tuning)).tracing():
+        with (target := target_on(mesh, tuning)).tracing():
             program = kept_trace(traces, name, program, arguments) if file else program
             program.__name__ = name  # for profiles and logs
             donated = 2 if function in (_advance, _collect) else ()

@@ -10,10 +10,10 @@ from jax.sharding import Mesh, NamedSharding
 from threadpoolctl import threadpool_limits
 
 from jaxdispatch.arrays import with_figures
-from jaxdispatch.platforms import Target, Tuning
+from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.base import Problem
 from jaxdispatch.problems.local_search import Rows
-from jaxdispatch.runs.programs import SHARED, SPLIT, Shapes, compiled_for, in_precision, shapes_on
+from jaxdispatch.runs.programs import SHARED, SPLIT, Shapes, compiled_for, in_precision, shapes_on, target_on
 from jaxdispatch.runs.traces import kept_trace, load_traces, save_traces, trace_file
 
 
@@ -70,7 +70,7 @@ def _program(function: Callable, mesh: Mesh, shapes: Shapes) -> Callable:
     arguments = shapes_on(mesh, SHARED, jax.tree.leaves(problem)), *shapes_on(mesh, SPLIT, (figures, rows))
     platform = mesh.devices[0].platform
     file = trace_file((function.__module__, function.__name__, mesh.shape, shapes)) if platform == "cpu" else None
-    with (target := Target(platform, Tuning.LIGHT)).tracing():  # the fullest compiles thrice as long, and gains 15%
+    with (target := target_on(mesh, Tuning.LIGHT)).tracing():  # the fullest compiles thrice as long, and gains 15%
         if file:
             were_saved = bool(traces := load_traces(file))
             program = kept_trace(traces, "rows", program, arguments)
