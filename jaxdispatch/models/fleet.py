@@ -47,6 +47,8 @@ class Curves(NamedTuple):
     def take(self, units: Index) -> "Curves":
         """Where each member of a batch has its own figure, `units` is `np.s_[..., None]`, and that is the batch."""
         taken = jax.tree.map(lambda column: jnp.asarray(column)[units], self)
+        if not (isinstance(units, tuple) and units[-1] is None):
+            return taken
         of_members = [name for name in MEMBER_FIGURES if np.ndim(getattr(self, name)) == 2]
         return taken._replace(**{name: getattr(taken, name)[:, 0] for name in of_members})
 
