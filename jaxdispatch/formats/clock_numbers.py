@@ -1,4 +1,7 @@
-"""Clock times that are written as numbers, such as 07.30 and 0730. A sheet stores those as 7.3 and 730."""
+"""Clock times that are written as numbers, such as 07.30 and 0730. A sheet stores those as 7.3 and 730.
+
+Without leading zeros, 0.15, 0.30 must pass a full hour, and 100, 200 must fill a day or be headed "Time (hhmm)".
+"""
 
 import re
 from collections.abc import Sequence

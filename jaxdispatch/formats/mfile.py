@@ -1,4 +1,8 @@
-"""Reads a MATPOWER version 2 .m file. Nothing is run: it has tables, and a few statements that rescale them."""
+"""Reads a MATPOWER version 2 .m file. Nothing is run: it has tables, and a few statements that rescale them.
+
+Those set variables of one number, name columns (`define_constants`, `idx_bus`), or assign to whole columns. An `if`
+whose condition is 0 is passed over. Any other statement is refused with its line.
+"""
 
 import numpy as np
 

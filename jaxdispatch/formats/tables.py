@@ -1,4 +1,8 @@
-"""A CSV file or a sheet as rows of cells, with errors that name the file, row and column."""
+"""A CSV file or a sheet as rows of cells, with errors that name the file, row and column.
+
+A table is read in layers: this finds the header, `layout.py` sets the table upright, and `periods.py`, `measures.py`
+and `terms.py` read its times, units and letters. Each adds what it converted to the table's `converted`.
+"""
 
 import csv
 import io
