@@ -3,6 +3,8 @@
 Clarabel sees the convex hull of each unit's curve, and only proposes multipliers. The proof takes the lowest of
 `objective - price * output` over fine cells outside the zones, and of all other variables over their limits.
 A long horizon is cut into windows. No ramp leads from one to the next, and each sells its stores' energy to the next.
+
+That sale is at a guessed price, which cancels in the sum. A store may give and take at once, which only lowers a bound.
 """
 
 import heapq
