@@ -1,4 +1,8 @@
-"""One wanted schedule: the lowest cost + price * emission, among those within a cap on emission."""
+"""One wanted schedule: the lowest cost + price * emission, among those within a cap on emission.
+
+`memetic` aims its workers at it. Any other algorithm sees one objective, with the cap as a constraint, and its
+history follows that objective.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
