@@ -18,8 +18,10 @@ from jaxdispatch.schema.violations import Violation
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 _OPENING = """# Reference of the Python API
 
-`python scripts/reference.py` writes this page from the docstrings. [The Python API](python.md) has examples.
+`python scripts/reference.py` writes this page from the docstrings. [Working in Python](python.md) has examples.
 """
+_TOLD_IN_PYTHON_MD = ("InputError", "InputWarning", "Interrupted", "to_pandas")
+_FOR_OUR_WRITERS = ("arrays", "columns", "given", "highlights")  # members that serve the package's own files and checks
 
 
 def _call(name: str, function: object) -> str:
@@ -27,6 +29,10 @@ def _call(name: str, function: object) -> str:
     signature = inspect.signature(function)
     parameters = [one.replace(annotation=one.empty) for one in signature.parameters.values() if one.name != "self"]
     return name + str(inspect.Signature(parameters)).replace("<class 'float'>", "float")
+
+
+def _is_listed(name: str) -> bool:
+    return name[0] != "_" and name not in (*_TOLD_IN_PYTHON_MD, *_FOR_OUR_WRITERS)
 
 
 def _own_classes(thing: type) -> list[type]:
@@ -40,7 +46,7 @@ def _members(thing: type) -> Iterator[tuple[str, str]]:
         for node in ast.parse(source).body[0].body:
             if isinstance(node, ast.AnnAssign) and node.target.id[0] != "_":
                 yield node.target.id, source.splitlines()[node.end_lineno - 1].partition("  # ")[2]
-            elif isinstance(node, ast.FunctionDef) and node.name[0] != "_" and (text := ast.get_docstring(node)):
+            elif isinstance(node, ast.FunctionDef) and _is_listed(node.name) and (text := ast.get_docstring(node)):
                 member = vars(base)[node.name]
                 yield node.name if isinstance(member, property | cached_property) else _call(node.name, member), text
 
@@ -59,7 +65,7 @@ def reference() -> str:
     parts = [_OPENING]
     for module, answers in ((jaxdispatch, (Bounds, Check, Prices, Scored, Violation)), (kernels, ())):
         named = {name: getattr(module, name) for name in module.__all__} | {one.__name__: one for one in answers}
-        order = sorted(named, key=lambda name: (inspect.isclass(named[name]), name))
+        order = sorted(filter(_is_listed, named), key=lambda name: (inspect.isclass(named[name]), name))
         parts += [f"## `{module.__name__}`\n", *(_entry(name, named[name]) for name in order)]
     return "\n".join(parts)
 
