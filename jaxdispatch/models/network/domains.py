@@ -2,6 +2,8 @@
 
 A matrix with the network's pattern is then a batch of small dense blocks and one for the separator, so that solving
 with it takes a few wide products on any device.
+
+The interior point's elimination would not serve a power flow: it is symmetric, and its small steps are slower.
 """
 
 import heapq
