@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxdispatch.runs.devices import configure
     from jaxdispatch.schema.case import Case
 
+__version__ = "0.2.0"
 _HOMES = {
     "api.answers": ["Result", "Sweep", "load_result", "load_sweep"],
     "api.bounding": ["bound"],

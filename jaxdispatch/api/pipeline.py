@@ -12,6 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxdispatch import __version__
 from jaxdispatch.errors import InputError
 from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json
 from jaxdispatch.runs.checkpoints import Checkpoints
@@ -126,7 +127,7 @@ def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: 
             f"HiGHS was stopped for time in {sum(timeouts):,} of its solves: a faster machine may find better schedules"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    versions = {name: _version(name) for name in ("jaxdispatch", "jax", "jaxlib", "numpy", "scipy", "optax")}
+    versions = {name: _version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "optax")}
     return {
         "format_version": FORMAT_VERSION,
         "command": job.identity["command"],
@@ -140,7 +141,7 @@ def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: 
         "seed": job.seed,
         "precision": job.precision,
         "device": ", ".join(sorted(set(devices))),
-        "versions": versions | {"python": platform.python_version()},
+        "versions": {"jaxdispatch": __version__, **versions, "python": platform.python_version()},
         "evaluations": max(evaluations),
         "compile_seconds": float(np.sum(seconds, 0)[0]),
         "search_seconds": float(np.sum(seconds, 0)[1]),

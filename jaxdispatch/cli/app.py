@@ -3,9 +3,11 @@
 import gc
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from jaxdispatch import __version__
 from jaxdispatch.cli import inspecting, searching
 from jaxdispatch.cli.console import tell
 from jaxdispatch.errors import Converted, InputError
@@ -23,6 +25,19 @@ for command in (
     inspecting.report, inspecting.cases,
 ):  # fmt: skip
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxdispatch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Those that come before a command."""
 
 
 def main() -> None:

@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxdispatch import __version__
 from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.execution import Progress, run_chunk
@@ -40,6 +42,34 @@ def connected(scheduler: object) -> Iterator[Any]:
         yield client
 
 
+def _submit(client: Any, job: Job, chunk: Chunk, key: str) -> Any:
+    """A future for the chunk's outcome, or for the words of a refusal from a worker with another version.
+
+    Dask ends a worker that cannot unpickle its task. So the chunk travels as bytes, with a local function, which is
+    sent whole and needs nothing of this package.
+    """
+    from distributed.protocol.pickle import dumps
+
+    def run_if_same(version: str, work: bytes) -> object:
+        import pickle
+
+        from distributed import get_worker
+
+        try:
+            import jaxdispatch
+        except ImportError:
+            found = "no jaxdispatch"
+        else:
+            found = f"jaxdispatch {getattr(jaxdispatch, '__version__', '0.1.0')}"  # that one did not state it
+        if found == f"jaxdispatch {version}":
+            return pickle.loads(work)()
+        worker = get_worker()
+        name = "" if worker.name == worker.address else f"{worker.name!r} "
+        return f"the Dask worker {name}at {worker.address} has {found}, and this process has {version}"
+
+    return client.submit(run_if_same, __version__, dumps(partial(run_chunk, job, chunk)), key=key)
+
+
 def run_on_cluster(
     client: Any,
     job: Job,
@@ -60,12 +90,14 @@ def run_on_cluster(
                 warn_at = np.inf
             while waiting and len(running) < 2 * workers + 2:
                 chunk = waiting.pop()
-                running[client.submit(run_chunk, light, chunk, key=f"jaxdispatch-{tag}-{chunk.number}")] = chunk
+                running[_submit(client, light, chunk, f"jaxdispatch-{tag}-{chunk.number}")] = chunk
             if not (done := [future for future in running if future.done()]):
                 stop.wait(0.05)
                 continue
             for future in done:
                 outcome = future.result()
+                if isinstance(outcome, str):
+                    raise InputError(f"{outcome}. Install that there or stop the worker, and repeat the command")
                 checkpoints.save(running.pop(future).name, outcome)
             if progress:
                 progress(1 - (len(waiting) + len(running)) / len(chunks))
@@ -73,8 +105,8 @@ def run_on_cluster(
         raise
     except Exception as error:
         raise InputError(
-            f"the cluster failed ({type(error).__name__}: {error}). Every worker needs this version of jaxdispatch "
-            "and the memory for one chunk. Finished chunks are saved: repeat the command to go on"
+            f"the cluster failed ({type(error).__name__}: {error}). Every worker needs the memory for one chunk. "
+            "Finished chunks are saved: repeat the command to go on"
         ) from error
     finally:
         for future in running:
