@@ -19,6 +19,7 @@ from jaxdispatch.array_types import Numbers
 
 Answer = TypeVar("Answer")
 _UNROLLED = 24  # steps in a GPU's round: more spare launches, and compile slower
+_FEW_ROWS = 16
 _DROPS_BARRIERS, _BARRIER_PASS = jax.__version_info__ < (0, 12), "cse_barrier_expander"
 
 
@@ -205,6 +206,13 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
         return [each(one, other) for each, one, other in zip(operations, ones, others, strict=True)]
 
     return lax.reduce(list(terms), neutral, combine, [terms[0].ndim - 1])
+
+
+def sum_of_rows(term: Callable[..., Array], *arrays: Numbers) -> Array:
+    """The sum of `term` over the arrays' rows. A few are written out, which a GPU fuses where it would not a sum."""
+    if len(arrays[0]) > _FEW_ROWS:
+        return jax.vmap(term)(*arrays).sum(0)
+    return reduce(jnp.add, map(term, *arrays))
 
 
 def filled_to_warps(values: Numbers) -> Array:

@@ -1,16 +1,22 @@
 """A GPU's form of each computation, run on the CPU beside the CPU's own."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxdispatch import check, kernels, platforms
+from jaxdispatch.arrays import cast
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import overwrite
 from jaxdispatch.platforms import Target
 from jaxdispatch.problems.local_search import Episodes
 from jaxdispatch.problems.repair.classic_commitment import history
+from jaxdispatch.solvers.moves.pair_commitment import _best_pair
+from jaxdispatch.solvers.moves.pair_leaps import best_pair_by_leaps, leaps_of
+from jaxdispatch.solvers.moves.state_counters import counters_of
 from tests import plain
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -168,3 +174,23 @@ def test_in_a_users_program_a_scan_has_each_platforms_own_parts():
     for platform, own, other in (("cpu", "sine", "cosine"), ("cuda", "cosine", "sine")):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert (f"stablehlo.{own}" in text, f"stablehlo.{other}" in text) == (True, False)
+
+
+@pytest.mark.parametrize(("units", "hours", "dtype"), [(5, 7, np.float64), (1, 3, np.float32), (4, 5, np.float32)])
+@pytest.mark.slow(keep=1)
+def test_both_programmes_for_a_pair_find_the_cheapest_of_all_patterns(units, hours, dtype):
+    case, rng, batch = plain.random_commitment(units, units=units, hours=hours), np.random.default_rng(0), 12
+    counters = cast(counters_of(kernels.make_problem(case).rules, hours), dtype)
+    costs, weight = rng.uniform(0, 300, (hours, 2, 2, batch)).astype(dtype), rng.random(batch).astype(dtype)
+    pair = rng.integers(units, size=(2, batch), dtype=np.int32)
+    patterns = np.array(list(itertools.product([0, 1], repeat=hours)))
+    histories = np.array([[plain.unit_history(unit, on) for on in patterns] for unit in case["units"]])
+    starts = np.where(histories[..., 1] > 0, np.inf, histories[..., 0])
+    hourly = costs[np.arange(hours), patterns[:, None], patterns].sum(2)
+    totals = hourly + weight * (starts[pair[0]].T[:, None] + starts[pair[1]].T)
+    for found in (
+        in_form("cpu", _best_pair, costs, counters, pair, weight),
+        in_form("gpu", lambda own: best_pair_by_leaps(costs, leaps_of(own), pair, weight), counters),
+    ):
+        first, second = np.tensordot(found, 2 ** np.arange(hours)[::-1], (1, 0))
+        np.testing.assert_allclose(totals[first, second, np.arange(batch)], totals.min((0, 1)), rtol=1e-4)

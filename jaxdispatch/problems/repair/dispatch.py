@@ -13,15 +13,15 @@ from jax import Array, lax
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import by_member, cast, clip, floating
 from jaxdispatch.models.fleet import batch_last
-from jaxdispatch.models.limits import Limits, Ranges
+from jaxdispatch.models.limits import Limits
 from jaxdispatch.models.ramps import Ramps
-from jaxdispatch.platforms import by_platform, materialise, most_in_batch, scan_in_place
+from jaxdispatch.platforms import materialise, scan_in_place
 from jaxdispatch.problems.repair.balance import Period, accepted_imbalance, balance, deficit_of, next_seeds
 from jaxdispatch.problems.repair.levels import Level, held_by_levels, level_misses, viable_levels
+from jaxdispatch.problems.repair.zones import across_zones, within_ranges
 
 METHODS = ("fast", "pdad", "all", "single")
 _MOST_SWEEPS = 8  # more cross more zones, and hold up the whole batch
-_ROOM_FOR_LOSSES = 3  # MW of room sought for each MW of deficit, since a part of it is lost on the way
 
 
 class _Task(NamedTuple):
@@ -52,38 +52,6 @@ class _Frame(NamedTuple):
         lowest, highest = ramps.reach(before)
         low, high = by_member(self.low), by_member(self.high)
         return clip(lowest, low, high), clip(highest, low, high)
-
-
-def _within(ranges: Ranges, period: Period, landing: Array) -> Period:
-    """The period with each unit held to the allowed range nearest to its landing, or if that is NaN to its start."""
-    guide = jnp.where(jnp.isnan(landing), period.start, landing)
-    low, high = (clip(end, period.low, period.high) for end in ranges.nearest(guide, period.low, period.high))
-    return period._replace(start=clip(period.start, low, high), low=low, high=high)
-
-
-def _crossings(ranges: Ranges, period: Period, held: Period) -> Array:
-    """Where units land if `held` to their ranges they cannot balance the period; NaN for those that stay.
-
-    The narrowest zones are crossed, until the ranges beyond them have room for the deficit.
-    """
-    at_start, at_low, at_high = (deficit_of(held.loss, held.demand, power) for power in held[:3])
-    # Where an incremental loss passes 1, the start can do better than the end of the ranges.
-    short, surplus = jnp.minimum(at_start, at_high), -jnp.maximum(at_start, at_low)
-    needed = jnp.maximum(short, surplus) - accepted_imbalance(period.demand)
-
-    def choose_zones() -> Array:
-        rising = short > surplus
-        edge = jnp.where(rising, held.high, held.low)
-        near, far = ranges.beyond(edge, rising, period.low, period.high)
-        width, room, unit = jnp.abs(near - edge), jnp.abs(far - edge), jnp.arange(len(edge))[:, None]
-        sooner = (width[:, None] < width) | ((width[:, None] == width) & (unit[:, None] < unit))
-        room_before = jnp.where(sooner, room[:, None], 0).sum(0)
-        return jnp.where(room_before < needed * (1 if held.loss is None else _ROOM_FOR_LOSSES), near, jnp.nan)
-
-    def only_if_needed() -> Array:  # the choice is quadratic in the units
-        return lax.cond(most_in_batch(needed > 0), choose_zones, lambda: jnp.full_like(held.low, jnp.nan))
-
-    return by_platform(cpu=only_if_needed, gpu=choose_zones)
 
 
 def _balanced(method: str, task: _Task, period: Period, seeds: Array) -> Array:
@@ -117,9 +85,9 @@ def _sweep(method: str, task: _Task, landings: Array | None, cross: bool = False
         period = Period(clip(wanted, low, high), low, high, demand, jnp.asarray(limits.share), limits.loss)
         if limits.ranges is not None:
             if cross:
-                crossed = _crossings(limits.ranges, period, _within(limits.ranges, period, landing))
-                landing = jnp.where(jnp.isnan(crossed), landing, crossed)
-            period = _within(limits.ranges, period, landing)
+                period, landing = across_zones(limits.ranges, period, landing)
+            else:
+                period = within_ranges(limits.ranges, period, landing)
         output = _balanced(method, task, period, before.seeds)
         if stores is not None and level is not None:
             level = level.drained(stores.drain(jnp, output[stores.units].T), viable)

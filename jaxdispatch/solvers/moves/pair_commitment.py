@@ -14,9 +14,10 @@ from jax import Array, lax
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import lookup, matmul, tag_of, take_rows, with_tag
 from jaxdispatch.operators import draws
-from jaxdispatch.platforms import materialise, scan
+from jaxdispatch.platforms import by_platform, materialise
 from jaxdispatch.problems.local_search import Episodes
 from jaxdispatch.problems.repair.balance import accepted_imbalance
+from jaxdispatch.solvers.moves.pair_leaps import best_pair_by_leaps, leaps_of
 from jaxdispatch.solvers.moves.state_counters import BARRED, Counters, advance
 from jaxdispatch.solvers.moves.supply_curves import Supply, Total, at_knot, locate
 
@@ -29,8 +30,9 @@ class _Running(NamedTuple):
     value: Array
 
 
-def _best_pair(costs: Array, first: Counters, second: Counters, start_weight: Array) -> Array:
-    """The cheapest states [2, periods, batch] of two units under `costs` >= 0 [periods, 2, 2, batch]."""
+def _best_pair(costs: Array, counters: Counters, pair: Array, start_weight: Array) -> Array:
+    """The cheapest states [2, periods, batch] of `pair` [2, batch] under `costs` >= 0 [periods, 2, 2, batch]."""
+    first, second = (materialise(Counters(*(table[:, unit] for table in counters))) for unit in pair)
     states, batch = first.initial.shape
     options = np.eye(2, dtype=costs.dtype)[(np.arange(states) < first.on_states).astype(int)].T[..., None]
     numbers = jnp.arange(states * states, dtype=jnp.int32).reshape(states, states, 1)
@@ -52,8 +54,8 @@ def _best_pair(costs: Array, first: Counters, second: Counters, start_weight: Ar
         return lookup(before.reshape(-1, batch), state, jnp.arange(batch, dtype=jnp.int32)), state
 
     start = tagged(jnp.where(first.initial[:, None] & second.initial, 1e-20, BARRED).astype(costs.dtype), numbers)
-    values, befores = scan(forward, start, costs)
-    path = scan(backward, tag(values.min((0, 1))).astype(jnp.int32), befores, reverse=True)[1]
+    values, befores = lax.scan(forward, start, costs)
+    path = lax.scan(backward, tag(values.min((0, 1))).astype(jnp.int32), befores, reverse=True)[1]
     return jnp.stack([path // states, path % states]) < first.on_states
 
 
@@ -92,6 +94,7 @@ def commit_pairs(
     )
     # With one unit the pair is that unit twice, and the second counts for nothing.
     counted = jnp.array([1, units > 1], dtype)[:, None, None]
+    leaps = leaps_of(counters)
 
     def exchange(count: Array, now: _Running) -> _Running:
         pair_key, noise_key = draws.split(episodes.keys_at(count))
@@ -105,8 +108,11 @@ def commit_pairs(
         costs = _hourly_values(now, pair_supply, change, demand) + noise
         costs += jnp.where(unmet > 0, steep * (0.1 + unmet / size), 0)
         costs = (costs - costs.min(1, keepdims=True)).reshape(periods, 2, 2, batch)
-        first, second = (materialise(Counters(*(table[:, unit] for table in counters))) for unit in pair)
-        step = materialise((_best_pair(costs, first, second, start_weight).astype(dtype) - was) * counted)
+        best = by_platform(
+            cpu=lambda: _best_pair(costs, counters, pair, start_weight),
+            gpu=lambda: best_pair_by_leaps(costs, leaps, pair, start_weight),
+        )
+        step = materialise((best.astype(dtype) - was) * counted)
 
         def updated(table: Array, rows: Numbers) -> Array:
             return table + step[0][..., None] * rows[0] + step[1][..., None] * rows[1]

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.commitment import CommitmentRules
-from jaxdispatch.platforms import by_platform, materialise
+from jaxdispatch.platforms import materialise
 
 BARRED = 1e30
 
@@ -48,7 +48,7 @@ def counters_of(rules: CommitmentRules, periods: int) -> Counters:
     return Counters(initial, on == up - 1, off == down + warm - 1, costs, hot)
 
 
-def advance(values: Array, counters: Counters, start_cost: Numbers, axis: int, add: Callable = jnp.add) -> Array:
+def advance(values: Array, counters: Counters, start_cost: Numbers, axis: int, add: Callable) -> Array:
     """The lowest value at each state after one more hour, from `values` [..., units] with the states on `axis`.
 
     Each result is one of `values`, or for a start `add(value, cost)` with `start_cost` [2, units].
@@ -67,20 +67,13 @@ def advance(values: Array, counters: Counters, start_cost: Numbers, axis: int, a
 
     started = jnp.pad(counters.started, ((0, len(counters.stopped)), (0, 0)))
 
-    def cheapest_start(read: Callable[[int], Array]) -> Array:  # unrolled, since a reduction would not vectorise
-        warm = [read(first_off + 1 + hours) + hot for hours, hot in enumerate(counters.hot)]
-        return lower(add(read(first_off), start_cost[0]), add(materialise(reduce(lower, warm)), start_cost[1]))
-
-    # A CPU works it out once. On a GPU that would be a kernel of its own, so each state does.
-    starting = by_platform(
-        cpu=lambda: only(started, materialise(cheapest_start(at))),
-        gpu=lambda: cheapest_start(lambda number: only(started, at(number))),
-    )
+    warm = [at(first_off + 1 + hours) + hot for hours, hot in enumerate(counters.hot)]  # a reduction would be slower
+    cheapest_start = lower(add(at(first_off), start_cost[0]), add(materialise(reduce(lower, warm)), start_cost[1]))
     one_down = [(-1, 1, 0) if other == axis else (0, 0, 0) for other in range(values.ndim)]
     ways = [
         only(state != first_off - 1, lax.pad(values, jnp.asarray(BARRED, values.dtype), one_down)),
         only((state == 0) | (state == first_off), values),
-        starting,
+        only(started, materialise(cheapest_start)),
         only(jnp.pad(counters.stopped, ((first_off, 0), (0, 0))), at(0)),
     ]
     return reduce(lower, ways)
