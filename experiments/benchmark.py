@@ -13,6 +13,7 @@ from benchmarks.measure import CORES, ours
 SECTIONS = {
     "device": "device.speed",
     "dispatch": "dispatch.speed",
+    "step": "dispatch.beside",
     "scaling": "dispatch.scaling",
     "network": "network.speed",
     "power-flow": "network.power_flow",

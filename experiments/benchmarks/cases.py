@@ -6,14 +6,19 @@ import jaxdispatch
 
 
 def case_of(name: str) -> dict:
-    """A bundled case, or one like "deed10 with zones" or "rts73 with a store".
+    """A bundled case, or one like "deed10 with zones", "rts73 with a store" or "ieee30 with cost alone".
 
     Each unit then has two zones, which take a sixth of its range. The store gives 50 MW for three hours.
+    A cost alone is smooth, so that its optimum is the answer.
     """
     case = jaxdispatch.load_case(name.split(" with ")[0]).to_dict()
     if name.endswith(" with a store"):
         figures = {"p_min": -50, "p_max": 50, "energy_mwh": 150, "initial_mwh": 75, "charge_efficiency": 0.85}
         case["units"].append({"name": "Store", "kind": "storage", **figures})
+    for unit in case["units"] if name.endswith(" with cost alone") else ():
+        unit.pop("emission", None)
+        unit["cost"] = {term: value for term, value in unit["cost"].items() if term not in ("d", "e")}
+        unit.pop("prohibited_zones", None)
     for unit in case["units"] if name.endswith(" with zones") else ():
         low, span = unit["p_min"], unit["p_max"] - unit["p_min"]
         unit["prohibited_zones"] = [[low + span * end for end in zone] for zone in ((0.25, 0.32), (0.6, 0.7))]

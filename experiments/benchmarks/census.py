@@ -59,7 +59,7 @@ FAMILIES = [
     Limit("uc10", "enh-moead", 1_600, 0),
     Limit("uc10", "nsga2", 350, 2),
     Limit("uc10", "smode-sf", 270, 0),
-    Limit("uc100", "memetic", 670, 0),
+    Limit("uc100", "memetic", 320, 0),
 ]
 # The usual rivals, and other cases of those kinds, in float64.
 OTHER_CASES = [
@@ -71,10 +71,10 @@ OTHER_CASES = [
     Limit("deed15", "moead-dram", 10_000, 0),
     Limit("deed30", "moead-dram", 10_000, 0),
     Limit("gaing6", "moead-dram", 10_000, 2),
-    Limit("deed10 with zones", "moead-dram", 19_000, 2),
+    Limit("deed10 with zones", "moead-dram", 15_000, 2),
     Limit("deed40", "memetic", 560, 0),
     Limit("uc100", "enh-moead", 1_600, 0),
-    Limit("uc10", "memetic", 670, 0),
+    Limit("uc10", "memetic", 320, 0),
     Limit("rts73 with a store", "enh-moead", 21_000, 0),
 ]
 

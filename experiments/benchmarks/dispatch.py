@@ -11,6 +11,7 @@ from common import igd, non_dominated, table
 
 import jaxdispatch
 from benchmarks import pymoo_peer
+from benchmarks.cases import case_of
 from benchmarks.measure import CORES, in_processes, ours
 
 
@@ -48,6 +49,20 @@ def _scalar_loop(options: Namespace, budget: int) -> tuple[float, list]:
     processes = [subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE) for _ in range(CORES)]
     answers = [json.loads(process.communicate()[0]) for process in processes]
     return float(np.mean([answer["search_seconds"] for answer in answers])), [f for a in answers for f in a["fronts"]]
+
+
+def beside(options: Namespace) -> None:
+    """Twenty runs of `moead-dram`, in turn with another checkout. The ratio is the median of the turns'."""
+    rows = []
+    for name in ("deed10", "deed5", "deed15", "deed30", "deed10 with zones", "island7") if options.beside else ():
+        budget = {"runs": 20, "evaluations": 2_000 if options.quick else 40_000, "device": options.device}
+        turns = [[ours(case_of(name), "moead-dram", own, **budget) for own in (None, options.beside)] for _ in range(3)]
+        ratio = np.median([other.microseconds / this.microseconds for this, other in turns])
+        reference = non_dominated(np.concatenate([front for run in turns[0] for front in run.fronts]))
+        quality = [float(np.mean([igd(front, reference) for front in run.fronts])) for run in turns[0]]
+        rows.append({"case": name, "times as fast": ratio, "mean IGD": quality[0], "the other's": quality[1]})
+    if rows:
+        table(options.out / "step.csv", rows)
 
 
 def scaling(options: Namespace) -> None:

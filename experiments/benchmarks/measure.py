@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,16 @@ def in_processes(function: Callable, jobs: Iterable[tuple], one_thread: bool = F
         os.environ.update(before)
 
 
+def in_checkout(checkout: Path | None, function: Callable, *arguments: object) -> Any:
+    """In a new process, whose package is that of another checkout if one is given. It takes this process's path."""
+    added = [str(checkout.resolve())] if checkout else []
+    sys.path[:0] = added
+    try:
+        return in_processes(function, [arguments])[0]
+    finally:
+        del sys.path[: len(added)]
+
+
 def in_turns(function: Callable, jobs: Iterable[tuple]) -> list:
     """For jobs that are not timed: a new process each, and a few at a time."""
     with ProcessPoolExecutor(min(CORES, 4), multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
@@ -69,5 +80,5 @@ def _solve(case: Any, algorithm: str, options: dict[str, Any]) -> Measured:
     return Measured(result.fronts, result.summary, result.history, progress[-1][1], peak_mb(), np.array(progress))
 
 
-def ours(case: Any, algorithm: str, **options: Any) -> Measured:
-    return in_processes(_solve, [(case, algorithm, options)])[0]
+def ours(case: Any, algorithm: str, checkout: Path | None = None, **options: Any) -> Measured:
+    return in_checkout(checkout, _solve, case, algorithm, options)

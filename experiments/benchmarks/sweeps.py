@@ -1,6 +1,5 @@
 """Sweeps: memory and throughput as the number of short runs grows, and many commitments of a real fleet."""
 
-import sys
 import tempfile
 import time
 from argparse import Namespace
@@ -12,7 +11,7 @@ import numpy as np
 from common import table
 
 import jaxdispatch
-from benchmarks.measure import in_processes, peak_mb
+from benchmarks.measure import in_checkout, in_processes, peak_mb
 
 EVALUATIONS = 2_000
 
@@ -92,13 +91,8 @@ def _timed(function: Callable, *arguments: object) -> tuple[np.ndarray, dict]:
 
 
 def _in_turn(beside: Path | None, *job: object) -> dict[str, tuple[np.ndarray, dict]]:
-    """In this checkout, and in the other. A new process takes this one's path."""
-    measured = {"this": in_processes(_timed, [job])[0]}
-    if beside:
-        sys.path.insert(0, str(beside.resolve()))
-        measured["other"] = in_processes(_timed, [job])[0]
-        del sys.path[0]
-    return measured
+    checkouts = {"this": None} | ({"other": beside} if beside else {})
+    return {name: in_checkout(checkout, _timed, *job) for name, checkout in checkouts.items()}
 
 
 def commitments(options: Namespace) -> None:

@@ -35,10 +35,14 @@ def bound(case: CaseLike, seconds: float | None = None) -> Bounds:
 
     With `seconds`, it works on higher bounds for cost and emission, until at most so long after the call began.
     """
-    if seconds is not None and (isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= seconds < 1e9):
-        raise InputError(f"seconds must be a finite number, 0 or more, not {seconds!r}")
+    check_seconds(seconds)
     deadline = Deadline(seconds or 0)
     return bounds_under(load_case(case), {"demand_scale": 1.0}, deadline)
+
+
+def check_seconds(seconds: float | None) -> None:
+    if seconds is not None and (isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= seconds < 1e9):
+        raise InputError(f"seconds must be a finite number, 0 or more, not {seconds!r}")
 
 
 def bounds_under(case: Case, settings: Settings, deadline: Deadline | None = None) -> Bounds:

@@ -46,8 +46,6 @@ def check(
     each DC line in service: the MW that it takes, and the voltages at its from-end and its to-end; over
     several periods it is [period, line, 3].
     """
-    from jaxdispatch.audit.schedule import audit
-
     case, scale = load_case(case), float(SETTINGS["demand_scale"].parse("demand_scale", demand_scale))
     if not 0 <= tolerance < np.inf:
         raise InputError(f"tolerance must be a finite number of MW, 0 or more, not {tolerance!r}")
@@ -68,6 +66,8 @@ def check(
             beside[companion.name] = (
                 _labelled(case, source, companion) if companion.rows else _by_unit(case, source, companion.name)
             )
+    from jaxdispatch.audit.schedule import audit  # which starts JAX, so bad input is refused first
+
     values, found = audit(case, power, beside, scale, tolerance)
     found = sorted(found, key=lambda one: one.period)
     return Check(float(values[0]), float(values[1]) if case.has_emission else None, not found, found)

@@ -3,9 +3,6 @@
 from pathlib import Path
 
 from jaxdispatch.api.answers import load_result, load_sweep
-from jaxdispatch.reports.contents import figures_of
-from jaxdispatch.reports.figures import save_figure
-from jaxdispatch.reports.page import write_page
 from jaxdispatch.results.folder import write_prices
 from jaxdispatch.results.storage import locked
 
@@ -15,6 +12,11 @@ def rebuild_report(folder: Path) -> list[Path]:
     is_sweep = (folder / "sweep.csv").exists()
     figures, written = {}, []
     result = None if is_sweep else load_result(folder)
+    # These take a second to load, so a wrong folder is refused first.
+    from jaxdispatch.reports.contents import figures_of
+    from jaxdispatch.reports.figures import save_figure
+    from jaxdispatch.reports.page import write_page
+
     with locked(folder):
         if result is None:
             figures["sweep"] = load_sweep(folder).plot()

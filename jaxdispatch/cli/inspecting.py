@@ -35,8 +35,10 @@ def bound(
     ] = None,
 ) -> None:
     """Prove lower bounds on the cost and the emission; with --json, also on weighted sums along the front."""
+    from jaxdispatch.api.bounding import check_seconds
     from jaxdispatch.reports.proofs import rounded_down
 
+    check_seconds(seconds)  # before JAX loads
     loaded = jaxdispatch.load_case(case)
     jaxdispatch.configure()
     bounds = jaxdispatch.bound(loaded, seconds)
@@ -70,7 +72,6 @@ def check(
     from jaxdispatch.results.tables import number
 
     loaded = jaxdispatch.load_case(case)
-    jaxdispatch.configure()
     found = jaxdispatch.check(
         loaded, schedule, tolerance, on=on, voltage_pu=voltages, dc_lines=dc_lines, demand_scale=demand_scale
     )
