@@ -3,6 +3,7 @@
 Both forms give the same answer, to rounding. The compilers' workarounds live here too, away from the physics.
 """
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,6 +22,7 @@ Answer = TypeVar("Answer")
 _UNROLLED = 24  # steps in a GPU's round: more spare launches, and compile slower
 _FEW_ROWS = 16
 _DROPS_BARRIERS, _BARRIER_PASS = jax.__version_info__ < (0, 12), "cse_barrier_expander"
+_OWN_OPTIONS = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 
 
 class Tuning(IntEnum):
@@ -59,7 +61,9 @@ class Target(NamedTuple):
         options["xla_disable_hlo_passes"] = ",".join([_BARRIER_PASS] * _DROPS_BARRIERS + self._splitting_passes)
         if jax.__version_info__ < (0, 11):  # the older emitters compile in half the time
             options["xla_cpu_use_fusion_emitters"] = self.tuning == Tuning.FULL
-        return options
+        # A user's flags prevail, but for the two options that differ from program to program.
+        flags = os.environ.get("XLA_FLAGS", "")
+        return {name: value for name, value in options.items() if name in _OWN_OPTIONS or f"--{name}=" not in flags}
 
     def compiled(self, compile_with: Callable[[dict], Answer]) -> Answer:
         """XLA makes one kernel of a tiny loop, and that cannot hold a barrier. Such a program then goes without any."""

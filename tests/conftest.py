@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import defaultdict
 
@@ -8,9 +9,11 @@ from hypothesis import HealthCheck, settings
 import jaxdispatch
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # for the commands that tests start
-if jax.__version_info__ < (0, 11):
-    # Compiling is most of the tests' time, and the older emitters halve it. A search's loop still asks for its own.
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
+# Compiling is most of the tests' time. A search's own programs keep their level of optimisation.
+QUICK_TO_COMPILE = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+QUICK_TO_COMPILE += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] = " ".join([*QUICK_TO_COMPILE, os.environ.get("XLA_FLAGS", "")]).strip()
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 jaxdispatch.configure(cores=2)
 if cache := jax.config.jax_compilation_cache_dir:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache  # for Dask's workers

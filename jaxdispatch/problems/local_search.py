@@ -58,6 +58,7 @@ class Demands(NamedTuple, Generic[Solved]):
     on_devices: Callable[[Callable, np.ndarray, Rows], Rows]
     on_host: Callable[[int], tuple[Case, Solved]]
     origin: Case | None = None  # in a sweep, the case that it varies
+    is_searched: bool = False  # whether steps follow the starts
 
 
 class Starts(NamedTuple, Generic[Solved]):
@@ -75,6 +76,7 @@ class LocalSearch(ABC, Generic[Solved]):
     """A registered dataclass, which its problem carries. `weights` are [members, objectives], in their own units."""
 
     tuning: ClassVar[Tuning] = Tuning.LIGHT  # the most that the moves repay
+    scoring_tuning: ClassVar[Tuning] = Tuning.LIGHT  # the same for scoring and archiving what they reach
     has_starts = False  # for the problem's `starts`, from which `guesses` are then made
 
     @abstractmethod

@@ -220,7 +220,7 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
             tangent_at = np.repeat((coarse.low + coarse.high)[..., None] / 2, price.shape[1], -1)
         scales = _Prices(scale, coarse.stores and _NEARBY * scale.mean(0) / case.hours)
         with jax.enable_x64(False):  # the ascent only proposes, so float32 will do
-            proposals.append(run_compiled(_propose, coarse, prices, scales, tangent_at))
+            proposals.append(run_compiled(_propose, coarse, prices, scales, tangent_at, tuning=Tuning.LIGHT))
     values, is_end = np.empty(len(weights)), (weights > 0).sum(1) == 1
     for sums, grid in ((is_end, _FINE), (~is_end, _FINE_BETWEEN)):
         if not sums.any():

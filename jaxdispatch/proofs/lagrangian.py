@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jaxdispatch.array_types import Numbers
@@ -29,7 +28,7 @@ class Lines(NamedTuple):
 class _Ascent(NamedTuple):
     prices: Any
     extra: Any
-    moments: optax.OptState
+    moments: Any  # Adam's
     highest: Array  # the Lagrangian at `best`
     best: tuple
 
@@ -39,6 +38,8 @@ def ascend(evaluate: Callable[[Any, Any], tuple[Array, Any, Any]], prices: Any, 
 
     `evaluate(prices, extra)` gives the Lagrangian [objectives], its supergradient, and the next `extra`.
     """
+    import optax  # not for a network's bound, whose first answer it would hold up
+
     # The first steps are long, since the merit order can be far from the price of emission where losses are high.
     adam = optax.adam(optax.exponential_decay(0.5, _STEPS, 0.0006), b1=0.8, b2=0.95, eps=1e-6)
 

@@ -71,7 +71,8 @@ class ChunkRuns:
             return spec.searched_case(self._variants[place].variation), self._with(problem, figures[place])
 
         mw = np.array([leaves.get("demand_mw", problem.demand_mw) * leaves["demand_scale"] for leaves in figures])
-        demands = Demands(mw, self.rows, on_host, spec.searched_case(Variation()) if self._job.is_sweep else None)
+        origin = spec.searched_case(Variation()) if self._job.is_sweep else None
+        demands = Demands(mw, self.rows, on_host, origin, self._batch.steps > 0)
         return problem.local_search.starts(problem, self._batch.guesses, demands)
 
     def completed(self, number: int, report: Rows) -> Rows:

@@ -237,8 +237,9 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
         start, (state, _) = build(_start, Tuning.LIGHT if options.has_long_start else at_ends, segment.problem, lanes)
         work = advance = None
         if options.steps and isinstance(algorithm, Divisible):
-            work, rows = build(_work, segment.problem.local_search.tuning, segment, lanes, state)
-            advance, _ = build(_collect, Tuning.LIGHT, segment, lanes, state, rows)
+            search = segment.problem.local_search
+            work, rows = build(_work, search.tuning, segment, lanes, state)
+            advance, _ = build(_collect, search.scoring_tuning, segment, lanes, state, rows)
         elif options.steps:
             advance, _ = build(_advance, Tuning.FULL, segment, lanes, state)
     with jax.enable_x64(True):

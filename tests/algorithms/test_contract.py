@@ -10,6 +10,7 @@ import pytest
 
 from jaxdispatch import InputError, kernels
 from jaxdispatch.algorithms.presets import PRESETS
+from jaxdispatch.platforms import Target, Tuning
 from tests import commitments, fleets, plain
 
 KEY = jax.random.key(0)
@@ -28,11 +29,12 @@ def small(name, problem):
 
 
 @pytest.mark.parametrize(("kind", "name"), PAIRS)
-@pytest.mark.slow(keep=9)
+@pytest.mark.slow(keep=5)
 def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
     problem = kernels.make_problem(CASES[kind])
     algorithm, params = small(name, problem)
-    state = jax.eval_shape(algorithm.init, KEY, problem, params)
+    with Target("cpu", Tuning.LIGHT).tracing():  # the quickest form to trace
+        state = jax.eval_shape(algorithm.init, KEY, problem, params)
 
     def step(leaves):
         key, *rest = jax.tree.unflatten(structure, leaves)
@@ -52,8 +54,10 @@ def test_step_lowers_for_cuda_without_a_host_callback(name, kind):
 def test_step_keeps_the_shapes_and_dtype_of_its_state(name, kind, dtype, x64):
     problem = kernels.make_problem(CASES[kind], dtype)
     algorithm, params = small(name, problem)
-    state = jax.eval_shape(algorithm.init, KEY, problem, params)
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, jax.eval_shape(algorithm.step, KEY, problem, params, state))
+    with Target("cpu", Tuning.LIGHT).tracing():  # the test above traces all forms, which must agree in these
+        state = jax.eval_shape(algorithm.init, KEY, problem, params)
+        after = jax.eval_shape(algorithm.step, KEY, problem, params, state)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, after)
     assert state.members.objectives.dtype == dtype
 
 

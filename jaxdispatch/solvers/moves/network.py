@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.operators.population import Genes, join
+from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.defaults import SearchDefaults
 from jaxdispatch.problems.local_search import Demands, Episodes, LocalSearch, Starts
 from jaxdispatch.problems.network import NetworkProblem
@@ -20,6 +21,7 @@ from jaxdispatch.solvers.starts.optimal_flows import OptimalFlows
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NetworkSearch(LocalSearch[NetworkProblem]):
+    scoring_tuning = Tuning.NONE  # a power flow is little beside an optimal one
     has_starts = True
 
     def defaults(self, problem: NetworkProblem) -> SearchDefaults:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _COST, _TIE_BREAK, _NEGLIGIBLE = np.array([1.0, 0.0]), 1e-6, 1e-7
 _SHORT_OF_A_CAP = (0, 1e-4, 1e-2)  # of the way there, for blends that must end within it
+_SMALL = 150  # buses times periods
 _BALANCED = 1e-6  # per unit: a point from a solver that misses the balance by more is no power flow
 
 
@@ -48,7 +49,7 @@ class OptimalFlows:
         self._problem, self._count, self._demands = problem, count, demands
         self._ipopt: tuple[object, IpoptFlow] | None = None
         self._fallbacks = 0
-        self._points = self._answered([self._spread(number) for number in range(len(demands.mw))])
+        self._points = self._ends_on_host() or self._answered(list(map(self._spread, range(len(demands.mw)))))
 
     def starts(self) -> Starts[NetworkProblem]:
         """Flows will start at the cheapest point's median period. From a file's own, they may not converge at all."""
@@ -86,6 +87,18 @@ class OptimalFlows:
         report = self._demands.on_devices(_report, owners, rows | {"demand": self._demands.mw[owners]})
         ends = np.cumsum([0, *counts]).tolist()
         return [{name: array[first:last] for name, array in report.items()} for first, last in pairwise(ends)]
+
+    def _ends_on_host(self) -> list[list[OperatingPoint]]:
+        """Where one small search needs the two ends alone, Ipopt finds them long before a batch is compiled."""
+        problem, demands = self._problem, self._demands
+        is_small = self._count <= 2 and problem.wiring.buses * problem.periods <= _SMALL and problem.goal is None
+        if not (is_small and demands.is_searched and demands.origin is None):
+            return []
+        ends = [self._by_ipopt(0, _COST)]
+        if ends[0].feasible and problem.fleet.n_objectives > 1:
+            ends.append(self._by_ipopt(0, _for_the_cleanest(ends[0])))
+        self._fallbacks = 0  # the batch has given nothing up
+        return [ends] if all(end.feasible for end in ends) else []
 
     def _answered(self, asking: list[_Asking]) -> list[list[OperatingPoint]]:
         found: list[list[OperatingPoint]] = [[] for _ in asking]
@@ -125,7 +138,7 @@ class OptimalFlows:
     def _front(self, number: int, cheapest: OperatingPoint) -> _Asking:
         """The two ends, and then a point within each of the widest gaps; or with a goal, those that lead to it."""
         cost, emission = np.abs(cheapest.objectives) + 1e-9
-        weights = np.array([_TIE_BREAK, cost / emission])
+        weights = _for_the_cleanest(cheapest)
         (cleanest,) = yield from self._outside_zones([_Request(weights)])
         points = [cheapest, cleanest if cleanest.feasible else self._by_ipopt(number, weights)]
 
@@ -194,6 +207,12 @@ class OptimalFlows:
         if problem.periods > 1:
             return point
         return point._replace(power_mw=point.power_mw[None], polar=point.polar[None], price=point.price[None])
+
+
+def _for_the_cleanest(cheapest: OperatingPoint) -> np.ndarray:
+    """Weights that keep the sum about as large as the cost."""
+    cost, emission = np.abs(cheapest.objectives) + 1e-9
+    return np.array([_TIE_BREAK, cost / emission])
 
 
 def _optima(problem: NetworkProblem, rows: dict[str, Array]) -> dict[str, Array]:
