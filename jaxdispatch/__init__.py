@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 import jaxdispatch.import_time  # noqa: F401
+from jaxdispatch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxdispatch.api.answers import Result, Sweep, load_result, load_sweep
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from jaxdispatch.runs.devices import configure
     from jaxdispatch.schema.case import Case
 
-__version__ = "0.2.0"
 _HOMES = {
     "api.answers": ["Result", "Sweep", "load_result", "load_sweep"],
     "api.bounding": ["bound"],

@@ -194,3 +194,9 @@ def test_both_programmes_for_a_pair_find_the_cheapest_of_all_patterns(units, hou
     ):
         first, second = np.tensordot(found, 2 ** np.arange(hours)[::-1], (1, 0))
         np.testing.assert_allclose(totals[first, second, np.arange(batch)], totals.min((0, 1)), rtol=1e-4)
+
+
+def test_a_users_flag_prevails_but_not_over_a_programs_level(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256 --xla_backend_optimization_level=0")
+    options = Target("cpu").compiler_options
+    assert ("xla_cpu_prefer_vector_width" in options, options["xla_backend_optimization_level"]) == (False, 3)

@@ -23,7 +23,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
 def test_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     language, text = EXAMPLES[name]

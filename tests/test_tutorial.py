@@ -33,6 +33,7 @@ def test_the_tables_are_the_files():
     assert shown == [(DOCS / "tutorial" / "town" / name).read_text("utf-8") for name in ("units.csv", "demand.csv")]
 
 
+@pytest.mark.slow
 def test_the_commands_print_what_the_page_shows(tmp_path, monkeypatch):
     shutil.copytree(DOCS / "tutorial" / "town", tmp_path / "town")
     monkeypatch.chdir(tmp_path)

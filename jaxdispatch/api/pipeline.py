@@ -12,12 +12,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxdispatch import __version__
 from jaxdispatch.errors import InputError
 from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.claims import claim
 from jaxdispatch.runs.job import Job
+from jaxdispatch.version import __version__
 
 Out = str | os.PathLike[str] | None
 Outcomes = Callable[[], Iterator[dict[str, np.ndarray]]]  # reads each chunk's outcome anew

@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from jaxdispatch import __version__
 from jaxdispatch.cli import inspecting, searching
 from jaxdispatch.cli.console import tell
 from jaxdispatch.errors import Converted, InputError
+from jaxdispatch.version import __version__
 
 app = typer.Typer(
     help="The trade-off between cost and emission in power generation, batched in JAX.",

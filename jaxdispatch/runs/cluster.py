@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdispatch import __version__
 from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.execution import Progress, run_chunk
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.plan import Chunk
+from jaxdispatch.version import __version__
 
 _CONNECT_SECONDS, _PATIENCE_SECONDS = 15, 30
 

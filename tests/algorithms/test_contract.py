@@ -64,7 +64,7 @@ def test_step_keeps_the_shapes_and_dtype_of_its_state(name, kind, dtype, x64):
 @pytest.mark.parametrize(
     ("name", "dtype"), [(name, (jnp.float64, jnp.float32)[i % 2]) for i, name in enumerate(PRESETS)]
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_one_trace_serves_other_seeds_settings_and_figures(name, dtype, x64):
     problems = [kernels.make_problem(plain.random_dispatch(seed, zones=False), dtype) for seed in (1, 2)]
     algorithm, params = small(name, problems[0])
@@ -119,6 +119,7 @@ def test_refusals():
         kernels.make_problem("deed5", scale=0.5)
 
 
+@pytest.mark.slow
 def test_a_gradient_goes_through_the_steps_of_an_own_problem(x64):
     problem = kernels.FunctionProblem(lambda x: jnp.stack([x @ x, (x - 1) @ (x - 1)]), -np.ones(3), np.ones(3))
     algorithm, params = kernels.make_algorithm("moead", problem, population=12)

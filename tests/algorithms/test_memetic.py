@@ -14,7 +14,7 @@ BEST = plain.data("best_known")["cases"]
 @pytest.mark.parametrize(
     ("name", "most"), [("deed5", 43_000), ("static40", 121_420), ("gaing6", 15_449.91), ("uc10", 563_938)]
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_default_run_reaches_the_best_known(name, most):
     result = solve(name)
     assert result.summary["bounds"]["cost"] <= result.best_cost().cost <= most
@@ -51,6 +51,7 @@ def test_dispatch_with_zones_and_initial_outputs_matches_brute_force():
         assert (result.front.min(0) <= plain.best_dispatch(case) * (1 + 1e-5)).all()
 
 
+@pytest.mark.slow
 def test_commitment_matches_brute_force():
     for seed in range(4):
         case = plain.random_commitment(seed)

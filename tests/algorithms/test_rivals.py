@@ -62,8 +62,8 @@ def test_an_empty_niche_takes_its_nearest_member_first():
     assert (np.floor(order[3]), sorted(np.floor(order[2:]).tolist())) == (0, [0, 1, 2])
 
 
-@pytest.mark.slow(keep=2)
 @pytest.mark.parametrize("name", ["spea2", "nsga3", "gde3", "mopso"])
+@pytest.mark.slow
 def test_a_known_front_is_reached_under_a_constraint(name):
     def zdt1(x):
         distance = 1 + 9 * x[1:].mean()
@@ -93,8 +93,8 @@ def test_states_are_searched_too(name):
     assert check("uc10", result.best_cost()).feasible
 
 
-@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize(("has_losses", "optima"), [(True, [605.9984, 0.194179]), (False, [600.1114, 0.194203])])
+@pytest.mark.slow
 def test_the_six_units_have_the_optima_of_the_literature(has_losses, optima):
     case = {name: value for name, value in load_case("eed6").to_dict().items() if has_losses or name != "loss"}
     result = solve(case)

@@ -55,6 +55,7 @@ def test_it_runs_on_every_kind(case, precision):
     assert check(case, result.best_cost())[::2] == (pytest.approx(result.best_cost().cost), True)
 
 
+@pytest.mark.slow
 def test_ours_as_an_object_finds_what_it_does_by_name():
     with jax.enable_x64(True):
         algorithm, params = kernels.make_algorithm("moead", kernels.make_problem("deed5"), population=20)

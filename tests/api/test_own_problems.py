@@ -72,7 +72,7 @@ def wear(power):
 
 
 @pytest.mark.parametrize(("algorithm", "gap"), [("memetic", 1e-4), ("moead-dram", 1e-2)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_constraints_on_a_dispatch_cost_what_they_must(algorithm, gap):
     extras = {"gas": lambda s: s.power_mw[:, 0].sum() - 900, "line": lambda s: s.power_mw[:, :2].sum(1) - 330}
     best = solve(make_case(**CONVEX), algorithm, extra_constraints=extras, bounds=False).best_cost()
@@ -131,6 +131,7 @@ def test_a_value_that_a_function_reads_may_change_between_calls():
         assert solve(problem, evaluations=100).best_cost().cost == units.stop - units.start
 
 
+@pytest.mark.slow
 def test_a_callback_has_no_gradient_and_a_wrong_dtype_is_explained():
     def returning(dtype):
         def total(power):

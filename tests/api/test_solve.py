@@ -22,7 +22,7 @@ SMALL = {"algorithm": "moead-dram", "evaluations": 2000, "bounds": False}
         ("static40", "smode-sf", {"settings": {"demand_scale": 0.9}}),
     ],
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_every_dispatch_row_is_feasible_and_scored_right(name, algorithm, options):
     result, case = solve(name, algorithm, runs=3, evaluations=3000, bounds=False, **options), plain.bundled(name)
     assert result.summary["status"] == ["feasible"] * 3
@@ -33,7 +33,7 @@ def test_every_dispatch_row_is_feasible_and_scored_right(name, algorithm, option
 
 
 @pytest.mark.parametrize(("algorithm", "precision"), [("moead-sf", "float64"), ("nsga2", "float32")])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_every_network_row_is_feasible_for_pypower(algorithm, precision):
     result, case = solve("ieee30", algorithm, evaluations=20_000, precision=precision), plain.bundled("ieee30")
     assert result.best_cost().cost < 900
@@ -42,6 +42,7 @@ def test_every_network_row_is_feasible_for_pypower(algorithm, precision):
 
 
 @pytest.mark.parametrize(("algorithm", "precision"), [("enh-moead", "float64"), ("nsga2", "float32")])
+@pytest.mark.slow(keep=1)
 def test_every_commitment_row_is_feasible_and_scored_right(algorithm, precision):
     result = solve("uc10", algorithm, evaluations=100_000, precision=precision, bounds=False)
     assert result.summary["evaluations"] == 100_000
@@ -72,6 +73,7 @@ def test_the_printed_settings_are_reachable():
     assert result.history["lowest"][0, -1, 0] < result.history["lowest"][0, 0, 0]
 
 
+@pytest.mark.slow
 def test_seeds_repeat_and_runs_differ_on_any_number_of_devices():
     first, again, other = (solve("deed5", runs=21, seed=seed, **SMALL) for seed in (7, 7, 8))
     assert first.summary["device"] == "2 x cpu"
@@ -81,6 +83,7 @@ def test_seeds_repeat_and_runs_differ_on_any_number_of_devices():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_schedule_that_cannot_be_repaired_is_not_feasible(tmp_path):
     case = plain.random_dispatch(0, units=1, periods=1, losses="definite")
     middle = np.mean(case["units"][0]["prohibited_zones"])

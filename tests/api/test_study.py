@@ -25,6 +25,7 @@ def done(tmp_path_factory):
     return study(["eed6", LIGHTER], ALGORITHMS, out=folder, **OPTIONS), folder
 
 
+@pytest.mark.slow
 def test_the_tables_are_those_of_its_result_folders(done):
     found, folder = done
     folders = [folder / "runs" / case / label for case in ("eed6", "lighter") for label in ALGORITHMS]

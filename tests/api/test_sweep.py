@@ -16,6 +16,7 @@ from tests import plain
 SMALL = {"algorithm": "moead", "evaluations": 1000, "runs": 3}
 
 
+@pytest.mark.slow
 def test_table_fronts_and_ranking(tmp_path):
     grid = {"repair": ["fast", "pdad"], "scale": [0.3, 0.8], "demand_scale": [0.9, 1]}
     swept = sweep("deed5", grid=grid, out=tmp_path, **SMALL)

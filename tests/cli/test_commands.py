@@ -76,6 +76,7 @@ def test_a_users_first_five_minutes(tmp_path):
     assert all((folder / name).stat().st_size > 1000 for name in ("report.html", "fronts.png", "schedule.pdf"))
 
 
+@pytest.mark.slow
 def test_compare(tmp_path):
     folders = [tmp_path / name for name in ("long", "=$_{short", "other")]
     for folder, evaluations, scale in zip(folders, (6000, 500, 500), (1, 1, 0.9), strict=True):

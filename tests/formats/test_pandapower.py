@@ -46,6 +46,7 @@ def by_runopp(pp, net):
     return net
 
 
+@pytest.mark.slow
 def test_every_form_of_a_network_has_the_optimum_of_runopp(pp, tmp_path):
     net = town(pp)
     peer, case = by_runopp(pp, net), load_case(net)

@@ -85,6 +85,7 @@ def test_newton_catches_what_the_chord_misses_and_failures_disturb_no_other():
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+@pytest.mark.slow
 def test_the_sparse_chord_converges_without_newton(dtype, error, tmp_path, monkeypatch):
     monkeypatch.setattr(powerflow, "_NEWTON_ROUNDS", 0)
     ppc = pypower.case118()
@@ -109,6 +110,7 @@ def test_implicit_gradients_match_differences_and_survive_a_failed_point():
     np.testing.assert_allclose(jax.jit(jax.grad(total))(x), differences, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_newton_and_its_gradients_by_domains_match_pypower():
     ppc = networks.random_network(0, 130)
     grid = grid_of(load_case(ppc))

@@ -82,6 +82,7 @@ def test_hybrid_matches_quadrature(solar, hydro):
     np.testing.assert_allclose(jax.jit(expected_shortfall)(scheduled, None, solar, hydro), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_costs_follow_each_periods_figures_and_the_table_follows_them():
     data = plain.with_renewables(plain.random_dispatch(0))
     fleet = cast(fleet_of(load_case(data), table=True), float)

@@ -58,7 +58,7 @@ def agreed_verdicts(case, problem):
 
 
 @pytest.mark.parametrize(("encoding", "has_losses"), [("priced", False), ("steered", True), ("direct", True)])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_the_score_agrees_with_check(encoding, has_losses, x64):
     verdicts = [agreed_verdicts(case, kernels.make_problem(case, encoding=encoding)) for case in fleets(has_losses)]
     assert 0.2 < np.mean(verdicts) < 1
@@ -83,6 +83,7 @@ def test_running_units_share_one_marginal_cost(x64):
     assert np.array(power[0]) == pytest.approx((price[:, None] - b) / c / 2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_start_stays_as_it_is(x64):
     for case in fleets(has_losses=False):
         if (best := plain_milp.optimum(case)) < np.inf:
@@ -92,6 +93,7 @@ def test_a_start_stays_as_it_is(x64):
             assert np.array(arrays["power_mw"][0]).T.ravel() == pytest.approx(start.real[0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_schedule_that_nearly_meets_its_losses_is_balanced(x64):
     for case in fleets(has_losses=True):
         problem = kernels.make_problem(case)

@@ -41,6 +41,7 @@ def test_printed_repairs_match_a_plain_loop(method):
 
 
 @pytest.mark.parametrize("name", ["deed10", "deed15", "deed40"])
+@pytest.mark.slow
 def test_fast_repair_reaches_the_printed_fixed_point(name):
     _, fast, fast_unmet = repaired(name)
     _, slow, slow_unmet = repaired(name, "pdad", rounds=5000)

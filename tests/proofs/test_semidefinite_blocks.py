@@ -73,6 +73,7 @@ def test_every_line_of_a_front_holds_and_none_is_below_the_cones():
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-3, 1, np.nan, 1e200])
+@pytest.mark.slow
 def test_spoiled_multipliers_still_give_a_bound(noise, monkeypatch):
     ppc, rng, solved = networks.congested(), np.random.default_rng(0), conic_programme.solved
     best = oracle.lowest_cost(ppc)

@@ -82,6 +82,7 @@ def test_parallel_branches_have_names_of_their_own():
     assert branch_names(load_case(ppc))[:3] == ["branch 1-2 #1", "branch 2-1 #2", "branch 1-5"]
 
 
+@pytest.mark.slow
 def test_the_drawing_follows_the_period(browser, day):
     page, errors = browser.new_page(), []
     page.on("pageerror", errors.append)
@@ -101,6 +102,7 @@ def test_the_drawing_follows_the_period(browser, day):
     assert "  rating binds: branch 4-5 (2 h)" in detail_lines(day[0])
 
 
+@pytest.mark.slow
 def test_without_scripts_it_shows_the_peak_as_the_script_does(browser, day):
     seen = []
     for has_scripts in (False, True):
@@ -112,6 +114,7 @@ def test_without_scripts_it_shows_the_peak_as_the_script_does(browser, day):
     assert "period 2" in seen[0][0]
 
 
+@pytest.mark.slow
 def test_the_page_of_one_period_needs_no_matplotlib(tmp_path):
     code = (
         "import sys, jaxdispatch; from tests import networks; jaxdispatch.solve(networks.congested(), out=sys.argv[1]"

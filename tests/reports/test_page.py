@@ -85,6 +85,7 @@ def test_a_reader_chooses_by_pointer_keyboard_and_price_and_saves_what_check_acc
     assert (page.locator("b, i").count(), errors) == (0, [])
 
 
+@pytest.mark.slow
 def test_a_networks_schedule_is_saved_with_its_voltages_and_a_large_front_is_thinned(browser, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxdispatch.reports.explorer._MOST_BYTES", 1500)
     result = solve("ieee30", "nsga2", evaluations=10_000, out=tmp_path / "out")

@@ -63,6 +63,7 @@ def test_a_cluster_gives_the_local_prices(tmp_path):
     np.testing.assert_array_equal(remote.prices, sweep(networks.congested(), scenarios=LOADS, **IN_TWO_CHUNKS).prices)
 
 
+@pytest.mark.slow
 def test_swept_figures_are_lanes_too():
     name = load_case(networks.congested()).unit_names[1]
     grid = {f"{name}.b": [15, 33], f"{name}.p_max": [200, 420]}
@@ -85,6 +86,7 @@ def test_ipopt_answers_where_the_batched_solver_gives_up(monkeypatch):
     np.testing.assert_allclose(swept.prices[1, 0], expected["bus"][:, 13], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_ipopt_is_not_imported_when_all_converge():
     assert solve(networks.congested()).summary["ipopt_fallbacks"] == 0
     script = "import sys, jaxdispatch; from tests import networks; jaxdispatch.configure(); "

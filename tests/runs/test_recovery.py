@@ -31,7 +31,7 @@ def interrupted(folder, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"runs": 1}, {"runs": 8, "memory_mb": 5}, {"algorithm": "memetic", "evaluations": 100_000}]
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_ctrl_c_leaves_the_fronts_so_far_and_the_same_call_goes_on(tmp_path, options):
     partial = interrupted(tmp_path, **options)
     assert "interrupted" in partial.summary["status"]
@@ -47,6 +47,7 @@ def test_ctrl_c_leaves_the_fronts_so_far_and_the_same_call_goes_on(tmp_path, opt
     assert not (tmp_path / "checkpoint").exists()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path, monkeypatch):
     whole = solve("deed5", **SMALL)
     interrupted(tmp_path)
@@ -59,6 +60,7 @@ def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path, monkeypat
     assert np.array_equal(resumed.history["effort"], whole.history["effort"])
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on_with_its_first_plan(tmp_path):
     options = {"algorithm": "moead", "runs": 4, "evaluations": 1000, "grid": {"scale": [0.2, 0.4, 0.6, 0.8]}}
     with pytest.raises(Interrupted) as stopped:
@@ -68,6 +70,7 @@ def test_an_interrupted_sweep_goes_on_with_its_first_plan(tmp_path):
     assert np.array_equal(resumed.table["hypervolume"], whole.table["hypervolume"])
 
 
+@pytest.mark.slow
 def test_the_command_survives_kill_9(tmp_path):
     options = {"algorithm": "moead-dram", "runs": 1, "evaluations": 200_000}
     arguments = [

@@ -18,6 +18,7 @@ def front(**settings):
     return solve("gaing6", "nsga2", evaluations=200, settings={"population": 8} | settings, bounds=False).front
 
 
+@pytest.mark.slow
 def test_a_saved_trace_gives_the_same_and_a_damaged_one_is_replaced(folder, monkeypatch):
     first = front()
     (file,) = folder.iterdir()

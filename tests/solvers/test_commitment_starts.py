@@ -68,6 +68,7 @@ def test_a_forecast_with_a_figure_of_its_own_is_not_pooled(figures):
     assert pool_of(load_case(case)).members.tolist() == [False] * 3 + [True, True, False]
 
 
+@pytest.mark.slow
 def test_scenarios_come_near_their_optima_whatever_shares_their_chunk(monkeypatch):
     data = commitments.random_case(3, units=14, periods=12)
     case, demand, wind = without_emission(data), np.array(data["demand_mw"]), np.array(data["units"][-1]["p_max"])

@@ -66,8 +66,8 @@ def _with_losses(case, load, pattern):
     return 1e3 * found.fun if abs(balance["fun"](found.x)) < 1e-6 else np.inf
 
 
-@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_losses_beside_brute_force(seed):
     rng = np.random.default_rng(seed)
     costs = [dict(zip("abc", row, strict=True)) for row in rng.uniform([100, 15, 0.01], [500, 25, 0.04], (3, 3))]

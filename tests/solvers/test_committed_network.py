@@ -23,8 +23,8 @@ def assert_sound(case, solution):
     assert worst_miss(case, solution.arrays) < 1e-5
 
 
-@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize("seed", [1, 7])
+@pytest.mark.slow
 def test_five_buses_get_the_best_of_all_patterns(seed):
     case = five_buses(seed, periods=3)
     result, best = solve(case), best_of_all_patterns(case)
@@ -33,6 +33,7 @@ def test_five_buses_get_the_best_of_all_patterns(seed):
     assert_sound(case, result.best_cost())
 
 
+@pytest.mark.slow
 def test_every_schedule_of_a_front_meets_the_equations_and_the_bounds(solved):
     result, _ = solved
     assert len(result.front) > 10
@@ -45,6 +46,7 @@ def test_every_schedule_of_a_front_meets_the_equations_and_the_bounds(solved):
     assert not result.best_cost().arrays["on"][3, 2]
 
 
+@pytest.mark.slow
 def test_a_written_schedule_is_checked_from_its_files(solved, tmp_path):
     result, folder = solved
     assert check(CASE, folder / "best_cost.csv").cost == pytest.approx(result.best_cost().cost)

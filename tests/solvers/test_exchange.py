@@ -43,6 +43,7 @@ def test_cheapest_path_matches_brute_force(platform):
 
 
 @pytest.mark.parametrize("losses", [None, "definite"])
+@pytest.mark.slow
 def test_a_descent_by_several_pairs_at_once_keeps_the_balance_and_ignores_other_workers(losses, x64):
     case = plain.random_dispatch(4, units=9, periods=6, losses=losses)
     problem, move = (

@@ -28,6 +28,7 @@ def as_solution(best, row):
     return SimpleNamespace(power_mw=np.array(best.power_mw[row]), network={name: a[0] for name, a in arrays.items()})
 
 
+@pytest.mark.slow
 def test_scattered_loads_have_pypowers_costs_and_prices_and_failures_disturb_no_other():
     """There are more scenarios than lanes, so some take the lanes of others."""
     ppc = networks.random_network(0, 24)
@@ -58,6 +59,7 @@ def everything():
     return networks.with_emission(ppc) | {"period_hours": 0.5}
 
 
+@pytest.mark.slow
 def test_all_features_together_have_ipopts_optimum():
     case, weights = load_case(everything()), np.array([[1, 0], [1, 25], [1e-3, 1]])
     problem = kernels.make_problem(case)
@@ -81,6 +83,7 @@ def assert_gradient_matches_differences(function, x, steps):
     return found
 
 
+@pytest.mark.slow
 def test_gradients_in_demand_weights_and_figures_match_differences():
     case = everything()
     problem, loads = kernels.make_problem(case), loads_of(case)
@@ -147,6 +150,7 @@ def test_renewables_have_their_exact_expected_costs():
     assert_gradient_matches_differences(outputs, np.zeros(2), [1e-2, 1e-2])
 
 
+@pytest.mark.slow
 def test_a_concave_cost_lies_on_its_chord():
     ppc, chord = networks.congested(), networks.congested()
     ppc["gencost"][1, 4], chord["gencost"][1, 5] = -0.01, 33 - 0.01 * 420

@@ -67,7 +67,7 @@ def lowest_cost(day):
 
 
 @pytest.mark.parametrize(("algorithm", "tolerance"), [("memetic", 1e-6), ("moead", 0.03)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_random_days_against_a_linear_programme(algorithm, tolerance):
     random = np.random.default_rng(0)
     days = [random_day(random) for _ in range(40)]

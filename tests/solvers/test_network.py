@@ -15,6 +15,7 @@ STARTS_ALONE = {"evaluations": 6, "settings": {"population": 4}}  # which spares
 @pytest.mark.parametrize(
     "name", ["congested", "generator_on_a_load_bus", "slack_without_a_generator", "pinned", "dispatchable_load"]
 )
+@pytest.mark.slow(keep=2)
 def test_the_optimum_is_pypowers(name):
     ppc = getattr(networks, name)()
     best = solve(ppc, **STARTS_ALONE).best_cost()
@@ -36,6 +37,7 @@ def test_random_networks(seed, buses):
     oracle.assert_row_holds(ppc, best)
 
 
+@pytest.mark.slow
 def test_piecewise_costs_are_those_of_one_unit_for_each_piece():
     ppc, pieces = networks.piecewise(), networks.congested()
     pieces["gen"], pieces["gencost"] = (pieces[name][[0, 1, 2, 3, 1, 1, 3]] for name in ("gen", "gencost"))
@@ -137,6 +139,7 @@ def test_float32_keeps_the_optimum():
     oracle.assert_row_holds(ppc, best)
 
 
+@pytest.mark.slow
 def test_each_demand_of_a_sweep_has_its_own_start():
     scales = [0.7, 1.0, 1.15]
     swept = sweep(networks.congested(), grid={"demand_scale": scales}, **STARTS_ALONE)
@@ -166,6 +169,7 @@ def test_check_finds_the_flow_where_the_files_voltages_are_of_no_use():
 
 
 @pytest.mark.parametrize("name", ["congested", "pinned", "dispatchable_load", "piecewise", "dc_lines", 4, 5])
+@pytest.mark.slow(keep=2)
 def test_the_bound_is_below_a_feasible_point(name):
     ppc = getattr(networks, name)() if isinstance(name, str) else networks.random_network(name, 12)
     if name == 5:  # parallel branches that face each other, limits on one side, and no reactive limits

@@ -51,6 +51,7 @@ def by_ipopt(case, weights):
     )
 
 
+@pytest.mark.slow
 def test_the_kernel_has_ipopts_optimum_and_prices_which_are_its_gradient():
     case = load_case(networks.day(networks.dc_lines(), period_hours=0.5))
     problem, (mw, mvar) = kernels.make_problem(case), loads_of(case).swapaxes(0, 1)
@@ -69,11 +70,13 @@ def test_the_kernel_has_ipopts_optimum_and_prices_which_are_its_gradient():
         np.testing.assert_allclose(slope[row], expected.price, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_published_day_has_its_cost():
     result = jaxdispatch.solve(Path(__file__).parents[1] / "data" / "network_day.json")
     assert result.best_cost().cost == pytest.approx(78_491.04, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_store_does_not_burn_energy_at_a_negative_price():
     case = networks.day()
     case["units"][0]["cost"]["b"] = [-30.0] * 4
@@ -85,6 +88,7 @@ def test_a_store_does_not_burn_energy_at_a_negative_price():
     assert best.power_mw[:, -1].sum() < -10  # it still takes turns, from one period to the next
 
 
+@pytest.mark.slow
 def test_the_default_front_is_optimal_at_every_price_and_every_row_holds():
     ppc, case = networks.dc_lines(), networks.day(networks.dc_lines())
     result = jaxdispatch.solve(case, bounds=False)
@@ -105,8 +109,8 @@ def test_a_cap_is_met_at_the_cost_of_the_fronts_chord():
     assert chosen.emission <= cap and chosen.cost == pytest.approx(cost, rel=1e-4)
 
 
-@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize(("algorithm", "precision"), [("nsga2", "float64"), ("moead-sf", "float32")])
+@pytest.mark.slow
 def test_a_population_finds_days_that_hold(algorithm, precision):
     ppc, case = networks.congested(), networks.day()
     result = jaxdispatch.solve(case, algorithm, evaluations=20_000, precision=precision, bounds=False)

@@ -58,7 +58,7 @@ def test_the_units_programme_finds_the_cheapest_spells_that_the_rules_allow(x64)
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_the_repair_the_score_and_check_agree_with_a_plain_score(seed, x64):
     case = commitments.random_case(seed, units=4, periods=6)
     problem, key = kernels.make_problem(case, encoding="direct"), jax.random.key(seed)
@@ -116,6 +116,7 @@ def test_a_unit_that_is_on_at_0_mw_pays_and_holds_what_its_ramp_can_deliver(tmp_
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.slow
 def test_the_default_solver_finds_both_ends(precision):
     case = commitments.random_case(25)
     result = solve(case, precision=precision, **EXACT)
@@ -129,7 +130,7 @@ def test_the_default_solver_finds_both_ends(precision):
 
 
 @pytest.mark.parametrize(("algorithm", "settings"), [("nsga2", {}), ("moead-de", {"priority_list": "blended"})])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_papers_algorithm_comes_near_the_optimum(algorithm, settings):
     case = commitments.random_case(25)
     best = solve(case, algorithm, evaluations=30_000, settings=settings | {"population": 40}, bounds=False).best_cost()

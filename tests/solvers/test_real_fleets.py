@@ -38,6 +38,7 @@ def rough(seed):
     return case | {"loss": {"B": (1e-6 * np.eye(7)).tolist()}}
 
 
+@pytest.mark.slow
 def test_check_and_the_repair_agree_with_a_plain_score(x64):
     repair, successes = jax.jit(kernels.repair_dispatch), 0
     for seed in range(3):
@@ -118,7 +119,7 @@ def test_a_day_cut_into_halves_costs_the_same(case):
     ],
     ids=["convex", "negative prices", "not convex"],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_the_default_solver_and_the_bound_close_in_on_highs(options, found, proven):
     case = fleets.random_fleet(**options, quadratic=False)
     result = solve(case)
