@@ -138,6 +138,8 @@ class _Reader:
         scanner, depth = self._scanner, 0
         if one_number(self._arithmetic.value()) != 0:
             raise NotApplied("an `if` is read only where its condition is 0")
+        if not scanner.takes(*_ENDS):
+            raise NotApplied("an `if` is read only where its condition is one number, with no comparison")
         while depth or not scanner.takes("end", "endif"):
             text = scanner.take().text
             if not text or text in (*_BLOCKS, "else", "elseif"):

@@ -95,7 +95,7 @@ class Scanner:
 def _without_block_comments(lines: list[str]) -> str:
     kept, depth = [], 0
     for line in lines:
-        depth += line.strip() == "%{"
+        depth += line.strip() in ("%{", "#{")  # the second is Octave's
         kept.append("" if depth else line)
-        depth -= bool(depth) and line.strip() == "%}"
+        depth -= bool(depth) and line.strip() in ("%}", "#}")
     return "\n".join(kept)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.formats.matpower import MatpowerCase, Row
 from jaxdispatch.formats.structs import read_struct
-from jaxdispatch.schema.tables import Bus
+from jaxdispatch.schema.tables import GENERATOR_BUS, Bus
 
 _APPLIED = (
     "bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward", "motor",
@@ -46,8 +46,10 @@ def read_pandapower(data: Mapping) -> MatpowerCase:
             is_object = isinstance(data, pandapower.pandapowerNet)
             net: Any = copy.deepcopy(data) if is_object else pandapower.from_json_string(_safe_text(data), convert=True)
             _check_elements(net)
+            has_costs = len(net.poly_cost) + len(net.pwl_cost) > 0
             _check_costs(net)
             _check_limits(net)
+            _clip_fixed_outputs(net)
             dc_costs = _taken_costs_of_dc_lines(net)
             dc_lines, net.dcline = net.dcline, net.dcline.iloc[:0]
             ppc = to_ppc(net, init="flat", mode="opf")
@@ -55,9 +57,12 @@ def read_pandapower(data: Mapping) -> MatpowerCase:
         raise
     except Exception as error:  # pandapower raises many kinds
         raise InputError(f"pandapower cannot convert this network ({type(error).__name__}: {error})"[:400]) from None
+    if has_costs and net.poly_cost.empty and net.pwl_cost.empty:  # all were taken out, and it has made some up
+        ppc["gencost"][:, 4:] = 0
     place = net._pd2ppc_lookups["bus"]
     numbers = _bus_numbers(net, len(ppc["bus"]))
     _check_supplied(net, len(numbers))
+    _check_references(net, ppc["bus"])
     for table, columns in (("bus", [Bus.bus_i]), ("gen", [0]), ("branch", [0, 1])):
         ppc[table][:, columns] = numbers[ppc[table][:, columns].real.astype(int)]
     source = read_struct(ppc)
@@ -119,13 +124,34 @@ def _check_costs(net: Any) -> None:
     for name in ("poly_cost", "pwl_cost"):
         costs = net[name]
         elements = [net[cost.et].loc[cost.element] for cost in costs.itertuples()]
-        is_running = np.array([bool(element.in_service) for element in elements], bool)
+        is_running = np.array([_is_running(net, element) for element in elements], bool)
         is_free = costs.et.isin(["ext_grid", "gen", "dcline"]).to_numpy()
         is_free = is_free | np.array([element.get("controllable") == 1 for element in elements], bool)
         if len(index := costs.index[is_running & ~is_free]):
             message = f"{_named(name, index)}: not counted, as in runopp, since the element is not controllable"
             warnings.warn(message, InputWarning, stacklevel=2)
         net[name] = costs[is_running & is_free]
+
+
+def _is_running(net: Any, element: Any) -> bool:
+    return bool(element.in_service and ("bus" not in element or net.bus.in_service.at[element.bus]))
+
+
+def _clip_fixed_outputs(net: Any) -> None:
+    """As runopp does, and the conversion does not."""
+    given = net.sgen.p_mw.copy()
+    net.sgen["p_mw"] = given.clip(net.sgen.get("min_p_mw"), net.sgen.get("max_p_mw"))
+    is_fixed = net.sgen.in_service & (net.sgen.get("controllable", 0) != 1)
+    if len(index := given.index[is_fixed & (abs(net.sgen.p_mw - given) > 0)]):
+        warnings.warn(f"{_named('sgen', index)}: p_mw is cut to its limits, as in runopp", InputWarning, stacklevel=2)
+
+
+def _check_references(net: Any, bus: np.ndarray) -> None:
+    grids = net.ext_grid[net._is_elements["ext_grid"]]
+    kinds = bus[net._pd2ppc_lookups["bus"][grids.bus], Bus.type]
+    if len(index := grids.index[kinds == GENERATOR_BUS]):
+        message = f"{_named('ext_grid', index)}: its island has another, so its angle is free, as in runopp"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _check_limits(net: Any) -> None:
@@ -150,7 +176,10 @@ def _taken_costs_of_dc_lines(net: Any) -> dict[int, list[float]]:
 def _dc_line(line: Any, ends: np.ndarray) -> list[float]:
     """A row of `dcline`. For runopp, the loss is a share of what the to-end gives, and p_mw sets the direction."""
     gain, most = 1 / (1 + line.loss_percent / 100), np.nan_to_num(line.max_p_mw, nan=np.inf)
-    low, high = (line.loss_mw, most) if line.p_mw > 0 else (-most, 0)
+    low, high = (line.loss_mw, most) if line.p_mw > 0 else (-min(most, gain * (most + line.loss_mw)), 0)
+    if line.p_mw <= 0 and line.loss_percent > 0:
+        message = f"dcline {line.Index} runs backwards, so its loss_percent is a gain, as in runopp. Swap its ends"
+        warnings.warn(message, InputWarning, stacklevel=2)
     reactive = [line.min_q_from_mvar, line.max_q_from_mvar, line.min_q_to_mvar, line.max_q_to_mvar]
     limits = np.where(np.isnan(reactive), [-np.inf, np.inf] * 2, reactive)
     setpoints = [line.p_mw, 0, 0, 0, line.vm_from_pu, line.vm_to_pu]

@@ -11,7 +11,7 @@ from jaxdispatch.errors import InputError
 from jaxdispatch.formats.files import read_bytes
 from jaxdispatch.formats.matpower import LABELS, REQUIRED, TABLES, MatpowerCase, Row, is_label
 from jaxdispatch.schema.case import MAX_CELLS
-from jaxdispatch.schema.tables import Branch, DcLine
+from jaxdispatch.schema.tables import Branch, DcLine, Gen
 
 # What a solver leaves in the case that it returns, and what pandapower's converter does.
 _RESULTS = (
@@ -68,12 +68,23 @@ def read_struct(fields: Mapping) -> MatpowerCase:
             raise InputError(f"the table {name} is empty")
     if _version(fields, tables) == "1":
         tables |= {name: tables[name][:, :width] for name, width in _VERSION_1_COLUMNS.items()}
+    if "internal" in fields:
+        _restore_pandapowers_limits(tables["gen"], tables["branch"])
     rows = {
         name: [Row(values, f"{name} row {number}") for number, values in enumerate(table.tolist(), 1)]
         for name, table in tables.items()
     }
     texts = {name: _texts(fields[name]) for name in LABELS if not _is_empty(fields.get(name))}
     return MatpowerCase(base.item(), rows, texts, _of_pandapower(fields, tables))
+
+
+def _restore_pandapowers_limits(gen: np.ndarray, branch: np.ndarray) -> None:
+    """It widens each limit by 1e-10, which would let a fixed reactive power hold a voltage. A NaN rating is none."""
+    if gen.shape[1] > Gen.Qmin and branch.shape[1] > Branch.rateC:
+        limits, ratings = gen[:, Gen.Qmax : Gen.Qmin + 1], branch[:, Branch.rateA : Branch.rateC + 1]
+        is_fixed = np.isclose(*limits.T, rtol=0, atol=1e-9)
+        limits[is_fixed] = limits[is_fixed].mean(1, keepdims=True)
+        ratings[np.isnan(ratings)] = 0
 
 
 def _of_pandapower(fields: Mapping, tables: dict[str, np.ndarray]) -> dict[str, object]:

@@ -19,7 +19,6 @@ from jaxdispatch.proofs.reactive_relaxation import ReactiveRelaxation
 from jaxdispatch.proofs.semidefinite_blocks import add_blocks, difference_scales
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
 from jaxdispatch.schema.network import NetworkInService, angle_limits
-from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT
 from jaxdispatch.schema.tables import Branch, Bus
 
 
@@ -145,7 +144,8 @@ def _reactive_sites(network: NetworkInService, taken: np.ndarray) -> tuple[np.nd
     if network.reactive_terms is None:
         buses, site[free] = np.unique(sources.bus[free], return_inverse=True)
         return site, buses, np.clip([np.bincount(site[free], end) for end in stated], -taken[buses], taken[buses])
-    buses, site[free], own = sources.bus[free], np.arange(len(free)), np.abs(stated).max(0).clip(max=NO_REACTIVE_LIMIT)
+    buses, site[free] = sources.bus[free], np.arange(len(free))
+    own = np.abs(stated).max(0).clip(max=network.most_mvar / base)
     furthest = taken[buses] + np.bincount(buses, own)[buses] - own  # its neighbours may take what it gives
     return site, buses, np.clip(stated, -furthest, furthest)
 

@@ -89,7 +89,10 @@ def solved(costs: np.ndarray, constraints: Sequence[Constraints], time: Deadline
         if type(error).__name__ != "PanicException":  # Rust's, which no module exports
             raise
         return Proposal(np.zeros(costs.shape[1]), np.zeros(len(constant)), False)
-    return Proposal(np.array(found.x), scale * np.array(found.z), found.status == clarabel.SolverStatus.MaxTime)
+    # Clarabel renames a stop for time to "almost" solved or infeasible, where its looser tolerances hold.
+    is_late = found.solve_time > settings.time_limit and found.status != clarabel.SolverStatus.Solved
+    is_out_of_time = is_late or str(found.status) in ("MaxTime", "CallbackTerminated")
+    return Proposal(np.array(found.x), scale * np.array(found.z), is_out_of_time)
 
 
 def _settings(seconds: float, is_rough: bool, order: int) -> "clarabel.DefaultSettings":

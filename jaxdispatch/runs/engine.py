@@ -20,6 +20,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxdispatch.algorithms.base import Algorithm, Divisible
 from jaxdispatch.arrays import Tree
 from jaxdispatch.problems.base import Searched
+from jaxdispatch.runs.blas import one_blas_thread
 from jaxdispatch.runs.programs import (
     AXES,
     SHARED,
@@ -115,8 +116,8 @@ class Engine:
         return _put(jax.device_get(done), self._split)
 
     def _one_blas_thread(self) -> AbstractContextManager:
-        """The devices have the cores, and LAPACK's own threads make a small factorisation several times slower."""
-        return self._programs.libraries.limit(limits=1, user_api="blas") if self.teams.size > 1 else nullcontext()
+        """Where the devices have the cores."""
+        return one_blas_thread(self._programs.libraries) if self.teams.size > 1 else nullcontext()
 
     def _segment(self, first: int, last: int) -> Segment:
         return Segment(self._problem, _put(np.array([first, last], np.int32), self._shared))

@@ -7,12 +7,13 @@ from functools import lru_cache
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from jaxdispatch.arrays import with_figures
 from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.base import Problem
 from jaxdispatch.problems.local_search import Rows
+from jaxdispatch.runs.blas import one_blas_thread
 from jaxdispatch.runs.programs import SHARED, SPLIT, Shapes, compiled_for, in_precision, shapes_on, target_on
 from jaxdispatch.runs.traces import kept_trace, load_traces, save_traces, trace_file
 
@@ -48,7 +49,7 @@ class RowBatches:
         began = time.perf_counter()
         program = _program(function, self._mesh, Shapes.of((self._problem, figures, block)))
         self.compile_seconds += time.perf_counter() - began
-        with threadpool_limits(1, "blas"):  # LAPACK's own threads make a small factorisation several times slower
+        with one_blas_thread(ThreadpoolController()):
             answer = program(leaves, *jax.device_put((figures, block), NamedSharding(self._mesh, SPLIT)))
             return {name: np.asarray(array)[np.argsort(dealt)] for name, array in answer.items()}
 

@@ -11,7 +11,7 @@ from jaxdispatch.schema.case import UNLIMITED_MW, Case, Cost, Network, Unit
 from jaxdispatch.schema.gencost import cost_of
 from jaxdispatch.schema.islands import is_in_service, reference_rows
 from jaxdispatch.schema.output_limits import output_limits
-from jaxdispatch.schema.reactive import ReactiveTerms, reactive_terms
+from jaxdispatch.schema.reactive import ReactiveTerms, most_mvar, reactive_terms
 from jaxdispatch.schema.tables import GENERATOR_BUS, LOAD_BUS, Branch, Bus, DcLine, Gen, rows_of, tables_of
 
 _VECTOR_GROUP = 30  # degrees: a smaller shift steers a flow, and hardly turns the buses behind it
@@ -54,6 +54,7 @@ class NetworkInService(NamedTuple):
     branch_g: np.ndarray  # [branches]
     rates_current: bool
     reactive_terms: ReactiveTerms | None
+    most_mvar: float  # of a source
 
     @property
     def island(self) -> np.ndarray:
@@ -124,6 +125,7 @@ def filed_network(case: Case) -> NetworkInService:
     np.minimum.at(v_max, unit_bus, case.column("v_max", np.inf))
     slacks = _filed_slacks(bus, Sources(*(field[: len(case.units)] for field in sources)), reference)
     sources.regulates[slacks] = True
+    most = most_mvar(case, float(np.abs(bus[:, [Bus.Pd, Bus.Qd, Bus.Bs]]).sum()))
     network = NetworkInService(
         base_mva=case.network.base_mva,
         bus=bus,
@@ -137,7 +139,8 @@ def filed_network(case: Case) -> NetworkInService:
         v_max=v_max,
         branch_g=np.array(case.network.branch_g or np.zeros(len(branch)))[is_closed],
         rates_current=bool(case.network.rates_current),
-        reactive_terms=reactive_terms(case.units, len(sources.bus), case.network.base_mva),
+        reactive_terms=reactive_terms(case.units, len(sources.bus), most),
+        most_mvar=most,
     )
     _check_equipment(network)
     return network

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdispatch.errors import InputError
-from jaxdispatch.schema.case import Points, ReactiveCost, Unit
+from jaxdispatch.schema.case import Case, Points, ReactiveCost, Unit
 from jaxdispatch.schema.points import slopes_of
 
-NO_REACTIVE_LIMIT = 1e3  # per unit: stands in for an absent one
 OUTWARD = np.array([-1.0, 1.0])  # for a lower and an upper limit
 _ROUNDING = 1e-9  # of the steepest slope
 
@@ -40,11 +39,22 @@ def _along(lines: Any, values: Any) -> Any:
     return lines[0, ..., None] * values + lines[1, ..., None]
 
 
-def reactive_terms(units: tuple[Unit, ...], sources: int, base_mva: float) -> ReactiveTerms | None:
+def most_mvar(case: Case, loads_mva: float) -> float:
+    """A reactive power that no source needs, which stands in for a limit that is absent or further out.
+
+    That is 1,000 per unit. On a small base, such as pandapower's 1 MVA, it grows with the load.
+    """
+    assert case.network
+    by_period = case.demand_mw or np.abs(case.bus_demand_mw or [[0]]).sum(1)
+    reactive = np.abs(case.bus_demand_mvar or [[0]]).sum(1)
+    return max(1e3 * case.network.base_mva, min(10 * max(loads_mva, *by_period, *reactive), 1e5))
+
+
+def reactive_terms(units: tuple[Unit, ...], sources: int, most_mvar: float) -> ReactiveTerms | None:
     """The units are the first of the sources. None if none has a curve or a cost."""
     if not any(unit.q_cost or unit.q_min_points or unit.q_max_points for unit in units):
         return None
-    others, far = [None] * (sources - len(units)), 2 * NO_REACTIVE_LIMIT * base_mva
+    others, far = [None] * (sources - len(units)), 2 * most_mvar
     costs = [unit.q_cost or ReactiveCost() for unit in units] + [ReactiveCost()] * len(others)
     return ReactiveTerms(
         floor=_stacked([_lines(points, 0, -far) for points in (*(unit.q_min_points for unit in units), *others)]),

@@ -74,6 +74,7 @@ def test_the_names_of_columns_are_pypowers():
      "x = sqrt(-1)", "x = acos(2)", "x = (-8)^(1/3)", "x = 0/0", "x = 2^-1^2", "x = mpc.bus(:, 3)", "x = 2i", "x = y",
      "x = 1 == 1", "x = eval('1')", "x = mpc.bus(3)", "x = " + "(" * 900 + "1" + ")" * 900, "mpc = 1", "x.y = 1",
      "mpc.bus(:, 3) += 1", "if 1, x = 1, end", "if 0, x = 1, else, x = 2, end", "if 0", "for k = 1:2, end",
+     "if 0 == 0, x = 1, end", "if 0 < 1, x = 1, end", "if 0 || 1, x = 1, end",
      "[a, b] = deal(1, 2)", "[mpc] = idx_bus", "return; x = 1", "function x = other", "mpc.A = [1 2]", "!ls"],
     ids=lambda statement: statement[:40],
 )  # fmt: skip
@@ -141,3 +142,8 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(edits):
         text = text[:place] + piece + text[place + length :]
     with contextlib.suppress(InputError):
         assert len(parse_matpower(text).case("damaged")["network"]["bus"][0]) == 13
+
+
+@pytest.mark.parametrize("mark", "%#")
+def test_a_block_comment_is_not_applied(mark):
+    assert table(f"{TEXT}{mark}{{\nmpc.bus(:, 3) = 0;\n{mark}}}\n", "bus")[:, 2].sum() == 315

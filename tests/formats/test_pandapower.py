@@ -102,3 +102,51 @@ def test_without_pandapower_its_file_is_named_for_what_it_is(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(InputError, match=r"this is a pandapower network.* pip install pandapower"):
         load_case({"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": {}})
+
+
+def test_a_cost_on_a_dead_bus_goes_to_no_other_unit(pp):
+    net = town(pp)
+    dead = pp.create_bus(net, 20, in_service=False)
+    pp.create_poly_cost(net, pp.create_gen(net, dead, 1, controllable=True), "gen", 1)
+    assert [unit.cost for unit in load_case(net).units] == [unit.cost for unit in load_case(town(pp)).units]
+
+
+def test_a_fixed_reactive_power_stays_fixed_and_a_line_may_have_no_rating(pp):
+    net = town(pp)
+    net.sgen[["min_q_mvar", "max_q_mvar"]] = 0.0
+    pp.create_line(net, 9, 12, 3, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    case = load_case(net)
+    assert (case.units[2].q_min, case.units[2].q_max) == (0, 0)
+    assert [row[5] for row in case.network.branch].count(0) == 1
+
+
+def test_a_fixed_output_is_cut_as_in_runopp_and_a_second_grid_is_named(pp):
+    net = town(pp)
+    pp.create_sgen(net, 7, 5, controllable=False, min_p_mw=0, max_p_mw=2)
+    pp.create_ext_grid(net, 9)
+    with pytest.warns(InputWarning) as caught:
+        assert sum(row[2] for row in load_case(net).network.bus) == 9 + 5 - 2
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "sgen 6: p_mw is cut" in said and "its island has another" in said
+
+
+def test_a_dc_lines_cost_alone_leaves_the_units_free_and_backwards_it_keeps_its_limit(pp):
+    net = town(pp, 1)
+    net.poly_cost = net.poly_cost.iloc[:0]
+    pp.create_poly_cost(net, pp.create_dcline(net, 9, 12, -1, 5, 0, 1, 1, max_p_mw=2), "dcline", 1.5)
+    with pytest.warns(InputWarning, match="dcline 0 runs backwards"):
+        case = load_case(net)
+    assert not any(any(unit.cost.given().values()) for unit in case.units)
+    assert case.network.dcline[0][9] == pytest.approx(-2 / 1.05)  # at the to-end, for 2 MW at the other
+
+
+@pytest.mark.slow
+def test_a_large_reactive_limit_holds_on_a_base_of_one_mva(pp):
+    net = pp.create_empty_network(sn_mva=1)
+    pp.create_buses(net, 2, 380, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_line_from_parameters(net, 0, 1, 10, 0.03, 0.25, 10, 4, parallel=3)
+    pp.create_ext_grid(net, 0, min_p_mw=0, max_p_mw=9000, min_q_mvar=-3000, max_q_mvar=3000)
+    pp.create_gen(net, 1, 100, controllable=True, min_p_mw=0, max_p_mw=3000, min_q_mvar=-50, max_q_mvar=50)
+    pp.create_poly_costs(net, [0, 0], ["ext_grid", "gen"], [50, 80])
+    pp.create_load(net, 1, 4000, 1030)
+    assert solve(net, bounds=False).best_cost().cost == pytest.approx(by_runopp(pp, net).res_cost, rel=1e-5)

@@ -5,10 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
 
 from jaxdispatch import InputError, cgroups
 from jaxdispatch.results.storage import read_arrays, write_arrays
 from jaxdispatch.runs import cache
+from jaxdispatch.runs.blas import one_blas_thread
 
 
 def machine(root, groups, mounts, files):
@@ -91,3 +93,13 @@ def test_the_blas_libraries_can_be_listed_while_another_thread_imports():
     """A solve does both at once. With threadpoolctl 3.6, each thread waits for the other's lock for ever."""
     ended = subprocess.run([sys.executable, "-c", LISTING_BESIDE_IMPORTS], capture_output=True, text=True, timeout=120)
     assert ended.stdout == "True\n", ended.stderr
+
+
+def test_searches_that_overlap_leave_the_threads_of_blas_as_they_were():
+    libraries = ThreadpoolController().select(user_api="blas")
+    first, second = one_blas_thread(libraries), one_blas_thread(libraries)
+    with libraries.limit(limits=2):
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert {library["num_threads"] for library in libraries.info()} == {1}
+        second.__exit__(None, None, None)
+        assert {library["num_threads"] for library in libraries.info()} == {2}

@@ -35,6 +35,7 @@ class Feeds(NamedTuple):
     regulator: Numbers  # [buses]: the source whose voltage the bus holds, where it holds one
     q_offset: Numbers  # a source gives q_offset + q_per_mw * its output + q_share * the reactive power of its bus
     q_share: Numbers
+    most_mvar: Numbers  # of any source
     q_per_mw: Numbers | None  # None where no source keeps a power factor
     sharing: Sharing | None  # which takes the place of q_share, where sources have capability curves or reactive costs
 

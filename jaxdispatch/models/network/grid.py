@@ -22,7 +22,6 @@ from jaxdispatch.models.network.host_flow import HostFlow
 from jaxdispatch.models.network.sharing import Sharing, neighbours_of
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.network import NetworkInService, filed_network
-from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT
 from jaxdispatch.schema.tables import Branch, Bus
 
 
@@ -173,7 +172,7 @@ def feeds_of(network: NetworkInService) -> Feeds:
         if sources.regulates[source]:
             regulator[sources.bus[source]] = source
     offset, share = np.where(sources.regulates | keeps_factor, 0.0, sources.reactive), np.zeros(len(sources.bus))
-    most, terms = NO_REACTIVE_LIMIT * network.base_mva, network.reactive_terms
+    most, terms = network.most_mvar, network.reactive_terms
     low, high = limits = np.clip([sources.q_min, sources.q_max], -most, most)
     for bus in network.regulated:  # as in MATPOWER, its sources sit at the same fraction of their reactive ranges
         here = (sources.bus == bus) & sources.regulates
@@ -188,6 +187,7 @@ def feeds_of(network: NetworkInService) -> Feeds:
         regulator=regulator,
         q_offset=offset,
         q_share=share,
+        most_mvar=np.array(most),
         q_per_mw=np.nan_to_num(sources.q_per_mw) if keeps_factor.any() else None,
         sharing=terms and Sharing(terms, limits, sources.regulates, neighbours_of(sources.bus, sources.regulates)),
     )

@@ -108,7 +108,7 @@ class Highs:
 
     def __init__(self, tables: Tables, **options: float) -> None:
         self._highs: Any = highspy.Highs()  # its stubs lack some methods
-        self._is_refused = False
+        self._is_refused, self._is_mixed = False, bool(tables.whole.any())
         self.set_options(output_flag=False, parallel="off", **options)
         self._check(self._highs.addVars(len(tables.costs), *tables.limits))
         self.set_costs(tables.costs)
@@ -138,8 +138,9 @@ class Highs:
         """A feasible answer, if it finds one in so many seconds from now. After a failure it starts once afresh."""
         if self._is_refused:
             return None
-        # HiGHS counts the time of all its runs together.
-        self.set_options(time_limit=self._highs.getRunTime() + float(seconds))
+        # HiGHS counts the time of all its linear runs together, and that of each mixed-integer run by itself.
+        spent = 0 if self._is_mixed else self._highs.getRunTime()
+        self.set_options(time_limit=spent + float(seconds))
         self._highs.run()
         if self._highs.getModelStatus() in _FAILURES:
             self._highs.clearSolver()

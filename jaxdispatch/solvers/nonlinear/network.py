@@ -10,7 +10,7 @@ from jaxdispatch.models.network.grid import ends_of, feeds_of
 from jaxdispatch.problems.network_controls import CLEARANCE, POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.network import NetworkInService, angle_limits
-from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT, OUTWARD, ReactiveTerms
+from jaxdispatch.schema.reactive import OUTWARD, ReactiveTerms
 from jaxdispatch.schema.tables import Branch, Bus
 from jaxdispatch.solvers.nonlinear.programme import Block, Programme, flat, pick, sums
 
@@ -43,7 +43,7 @@ class Flows:
         low, high = np.where(is_solved & soft, [[0.3], [2.0]], volts)
         self.magnitude = programme.variables(low, high, shape)
         self.magnitude.keep_clear(_VOLTAGE_MARGIN * is_solved)
-        limits = np.clip(np.array([sources.q_min, sources.q_max]) / base, -NO_REACTIVE_LIMIT, NO_REACTIVE_LIMIT)
+        limits = np.clip([sources.q_min, sources.q_max], -network.most_mvar, network.most_mvar) / base
         # A variable of reactive power is a regulated bus's; or a source's own, where some have curves or costs.
         terms, free = network.reactive_terms, np.flatnonzero(sources.regulates)
         self._sites = sources.bus if terms else network.regulated

@@ -1,5 +1,7 @@
 """A nonlinear programme for Ipopt, built from whole tables of variables and rows at a time."""
 
+import threading
+
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,8 +100,9 @@ class Programme:
             **{key: joined(variables, name) for key, name in (("lbx", "low"), ("ubx", "high"))},
             **{key: joined(rows, name) for key, name in (("lbg", "low"), ("ubg", "high"), ("lam_g0", "multiplier"))},
         )
-        if solver.stats()["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown"):
-            raise KeyboardInterrupt  # which CasADi has caught
+        is_stopped = solver.stats()["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
+        if is_stopped and threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt  # which CasADi has caught, and which no other thread gets
         for blocks, key in ((variables, "x"), (rows, "g")):
             ends = np.cumsum([block.low.size for block in blocks])
             values, multipliers = (np.split(found[name].full().ravel(), ends) for name in (key, f"lam_{key}"))

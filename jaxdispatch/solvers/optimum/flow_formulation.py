@@ -17,7 +17,7 @@ from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.models.ramps import Ramps
 from jaxdispatch.problems.network import NetworkProblem
 from jaxdispatch.problems.network_controls import POWER_SENSITIVITY, VOLTAGE_SENSITIVITY
-from jaxdispatch.schema.reactive import NO_REACTIVE_LIMIT, OUTWARD
+from jaxdispatch.schema.reactive import OUTWARD
 from jaxdispatch.solvers.interior_point.model import USUAL_SLOPE, stacked
 from jaxdispatch.solvers.interior_point.queue import solved
 from jaxdispatch.solvers.interior_point.sensitivity import with_derivatives
@@ -172,9 +172,10 @@ def regulators(problem: NetworkProblem) -> Array:
 
 def reactive_limits(problem: NetworkProblem, running: Array | None) -> Array:
     """Per unit, [2, sources, lanes]; 0 for a source that does not regulate, or is not `running`."""
-    security = problem.security
+    security, grid = problem.security, problem.searched_grid
     stated = jnp.stack([security.low, security.high])[:, security.reactive]
-    limits = (jnp.clip(stated, -NO_REACTIVE_LIMIT, NO_REACTIVE_LIMIT) * regulators(problem))[..., None]
+    most = grid.feeds.most_mvar / grid.base_mva
+    limits = (jnp.clip(stated, -most, most) * regulators(problem))[..., None]
     return limits if running is None else limits * running
 
 
