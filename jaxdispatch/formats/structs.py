@@ -82,7 +82,7 @@ def _restore_pandapowers_limits(gen: np.ndarray, branch: np.ndarray) -> None:
     """It widens each limit by 1e-10, which would let a fixed reactive power hold a voltage. A NaN rating is none."""
     if gen.shape[1] > Gen.Qmin and branch.shape[1] > Branch.rateC:
         limits, ratings = gen[:, Gen.Qmax : Gen.Qmin + 1], branch[:, Branch.rateA : Branch.rateC + 1]
-        is_fixed = np.isclose(*limits.T, rtol=0, atol=1e-9)
+        is_fixed = np.isclose(limits[:, 0], limits[:, 1], rtol=0, atol=1e-9)
         limits[is_fixed] = limits[is_fixed].mean(1, keepdims=True)
         ratings[np.isnan(ratings)] = 0
 

@@ -136,7 +136,7 @@ def test_a_dc_lines_cost_alone_leaves_the_units_free_and_backwards_it_keeps_its_
     pp.create_poly_cost(net, pp.create_dcline(net, 9, 12, -1, 5, 0, 1, 1, max_p_mw=2), "dcline", 1.5)
     with pytest.warns(InputWarning, match="dcline 0 runs backwards"):
         case = load_case(net)
-    assert not any(any(unit.cost.given().values()) for unit in case.units)
+    assert not any(any(unit.cost.model_dump().values()) for unit in case.units)
     assert case.network.dcline[0][9] == pytest.approx(-2 / 1.05)  # at the to-end, for 2 MW at the other
 
 
