@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.specification import Spec
 
 Figures = dict[str, np.ndarray]  # leaves of a problem, by name
+_KEPT_FLOATS = 1 << 22  # of a job's changed figures; the rest are worked out again when their runs come
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,11 @@ class Batch:
     first_evaluations: int
     step_evaluations: int
     steps: int
+    kept: Mapping[int, Figures] = field(default_factory=dict)  # by variant, the leaves that differ from `problem`'s
+
+    def __getstate__(self) -> dict:
+        """A worker works out the figures of its own few runs."""
+        return self.__dict__ | {"kept": {}}
 
     @property
     def guesses(self) -> int:
@@ -49,12 +55,17 @@ class Batch:
         return self.first_evaluations + self.step_evaluations * steps
 
     def figures_of(self, spec: Spec, variants: Mapping[int, Variant]) -> dict[int, Figures]:
-        """What each has of its own. Changed figures are worked out anew, since keeping all would fill the memory."""
+        """What each has of its own."""
         changed: dict[tuple, Figures] = {}
-        for variant in variants.values():
-            if (variation := variant.variation) not in changed:
-                leaves = by_name(spec.problem(variant.settings, variation)) if self.varied else {}
-                changed[variation] = {name: np.asarray(leaves[name]) for name in self.varied}
+        firsts = by_name(self.problem)
+        for number, variant in variants.items():
+            if (variation := variant.variation) in changed:
+                continue
+            if number in self.kept or not self.varied:
+                leaves = firsts | self.kept.get(number, {})
+            else:
+                leaves = by_name(spec.problem(variant.settings, variation))
+            changed[variation] = {name: np.asarray(leaves[name]) for name in self.varied}
         return {
             number: changed[variant.variation] | spec.demand_figures(variant.settings, variant.scenario)
             for number, variant in variants.items()
@@ -67,6 +78,7 @@ def build(job: Job) -> dict[Batch, list[int]]:
     varied, numbers = defaultdict[int, set[str]](set), defaultdict[int, list[int]](list)
     keys: dict[tuple, int] = {}
     known: dict[Hashable, int] = {}  # each batch's number, by its program and shapes
+    kept, floats = dict[int, Figures](), 0
     for number, variant in enumerate(job.variants):
         if variant.error:
             continue
@@ -78,17 +90,21 @@ def build(job: Job) -> dict[Batch, list[int]]:
             if key not in firsts:
                 firsts[key] = problem, by_name(problem)
             pairs = zip(firsts[key][1].items(), leaves, strict=True)
-            varied[key] |= {name for (name, first), leaf in pairs if leaf is not first and (leaf != first).any()}
+            differing = {name: leaf for (name, first), leaf in pairs if leaf is not first and (leaf != first).any()}
+            varied[key] |= set(differing)
+            floats += sum(leaf.size for leaf in differing.values())
+            if floats <= _KEPT_FLOATS:
+                kept[number] = differing
         numbers[keys[case]].append(number)
     return {
-        _batch_of(job, job.variants[own[0]], firsts[key][0], tuple(sorted(varied[key] - {"demand_scale"}))): own
+        _batch_of(job, job.variants[own[0]], firsts[key][0], tuple(sorted(varied[key] - {"demand_scale"})), kept): own
         for key, own in numbers.items()
     }
 
 
-def _batch_of(job: Job, variant: Variant, problem: Searched, varied: tuple[str, ...]) -> Batch:
+def _batch_of(job: Job, variant: Variant, problem: Searched, varied: tuple[str, ...], kept: dict) -> Batch:
     algorithm = variant.method.built(job.spec.context, variant.settings)
     first, each = algorithm.evaluations(problem)
     if variant.evaluations < first:
         raise InputError(f"evaluations ({variant.evaluations:,}) must be at least the {first:,} that start a run")
-    return Batch(algorithm, problem, varied, first, each, (variant.evaluations - first) // each)
+    return Batch(algorithm, problem, varied, first, each, (variant.evaluations - first) // each, kept)

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import friedmanchisquare
 
 from jaxdispatch import InputError, check, compare, load_case, load_sweep, solve, sweep
-from jaxdispatch.runs import programs
+from jaxdispatch.runs import batch, programs
 from tests import networks, oracle, plain
 
 SMALL = {"algorithm": "nsga2", "evaluations": 1_000, "settings": {"population": 20}}
@@ -22,7 +22,8 @@ def altered(name, demand=None, **figures):
     return case | ({} if demand is None else {"demand_mw": demand})
 
 
-def test_figures_and_scenarios_share_a_batch_and_each_row_is_its_own_cases(tmp_path):
+def test_figures_and_scenarios_share_a_batch_and_each_row_is_its_own_cases(tmp_path, monkeypatch):
+    monkeypatch.setattr(batch, "_KEPT_FLOATS", 500)  # some variants keep their figures, and the rest find them again
     usual = np.array(load_case("deed5").demand_mw)
     scenarios = {"=mild": 0.9 * usual, "flood": 2 * usual, "late": usual[::-1] * 0.95}
     programs.programs_for.cache_clear()
