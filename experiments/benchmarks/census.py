@@ -71,7 +71,7 @@ OTHER_CASES = [
     Limit("deed15", "moead-dram", 10_000, 0),
     Limit("deed30", "moead-dram", 10_000, 0),
     Limit("gaing6", "moead-dram", 10_000, 2),
-    Limit("deed10 with zones", "moead-dram", 15_000, 2),
+    Limit("deed10 with zones", "moead-dram", 16_000, 2),
     Limit("deed40", "memetic", 560, 0),
     Limit("uc100", "enh-moead", 1_600, 0),
     Limit("uc10", "memetic", 320, 0),

@@ -42,7 +42,7 @@ class Arithmetic:
         scanner, rows, lines, first_line, cells = self._scanner, [], [], self._scanner.line, 0
         scanner.expect("[")
         while not scanner.takes("]"):
-            if not scanner.token.text:
+            if not scanner.token.text or (scanner.line > first_line and self._is_at_next_field()):
                 raise InputError(f"line {first_line}: this table is never closed")
             if scanner.takes(";", "\n"):
                 continue
@@ -65,16 +65,26 @@ class Arithmetic:
             raise NotApplied(f"the index {number:g} is not one of 1 to {size}")
         return numbers.astype(int) - 1
 
+    def _is_at_next_field(self) -> bool:
+        """As in `mpc.gen = [`."""
+        scanner = self._scanner
+        return (
+            scanner.token.kind == "word"
+            and scanner.lines[scanner.line - 1].partition("=")[0].strip() == scanner.token.text
+        )
+
     def _row_of_table(self, name: str) -> list[float]:
-        scanner, row = self._scanner, []
+        scanner, row = self._scanner, list[float]()
         while scanner.token.text not in (";", "\n", "]", ""):
-            line = scanner.line
+            line, column = scanner.line, len(row) + 1
             try:
                 row.append(one_number(self._sum(_Place(in_brackets=True))))
                 self._end_element()
             except NotApplied as error:
                 cause = str(error) or f"it cannot have {scanner.token.text[:40]!r} there"
-                raise InputError(f"line {line}: {name} holds a cell that is not read: {cause}") from None
+                raise InputError(
+                    f"line {line}: {name} holds a cell that is not read, in column {column}: {cause}"
+                ) from None
         return row
 
     def _end_element(self) -> None:

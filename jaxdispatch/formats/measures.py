@@ -13,6 +13,7 @@ _PER_POWER = re.compile(r"\(?([kmg]?)w(h?)\)?(2?)")
 _MONEY = re.compile(
     r"(k|m|thousand|million|1000)?(us\$|[$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp|rs|inr)|\u00a2|cents?|ct"
 )
+_CURRENCIES = {"usd": "$", "eur": "\u20ac", "gbp": "\u00a3", "inr": "\u20b9"}
 _MULTIPLES = {None: 1.0, "k": 1e3, "thousand": 1e3, "1000": 1e3, "m": 1e6, "million": 1e6}
 _MASS = re.compile(r"(kg|g|kt|tonnes?|tons?|t|lbs?)(?:of)?(?:co2e?|nox|so2|sox)?")
 _KILOGRAMS = {"g": 1e-3, "kg": 1.0, "t": 1e3, "kt": 1e6, "tonne": 1e3, "lb": 0.45359237}
@@ -80,9 +81,17 @@ def to_mega(table: Table, column: int, unit: str) -> float:
 
 
 def as_it_stands(table: Table, column: int, allows_pu: bool = False) -> float:
+    if "%" in measure_of(table, column):
+        raise table.error("a percentage is not read: convert this column, as 90% to 0.9", table.header, column)
     if re.search(_FOREIGN + r"|pu" * (not allows_pu), measure_of(table, column)):
         raise table.error("figures must be in $, MW, hours and radians: convert this column", table.header, column)
     return 1.0
+
+
+def currency_of(table: Table, column: int) -> str:
+    """Its sign; empty if the header names none."""
+    amount = measure_of(table, column).partition("/")[0]
+    return next((sign for code, sign in _CURRENCIES.items() if code in amount or sign in amount), "")
 
 
 def mass_of(text: str) -> str:

@@ -6,7 +6,7 @@ whose condition is 0 is passed over. Any other statement is refused with its lin
 
 import numpy as np
 
-from jaxdispatch.errors import InputError
+from jaxdispatch.errors import InputError, likely
 from jaxdispatch.formats.marithmetic import Arithmetic, one_number
 from jaxdispatch.formats.matpower import REQUIRED, TABLES, MatpowerCase, Row, is_label
 from jaxdispatch.formats.mscanner import NotApplied, Scanner
@@ -64,7 +64,7 @@ class _Reader:
                 self._statement()
                 scanner.expect(*_ENDS)
             except NotApplied as error:
-                advice = "Only tables, and arithmetic on whole columns, are read: write it out with MATPOWER's savecase"
+                advice = "Only tables, and arithmetic on whole columns, are read: edit the table, or use savecase"
                 raise InputError(
                     f"line {line}: a statement that is not applied: {scanner.lines[line - 1].strip()[:80]!r}. "
                     + (f"The cause: {error}" if error.args else advice)
@@ -181,7 +181,9 @@ class _Reader:
         elif is_label(field):
             self._texts[field] = self._rows_of_literals()
         else:
-            raise NotApplied(f"the field {field[:40]!r} is not part of our model. Remove it, if it does not matter")
+            meant = likely(field, (*TABLES, "baseMVA", "version"))
+            advice = f"Did you mean '{meant}'?" if meant else "Remove it, if it does not matter"
+            raise NotApplied(f"the field {field[:40]!r} is not part of our model. {advice}")
 
     def _literal(self) -> str:
         self._scanner.takes("-", "+")

@@ -12,6 +12,7 @@ from jaxdispatch.formats.bus_loads import bus_columns, read_bus_loads
 from jaxdispatch.formats.cells import folded
 from jaxdispatch.formats.columns import nested
 from jaxdispatch.formats.demand import demand_columns, read_series
+from jaxdispatch.formats.generator_rows import warn_of_unapplied_cells
 from jaxdispatch.formats.measures import to_mw
 from jaxdispatch.formats.periods import Periods, require_hours, require_same_start
 from jaxdispatch.formats.tables import Row, Table, is_number, name_matcher, read_csv, read_workbook, tell_conversions
@@ -70,9 +71,12 @@ def read_tables(path: Path) -> Case:
         raise InputError("there is no 'demand' table")
     tell_conversions(*tables.values())
     try:
-        return validate({"kind": infer_kind(data)} | data)
+        case = validate({"kind": infer_kind(data)} | data)
     except InputError as error:
         raise _at_its_row(error, tables, names) from None
+    if "gen" in tables:
+        warn_of_unapplied_cells(case, tables["gen"])
+    return case
 
 
 def _units_and_demand(tables: dict[str, Table], facts: dict[str, Any]) -> dict[str, Any]:
@@ -96,6 +100,8 @@ def _units_and_demand(tables: dict[str, Table], facts: dict[str, Any]) -> dict[s
         require_hours(tables[role], periods, hours, source)
         require_same_start(tables[role], periods, next(iter(timed.values()))[1])
     units, conventions = read_units(tables["units"], columns, hours, facts.get("emission_unit", ""))
+    if conventions.mass and "emission_unit" not in facts:
+        data["emission_unit"] = conventions.mass
     if "losses" in tables and "p_max" in columns and to_mw(tables["units"], columns["p_max"], hours) != 1:
         raise tables["losses"].error("B could be for MW, or for the unit of the limits: give the limits in MW")
     if "profiles" in tables:

@@ -19,7 +19,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxdispatch.errors import Converted, InputError, located, suggest
+from jaxdispatch.errors import Converted, InputError, InputWarning, located, suggest
 from jaxdispatch.formats.cells import folded, from_text_cell, numeral
 from jaxdispatch.formats.files import read_bytes, read_text
 from jaxdispatch.schema.case import MAX_CELLS, MAX_FILE_BYTES
@@ -264,9 +264,10 @@ def read_workbook(path: Path, wanted: Callable[[str], object] = lambda title: Tr
             raise InputError(f"the workbook unpacks to more than the limit of {4 * MAX_FILE_BYTES // 2**20} MiB")
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it drops
             books = [openpyxl.load_workbook(content, read_only=True, data_only=values) for values in (True, False)]
-            pairs = zip(*(book.worksheets for book in books), strict=True)
-            tables = [_sheet(*sheets) for sheets in pairs if wanted(sheets[0].title)]
-    except InputError:
+        pairs = [pair for pair in zip(*(book.worksheets for book in books), strict=True) if wanted(pair[0].title)]
+        with warnings.catch_warnings(action="ignore"):
+            tables = [_sheet(*pair) for pair in pairs]
+    except (InputError, InputWarning):  # a user's filter may raise the second
         raise
     except Exception as error:  # a damaged archive fails in any of openpyxl's parsers
         raise InputError(f"this is not an xlsx workbook, or it is damaged ({type(error).__name__})") from None

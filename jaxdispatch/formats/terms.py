@@ -1,10 +1,21 @@
 """Which column of a units table is which term of cost or emission. Papers differ in their letters, and units decide."""
 
 import re
+import warnings
 from typing import NamedTuple
 
+from jaxdispatch.errors import InputWarning
 from jaxdispatch.formats.cells import folded
-from jaxdispatch.formats.measures import Rate, as_it_stands, mass_factor, mass_of, measure_of, noted, rate_of
+from jaxdispatch.formats.measures import (
+    Rate,
+    as_it_stands,
+    currency_of,
+    mass_factor,
+    mass_of,
+    measure_of,
+    noted,
+    rate_of,
+)
 from jaxdispatch.formats.tables import Table
 
 _COST, _EMISSION = ("a", "b", "c"), ("alpha", "beta", "gamma")
@@ -69,6 +80,9 @@ def sort_terms(table: Table, columns: dict[str, int], emission_unit: str) -> tup
     for name, column in columns.items():
         if before.get(name) != column and table.header:
             table.converted.append(f"{table.text(table.header, column)[:40]!r} is read as {name}")
+    if len(currencies := sorted({currency_of(table, column) for column in rates} - {""})) > 1:
+        message = f"{table.name}: its costs are in {' and '.join(currencies)}, and are added as they stand"
+        warnings.warn(message, InputWarning, stacklevel=2)
     masses = [mass_of(emission_unit), *(rate.mass for rate in rates.values())]
     wanted, factors = next(filter(None, masses), ""), {}
     for name, column in columns.items():

@@ -24,6 +24,7 @@ from jaxdispatch.schema.case import MAX_UNITS, TERMS_BY_PERIOD, UNIT_KINDS
 _FLAGS = {"true": True, "yes": True, "false": False, "no": False}
 _REMARKS = (*REMARKS, "owner", "source", "fuel")
 _RAMP, _BOTH_RAMPS = "ramp rate", re.compile(r"ramp(ing|updown)?(rate|limit)?s?([kmg]w)?")
+_EMISSION_FACTOR = re.compile(r"(co2e?|nox|so2|carbon|emissions?)+(rate|factor|intensity)?")
 
 
 def unit_columns(table: Table, required: tuple[str, ...]) -> dict[str, int]:
@@ -32,6 +33,8 @@ def unit_columns(table: Table, required: tuple[str, ...]) -> dict[str, int]:
             return LABEL + title[len(LABEL) - 1 :].strip()
         if _BOTH_RAMPS.fullmatch(bare := folded(title)[0]):
             return _RAMP
+        if _EMISSION_FACTOR.fullmatch(bare) and re.search(r"/[kmg]wh$", folded(title)[1]):
+            return "beta"
         return "f" if bare in ("f", "fi") else numbered_term(title) or column_of(title)
 
     columns = laid_out_columns(table, known, COLUMNS, required, "name", _other_column)
@@ -62,7 +65,7 @@ def read_units(
         _require_measures(table, columns)
         conventions = conventions._replace(is_in_mw=False)
     for row in table.rows if "name" in columns else ():
-        if re.fullmatch(r"total|sum|# .*", table.text(row, columns["name"]).casefold()):
+        if re.fullmatch(r"total|sum|(#|notes?:|source:) .*", table.text(row, columns["name"]).casefold()):
             raise table.error("this looks like a total or a comment, not a unit: remove the row, or rename it", row)
     units = [
         {"name": unit} | {name: _value(table, row, name, c, factors[name]) for name, c in columns.items()}
@@ -164,6 +167,9 @@ def _kind(text: str) -> str | None:
 def _factor(table: Table, name: str, column: int, hours: float) -> float:
     if name.startswith(LABEL):
         return 1.0
+    title = table.text(table.header, column) if table.header else name
+    if name.startswith("ramp_") and hours != 1 and title != name and not measure_of(table, column):
+        table.converted.append(f"{title[:40]!r} is read as MW a period")
     if name in MW_COLUMNS:
         return to_mw(table, column, hours, name.startswith("ramp_"))
     if name.endswith("_mwh") or name in ("q_min", "q_max"):

@@ -112,7 +112,7 @@ def _network_state(case: Case, arrays: Arrays) -> str:
     if case.periods > 1:
         losses, voltage = case.hours * arrays["loss_mw"].sum(), arrays["bus_voltage_pu"]
         return f"losses {number(losses)} MWh in all, voltages from {voltage.min():.4f} to {voltage.max():.4f} pu"
-    return f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu"
+    return f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu over all load buses"
 
 
 def _binding_lines(case: Case, arrays: Arrays) -> list[str]:
@@ -146,6 +146,8 @@ def ranking_table(sweep: SweepData) -> tuple[list[str], list[list[str]]]:
     ranking = [
         {name: value for name, value in row.items() if name != "error"} for row in sweep.ranking()[:_SHOWN_RANKS]
     ]
+    empty = [name for name in ranking[0] if all(row[name] != row[name] for row in ranking)]  # NaN throughout
+    ranking = [{name: value for name, value in row.items() if name not in empty} for row in ranking]
     rows = [[f"{value:,.7g}" if isinstance(value, float) else str(value) for value in row.values()] for row in ranking]
     return [name if name in sweep.keys else name.replace("_", " ") for name in ranking[0]], rows
 

@@ -59,21 +59,22 @@ def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]
         raise InputError(f"a later release of jaxdispatch began the work in {folder}: upgrade to go on with it")
     names = [name for name in {**job.identity, **held} if name not in _NOT_OF_THE_WORK]
     differing = [name for name in names if held.get(name) != job.identity.get(name)]
-    if "case" in differing and held.get("case") == _digest_without_labels(job):
+    if "case" in differing and held.get("case") in _earlier_digests(job):
         differing.remove("case")
     if set(differing) & set(_FROM_DEFAULTS) and is_earlier(held) and _was_asked_alike(job, folder):
         return [name for name in differing if name not in _FROM_DEFAULTS]
     return differing
 
 
-def _digest_without_labels(job: Job) -> str | None:
-    """Earlier releases read no labels from a MATPOWER file. No solver reads them, so the work is the same."""
-    if (case := job.spec.case) is None or case.network is None:
-        return None
-    data = case.to_dict()
-    for unit in data["units"]:
+def _earlier_digests(job: Job) -> list[str]:
+    """Earlier releases took no labels from a MATPOWER file, nor a mass from headers. No solver reads those."""
+    if (case := job.spec.case) is None:
+        return []
+    without_unit, without_labels = case.to_dict(), case.to_dict()
+    without_unit.pop("emission_unit", None)
+    for unit in without_labels["units"] if case.network else ():
         unit.pop("labels", None)
-    return digest(data)
+    return [digest(without_unit), digest(without_labels)]
 
 
 def _has_new_defaults(job: Job) -> bool:

@@ -43,7 +43,7 @@ def change_of(case: Case, key: str, figure: Figure, given: object) -> Change:
     if multiplies and not any(
         figure.column in flattened(case.units[i].model_dump(exclude_none=True)) for i in figure.units
     ):
-        raise InputError(f"the grid's key {key!r}: no such unit has a {figure.column} to multiply")
+        raise InputError(f"the grid's key {key!r}: none of its units has a figure {figure.column} to multiply")
     return Change(figure, value, multiplies)
 
 

@@ -9,6 +9,7 @@ from jaxdispatch.errors import InputWarning
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.islands import cut_off_warning
+from jaxdispatch.schema.tables import Branch
 
 _LOPSIDED, _NO_LIMIT_MW = 30, 9999
 
@@ -35,6 +36,9 @@ def _doubts(case: Case, peak_mw: float) -> Iterator[str]:
 
     if case.network and (cut_off := cut_off_warning(case.network)):
         yield cut_off
+    for number, row in enumerate(case.network.branch if case.network else (), 1):
+        if row[Branch.fbus] == row[Branch.tbus] and row[Branch.status] > 0:
+            yield f"branch {number} leads from bus {row[Branch.fbus]:.0f} to itself"
     for group, terms in (("cost", ("a", "b", "c")), ("emission", ("alpha", "beta", "gamma"))):
         constant, linear, square = (np.abs(case.column(f"{group}.{term}")) for term in terms)
         lopsided = (square * usable**2 > _LOPSIDED * (constant + linear * usable)) & (linear > 0)

@@ -104,7 +104,7 @@ def test_a_file_of_scenarios_on_the_command_line(tmp_path):
         ({"grid": {"G1.beeta": [1]}}, "Did you mean 'beta'"),
         ({"grid": {"G1.b": ["twice"]}}, "a factor such as x1.2"),
         ({"grid": {"G1.b": [2, 2.0]}}, "a value twice"),
-        ({"grid": {"G*.min_up": ["x2"]}}, "no such unit has a min_up"),
+        ({"grid": {"G*.min_up": ["x2"]}}, "none of its units has a figure min_up"),
         ({"grid": {"G1.p_min": [900]}}, "every case of the sweep is impossible"),
         ({"grid": {"algorithm": ["moead"]}}, "both set and swept"),
         ({"scenarios": {"short": [1, 2]}}, "scenario 'short': it has 2 values, but the case has 24"),

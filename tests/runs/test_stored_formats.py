@@ -3,6 +3,7 @@
 import shutil
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,10 +14,10 @@ from jaxdispatch.errors import InputWarning
 from jaxdispatch.kernels import make_problem
 from jaxdispatch.operators.population import Genes
 from jaxdispatch.results.storage import read_arrays, write_json
-from jaxdispatch.runs.claims import RELEASE, default_folder
+from jaxdispatch.runs.claims import RELEASE, default_folder, differences
 from jaxdispatch.runs.migration import _freed_genes
 from jaxdispatch.runs.request import Request, make_job
-from jaxdispatch.runs.specification import spec_of
+from jaxdispatch.runs.specification import digest, spec_of
 from tests import networks
 
 STORED = Path(__file__).parent.parent / "data" / "version1"
@@ -116,3 +117,19 @@ def test_a_sweep_that_began_with_ipopts_starts_goes_on(tmp_path):
     assert after.summary["complete"]
     assert after.table["min_cost"][0] == before.table["min_cost"][0]
     np.testing.assert_allclose(after.table["min_cost"], sweep(before.case, scenarios=scenarios).table["min_cost"], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["eed6", "ieee30"])
+def test_work_begun_without_labels_or_a_unit_of_emission_is_the_same_work(name):
+    now = load_case(name).to_dict() | {"emission_unit": "kg"}
+    earlier = load_case(now).to_dict()
+    if "network" in now:
+        now["units"][0]["labels"] = {"fuel": "coal"}
+    else:
+        del earlier["emission_unit"]
+    job = SimpleNamespace(spec=SimpleNamespace(case=load_case(now)), identity={"case": digest(now)})
+    for unit in earlier["units"] if "network" in now else ():
+        unit.pop("labels", None)
+    assert differences(job, None, {"case": digest(earlier)}) == []
+    earlier["units"][0]["p_max"] += 1
+    assert differences(job, None, {"case": digest(earlier)}) == ["case"]

@@ -72,9 +72,9 @@ def exact_shift(
     start: Array, low: Array, high: Array, demand: Array, share: Array, loss: Loss | None, aim: Array
 ) -> Array:
     """The shift [batch] for outputs and limits [units, batch]. A deficit within `aim` is left alone."""
-    # The barriers keep to a kernel a stage: this one, two sums, and the minimum. One flat array fixes the layout.
+    # The barriers keep to a kernel a stage: this one, two sums, and the minimum. Flat arrays fix the layout.
     ends = [(room * (1 / share[:, None])).T for room in (high - start, start - low)]
-    flat = kernel_boundary(jnp.concatenate([part.ravel() for part in (start.T, *ends)])).reshape(3, -1)
+    flat = kernel_boundary([part.ravel() for part in (start.T, *ends)])
     start, end_up, end_down = (filled_to_warps(part.reshape(len(demand), 1, -1)) for part in flat)
     supply = _supply(loss, filled_to_warps(share), start, jnp.where(_SIGN > 0, end_up, end_down))
     demand = demand if loss is None else demand + loss.constant

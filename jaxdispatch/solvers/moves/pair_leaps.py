@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdispatch.arrays import lookup, tag_of, with_tag
+from jaxdispatch.arrays import lookup, tag_of, take_rows, with_tag
 from jaxdispatch.platforms import kernel_boundary
 from jaxdispatch.solvers.moves.state_counters import BARRED, Counters
 
@@ -53,7 +53,10 @@ def best_pair_by_leaps(costs: Array, leaps: Leaps, pair: Array, start_weight: Ar
     hourly = sum(costs[:, hour, first_runs[hour], second_runs[hour]] for hour in range(_HOURS))
     start_cost = leaps.start_cost[pair]
     start_cost = jnp.where(start_cost < BARRED, start_cost * start_weight[:, None, None], BARRED)
-    hourly, start_cost, target = kernel_boundary((jnp.swapaxes(hourly, 1, 2), start_cost, leaps.target[pair]))
+    target = leaps.target[pair]
+    # A pair of targets is read from a flat table, at the sum of their two places.
+    place = jnp.stack([(member[:, None, None] * states + target[0]) * states, target[1]])
+    hourly, start_cost, place = kernel_boundary((jnp.swapaxes(hourly, 1, 2), start_cost, place))
 
     def of_pair(table: Array) -> tuple[Array, Array]:
         """Each unit's part, to broadcast to [batch, states, states, choices]."""
@@ -62,17 +65,17 @@ def best_pair_by_leaps(costs: Array, leaps: Leaps, pair: Array, start_weight: Ar
     # The best choice rides in the low bits of what is still to pay.
     to_pay = [jnp.full((batch, states, states), 1e-20, costs.dtype)]
     for of_leap in hourly[::-1]:
-        later = lookup(to_pay[0], member[:, None, None, None], *of_pair(target))
+        later = take_rows(to_pay[0].ravel(), jnp.add(*of_pair(place)))
         options = later + sum(of_pair(start_cost)) + of_leap[:, None, None]
-        # The targets pass too, or all leaps would share one index that is as large as the options.
-        table, target, start_cost = kernel_boundary((with_tag(options, choice, choices).min(-1), target, start_cost))
+        # The places pass too, or all leaps would share one index that is as large as the options.
+        table, place, start_cost = kernel_boundary((with_tag(options, choice, choices).min(-1), place, start_cost))
         to_pay.insert(0, table)
 
     now, path = list(leaps.initial[pair]), []
     for table in to_pay[:-1]:
         best = tag_of(lookup(table, member, *now), choices).astype(jnp.int32)
         patterns = best // _PATTERNS, best % _PATTERNS
-        now = [lookup(own, member, *place) for own, *place in zip(target, now, patterns, strict=True)]
+        now = [lookup(own, member, *index) for own, *index in zip(target, now, patterns, strict=True)]
         path.append(best)
     best = jnp.stack(path)[:, None]
     runs = jnp.stack([best // _PATTERNS, best % _PATTERNS]) >> jnp.arange(_HOURS, dtype=jnp.int32)[:, None] & 1
