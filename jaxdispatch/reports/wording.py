@@ -112,7 +112,7 @@ def _network_state(case: Case, arrays: Arrays) -> str:
     if case.periods > 1:
         losses, voltage = case.hours * arrays["loss_mw"].sum(), arrays["bus_voltage_pu"]
         return f"losses {number(losses)} MWh in all, voltages from {voltage.min():.4f} to {voltage.max():.4f} pu"
-    return f"losses {arrays['loss_mw']:.4f} MW, voltage deviation {arrays['voltage_deviation_pu']:.4f} pu over all load buses"
+    return f"losses {arrays['loss_mw']:.4f} MW, summed voltage deviation {arrays['voltage_deviation_pu']:.4f} pu"
 
 
 def _binding_lines(case: Case, arrays: Arrays) -> list[str]:
