@@ -17,7 +17,7 @@ def case_of(name: str) -> dict:
         case["units"].append({"name": "Store", "kind": "storage", **figures})
     for unit in case["units"] if name.endswith(" with cost alone") else ():
         unit.pop("emission", None)
-        unit["cost"] = {term: value for term, value in unit["cost"].items() if term not in ("d", "e")}
+        unit["cost"] = {term: value for term, value in unit.get("cost", {}).items() if term not in ("d", "e")}
         unit.pop("prohibited_zones", None)
     for unit in case["units"] if name.endswith(" with zones") else ():
         low, span = unit["p_min"], unit["p_max"] - unit["p_min"]
