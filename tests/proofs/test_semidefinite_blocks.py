@@ -106,7 +106,8 @@ def test_where_clarabel_fails_on_the_blocks_the_cones_stand(failure, monkeypatch
             return solver(squares, costs, matrix, constant, cones, settings)
         if failure == "panic":
             raise type("PanicException", (BaseException,), {})
-        found = SimpleNamespace(x=np.nan * costs, z=np.nan * constant, status=clarabel.SolverStatus.NumericalError)
+        status = clarabel.SolverStatus.NumericalError
+        found = SimpleNamespace(x=np.nan * costs, z=np.nan * constant, status=status, solve_time=0.0)
         return SimpleNamespace(solve=lambda: found)
 
     monkeypatch.setattr(clarabel, "DefaultSolver", failing)
