@@ -27,16 +27,20 @@ class ReactiveTerms(NamedTuple):
 
     def limits(self, xp: ModuleType, power_mw: Any, low: Any, high: Any) -> tuple[Any, Any]:
         """Those that are given, narrowed by the capability curves."""
-        return xp.maximum(low, _along(self.floor, power_mw).max(0)), xp.minimum(
-            high, _along(self.ceiling, power_mw).min(0)
-        )
+        return xp.maximum(low, _highest(self.floor, power_mw)), xp.minimum(high, -_highest(-self.ceiling, power_mw))
 
     def cost(self, q_mvar: Any) -> Any:
-        return _along(self.cost_lines, q_mvar).max(0) + self.square[:, None] * q_mvar**2
+        return _highest(self.cost_lines, q_mvar) + self.square[:, None] * q_mvar**2
 
 
-def _along(lines: Any, values: Any) -> Any:
-    return lines[0, ..., None] * values + lines[1, ..., None]
+def _highest(lines: Any, values: Any) -> Any:
+    """The line is chosen by its number, since JAX's derivative of `max` looks for the entry that equals the result.
+
+    XLA may compute the entries twice and round them differently. Then none equals it, and the derivative is NaN.
+    """
+    heights = lines[0, ..., None] * values + lines[1, ..., None]
+    is_highest = np.arange(len(heights))[:, None, None] == heights.argmax(0)
+    return (heights * is_highest).sum(0)
 
 
 def most_mvar(case: Case, loads_mva: float) -> float:
