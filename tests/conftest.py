@@ -41,6 +41,10 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in left_out]
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections would walk through everything that JAX has cached
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
