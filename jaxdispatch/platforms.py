@@ -66,14 +66,25 @@ class Target(NamedTuple):
         return {name: value for name, value in options.items() if name in _OWN_OPTIONS or f"--{name}=" not in flags}
 
     def compiled(self, compile_with: Callable[[dict], Answer]) -> Answer:
-        """XLA makes one kernel of a tiny loop, and that cannot hold a barrier. Such a program then goes without any."""
+        """Call `compile_with` on this target's options, and again with fewer for as long as XLA refuses one."""
         options = self.compiler_options
-        try:
-            return compile_with(options)
-        except jax.errors.JaxRuntimeError as error:
-            if "opt-barrier" not in str(error):
-                raise
-            return compile_with(options | {"xla_disable_hlo_passes": ",".join(self._splitting_passes)})
+        while True:
+            try:
+                return compile_with(options)
+            except jax.errors.JaxRuntimeError as error:
+                fewer = self._options_after(str(error), options)
+                if fewer == options:
+                    raise
+                options = fewer
+
+    def _options_after(self, error: str, options: dict[str, int | str]) -> dict[str, int | str]:
+        """The options only tune the program, so one that this version of XLA does not know is left out.
+
+        XLA also makes one kernel of a tiny loop, and that cannot hold a barrier. Such a program goes without any.
+        """
+        if "opt-barrier" in error and "xla_disable_hlo_passes" in options:
+            return options | {"xla_disable_hlo_passes": ",".join(self._splitting_passes)}
+        return {name: value for name, value in options.items() if name not in error}
 
     @property
     def _splitting_passes(self) -> list[str]:

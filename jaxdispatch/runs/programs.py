@@ -26,6 +26,7 @@ from jaxdispatch.platforms import Target, Tuning
 from jaxdispatch.problems.base import Searched
 from jaxdispatch.runs.devices import release_freed_memory
 from jaxdispatch.runs.traces import kept_trace, load_traces, save_traces, trace_file
+from jaxdispatch.sharding import on_each_device
 
 AXES = "shards", "team"
 SHARED, SPLIT, _BY_MEMBER = PartitionSpec(), PartitionSpec("shards"), PartitionSpec("shards", None, "team")
@@ -163,8 +164,7 @@ def _sharded(
         return jax.tree.map(lambda x: x[None], answer)
 
     def program(shared: list, *batch: object) -> object:
-        split = jax.shard_map(on_device, mesh=mesh, in_specs=(SHARED, SPLIT), out_specs=out, check_vma=False)
-        return split(shared, batch)
+        return on_each_device(on_device, mesh, (SHARED, SPLIT), out)(shared, batch)
 
     return program
 

@@ -16,6 +16,7 @@ from jaxdispatch.problems.local_search import Rows
 from jaxdispatch.runs.blas import one_blas_thread
 from jaxdispatch.runs.programs import SHARED, SPLIT, Shapes, compiled_for, in_precision, shapes_on, target_on
 from jaxdispatch.runs.traces import kept_trace, load_traces, save_traces, trace_file
+from jaxdispatch.sharding import on_each_device
 
 
 class RowBatches:
@@ -67,7 +68,7 @@ def _program(function: Callable, mesh: Mesh, shapes: Shapes) -> Callable:
 
         return jax.vmap(one_row)(figures, rows) if figures else function(shared, rows)
 
-    program = jax.shard_map(on_device, mesh=mesh, in_specs=(SHARED, SPLIT, SPLIT), out_specs=SPLIT, check_vma=False)
+    program = on_each_device(on_device, mesh, (SHARED, SPLIT, SPLIT), SPLIT)
     arguments = shapes_on(mesh, SHARED, jax.tree.leaves(problem)), *shapes_on(mesh, SPLIT, (figures, rows))
     platform = mesh.devices[0].platform
     file = trace_file((function.__module__, function.__name__, mesh.shape, shapes)) if platform == "cpu" else None

@@ -18,6 +18,7 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.commitment import CommitmentRules, commitment_rules
 from jaxdispatch.platforms import Tuning, run_compiled
 from jaxdispatch.schema.case import Case
+from jaxdispatch.sharding import on_each_device
 from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
 from jaxdispatch.solvers.lagrangian.prices import Prices, Relaxation, plan_at, relaxation_of
 from jaxdispatch.solvers.lagrangian.weights import spread_weights
@@ -155,7 +156,7 @@ def _on_devices(devices: tuple[jax.Device, ...]) -> Callable:
         return jax.vmap(lambda one: _settle_sums(*one, pace))(batch)
 
     mesh, split, shared = Mesh(np.array(devices), ("lanes",)), PartitionSpec("lanes"), PartitionSpec()
-    return jax.shard_map(settle_batch, mesh=mesh, in_specs=(split, shared), out_specs=split, check_vma=False)
+    return on_each_device(settle_batch, mesh, (split, shared), split)
 
 
 def _run(function: Callable[..., Settled], *arguments: object) -> Settled:
