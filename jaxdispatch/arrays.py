@@ -1,8 +1,9 @@
 """Small array helpers that models and operators share."""
 
 import math
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.platforms import by_platform, is_hot, materialise
 
 Tree = TypeVar("Tree")
+_LONG_AXIS = 1024
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
 
@@ -34,6 +36,27 @@ def floating(value: ArrayLike) -> Array:
 def matmul(left: Numbers, right: Numbers) -> Array:
     """A product at full precision; a GPU's default rounds float32 factors to 10 bits."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def map_blocks(function: Callable[[Tree], Any], rows: Tree, most: int) -> Any:
+    """`function(rows)`, for at most so many rows at a time. It must give a result for each row, whatever the others."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= most:
+        return function(rows)
+    blocks = -(-count // most)
+    size = min(-(-count // (8 * blocks)) * 8, most)
+    traced_once = jax.jit(lambda block: function(block))
+
+    def of_block(first: Array | int) -> Any:
+        return traced_once(jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size), rows))
+
+    def write_block(number: Array, results: Any) -> Any:
+        first = jnp.minimum(number * size, count - size)  # the last block overlaps the one before
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(write, results, of_block(first))
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(of_block, 0))
+    return lax.fori_loop(0, -(-count // size), write_block, empty)
 
 
 def column_sums(values: Numbers) -> Array:
@@ -129,6 +152,9 @@ def sine(angle: Array) -> Array:
 def places_among(mask: Array, block: int = 20) -> tuple[Array, Array]:
     """How many true entries precede each in its row, and the row's count. Two small products beat `cumsum` on a CPU."""
     rows, size = mask.shape
+    if size > _LONG_AXIS:  # the second product would be quadratic
+        counts = mask.cumsum(1, dtype=jnp.int32).astype(jnp.float32)
+        return counts - 1, counts[:, -1:]
     blocks = jnp.pad(mask.astype(jnp.float32), ((0, 0), (0, -size % block))).reshape(rows, -1, block)
     within = blocks @ np.triu(np.ones((block, block), np.float32))
     across = within[..., -1] @ np.triu(np.ones((blocks.shape[1],) * 2, np.float32))
@@ -158,6 +184,11 @@ def tag_of(values: Array, count: int) -> Array:
 def near_argmin(values: Array, axis: int) -> tuple[Array, Array]:
     """The index of a value that is lowest to about four digits, and whether any value is below infinity."""
     count = values.shape[axis] + 1
+    if count > _LONG_AXIS:  # the index would take too many of a float's bits
+        values = materialise(values)
+        least = values.min(axis, keepdims=True)
+        index = jnp.where(values == least, lax.broadcasted_iota(jnp.int32, values.shape, axis), count - 2)
+        return index.min(axis), least.squeeze(axis) < jnp.inf
     single = clip(values.astype(jnp.float32), jnp.float32(-1e38), jnp.float32(1e38))
     single = jnp.where(values < jnp.inf, jnp.where(jnp.abs(single) < 1e-37, 1e-37, single), 3e38)
     lowest = with_tag(single, lax.broadcasted_iota(jnp.int32, values.shape, axis), count).min(axis)

@@ -12,8 +12,9 @@ from jaxdispatch.formats.loading import CaseLike, load_case
 from jaxdispatch.models.fleet import objectives
 from jaxdispatch.models.network.power_flow import power_flow
 from jaxdispatch.models.renewables import Hydro, Solar, Wind, expected_shortfall, renewable_cost
+from jaxdispatch.operators.dominance import pareto_rank
 from jaxdispatch.operators.indicators import best_compromise, hypervolume, igd
-from jaxdispatch.operators.ranking import crowding_distance, pareto_rank
+from jaxdispatch.operators.ranking import crowding_distance
 from jaxdispatch.operators.real import differential_evolution, polynomial_mutation, simulated_binary_crossover
 from jaxdispatch.problems.commitment import repair_commitment, score_commitment
 from jaxdispatch.problems.function import FunctionProblem

@@ -11,7 +11,7 @@ from jaxdispatch.algorithms.moead import Islands, Moead
 from jaxdispatch.algorithms.mopso import Mopso
 from jaxdispatch.algorithms.nsga3 import Nsga3
 from jaxdispatch.algorithms.presets import preset
-from jaxdispatch.algorithms.settings import SETTINGS, Value, context_of, params_of, refuse_ignored, resolve
+from jaxdispatch.algorithms.settings import SETTINGS, Value, context_of, params_of, refuse_ignored, resolve, sizes_of
 from jaxdispatch.algorithms.spea2 import Spea2
 from jaxdispatch.arrays import cast
 from jaxdispatch.errors import InputError
@@ -23,7 +23,7 @@ _FAMILIES |= {"nsga3": Nsga3, "spea2": Spea2, "mopso": Mopso, "gde3": Gde3, "lsh
 
 
 def assemble(family: str, settings: Mapping[str, Value]) -> Algorithm:
-    sizes = {name: value for name, value in settings.items() if SETTINGS[name].static and not SETTINGS[name].of_problem}
+    sizes = sizes_of(settings)
     algorithm = _FAMILIES[family](**sizes)
     return Islands(algorithm) if sizes.get("weights") == "islands" else algorithm
 

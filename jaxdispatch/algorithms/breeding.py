@@ -17,7 +17,7 @@ from jaxdispatch.operators.real import (
 )
 from jaxdispatch.operators.windows import swap_window_mutation, window_crossover, window_mutation
 from jaxdispatch.platforms import materialise
-from jaxdispatch.problems.base import Problem
+from jaxdispatch.problems.base import Problem, in_cached_blocks
 
 _GENES_FOR_A_CHILD = 2  # from so many on, children seldom mutate the same gene
 
@@ -40,9 +40,8 @@ class Breeding:
 
     def first_population(self, key: Array, problem: Problem) -> Population:
         sample_key, repair_key = draws.split(key)
-        return problem.evaluate(
-            repair_key, problem.sample(sample_key, self.population, self.initialisation == "priority")
-        )
+        genes = problem.sample(sample_key, self.population, self.initialisation == "priority")
+        return in_cached_blocks(problem.evaluate, repair_key, genes, genes.real.shape[1])
 
     def vary(self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]) -> Genes:
         """`parents` indexes the target, DE's base, and the two ends of its difference. The first end is the mate."""
@@ -68,8 +67,16 @@ class Breeding:
     def breed(
         self, key: Array, problem: Problem, params: Params, genes: Genes, parents: tuple[Array, ...]
     ) -> Population:
-        vary_key, repair_key = draws.split(key)
-        return problem.evaluate(repair_key, self.vary(vary_key, problem, params, genes, parents))
+        """A param may have a row for each child."""
+
+        def children_of(key: Array, rows: tuple[tuple[Array, ...], Params]) -> Population:
+            vary_key, repair_key = draws.split(key)
+            own_parents, own_params = rows
+            children = self.vary(vary_key, problem, {**params, **own_params}, genes, own_parents)
+            return problem.evaluate(repair_key, children)
+
+        by_child = {name: value for name, value in params.items() if jnp.ndim(value) == 2}
+        return in_cached_blocks(children_of, key, (parents, by_child), genes.real.shape[1])
 
     def weigh(self, largest: Array, members: Population, children: Population) -> tuple[Array, Array, Array]:
         """The record of largest violations brought up to date, then the members' and the children's totals."""

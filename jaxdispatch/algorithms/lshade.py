@@ -11,6 +11,7 @@ from jaxdispatch.algorithms.base import Params
 from jaxdispatch.algorithms.breeding import Breeding, varied_bits
 from jaxdispatch.arrays import take_rows
 from jaxdispatch.operators import draws
+from jaxdispatch.operators.decomposition import BestClaims
 from jaxdispatch.operators.population import (
     Genes,
     Population,
@@ -18,6 +19,7 @@ from jaxdispatch.operators.population import (
     take,
 )
 from jaxdispatch.operators.real import differential_evolution
+from jaxdispatch.operators.sorting import order_by
 from jaxdispatch.problems.base import Problem
 
 _FEWEST, _SPREAD = 4, 0.1  # the last population; and of a child's scale and crossover rate around a memory's
@@ -61,7 +63,7 @@ class Lshade(Breeding):
         room = jnp.round(self.archive_rate * size).astype(jnp.int32)
         state = state._replace(former_count=jnp.minimum(state.former_count, room))
         value, violation = members.objectives[:, 0], members.violations.sum(-1)
-        order = jnp.lexsort((value, violation)).astype(jnp.int32)
+        order = order_by(violation, value)
         turn = (state.spent + jnp.arange(self.batch, dtype=jnp.int32)) % size
         rates = self._rates(rate_key, state.memory)
         trials = self._trials(child_key, problem, params, state, order, size, turn, rates)
@@ -70,11 +72,12 @@ class Lshade(Breeding):
         offered = children.violations.sum(-1)
         relief, saving = violation[target] - offered, value[target] - children.objectives[:, 0]
         gain = jnp.nan_to_num(jnp.where(offered == violation[target], saving, relief))
-        is_claim = (target[:, None] == jnp.arange(self.population)) & (gain[:, None] >= 0)
-        winner = jnp.where(is_claim, -gain[:, None], jnp.inf).argmin(0).astype(jnp.int32)
+        claims = jnp.where(gain >= 0, -gain, jnp.inf)
+        numbers = jnp.arange(self.batch, dtype=jnp.int32)
+        best = BestClaims.none(self.population, claims.dtype).with_claims(claims, target, numbers)
         state = self._archived(place_key, state, target, gain > 0, room)
         state = state._replace(
-            members=overwrite(members, is_claim.any(0), children, winner), spent=state.spent + self.batch
+            members=overwrite(members, best.lowest < jnp.inf, children, best.child), spent=state.spent + self.batch
         )
         return self._learn(state, jnp.clip(gain, 0, 1e20).astype(jnp.float32), rates, size)
 
@@ -82,8 +85,13 @@ class Lshade(Breeding):
         """Once the archive is full, a beaten parent takes a random place in it."""
         slot = state.former_count + is_beaten.cumsum(dtype=jnp.int32) - 1
         slot = jnp.where(slot < room, slot, draws.below(key, slot.shape, jnp.maximum(room, 1)))
+        # Of parents that draw the same place the last has it, on a GPU too, which writes in no fixed order.
+        turn = jnp.arange(len(slot), dtype=jnp.int32)
+        slot = jnp.where(is_beaten, slot, len(state.former))
+        last = jnp.zeros(len(state.former) + 1, jnp.int32).at[slot].max(turn)
+        slot = jnp.where(is_beaten & (last[slot] == turn), slot, len(state.former) + turn)
         parents = take_rows(state.members.genes.real, target)
-        former = state.former.at[jnp.where(is_beaten, slot, len(state.former))].set(parents, mode="drop")
+        former = state.former.at[slot].set(parents, mode="drop", unique_indices=True)
         return state._replace(former=former, former_count=state.former_count + is_beaten.sum(dtype=jnp.int32))
 
     def _rates(self, key: Array, memory: Array) -> Array:

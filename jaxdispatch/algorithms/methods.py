@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdispatch.algorithms.presets import PRESETS, affordable, preset
-from jaxdispatch.algorithms.settings import SETTINGS, Context, params_of, resolve
+from jaxdispatch.algorithms.settings import SETTINGS, Context, params_of, resolve, sizes_of
 from jaxdispatch.errors import InputError, unknown
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.user_code import Code, is_reference
@@ -53,7 +53,8 @@ class Named:
 
     def program(self, settings: Settings) -> tuple:
         """Settings with the same program share one compiled batch."""
-        return tuple((name, value) for name, value in settings.items() if SETTINGS[name].static)
+        static = {name: value for name, value in settings.items() if SETTINGS[name].static}
+        return tuple((static | sizes_of(settings)).items())
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxdispatch.algorithms.base import Footprint, Params
 from jaxdispatch.algorithms.breeding import Breeding
-from jaxdispatch.arrays import near_argmin
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.decomposition import Decomposition, decompose, distances, replace_capped, tchebycheff
+from jaxdispatch.operators.decomposition import distances, tchebycheff
+from jaxdispatch.operators.neighbourhoods import Neighbourhoods, Offers, neighbourhoods_of, weights_of
+from jaxdispatch.operators.pairs import is_repeat
 from jaxdispatch.operators.population import (
     Population,
     extremes,
@@ -56,6 +57,7 @@ class Moead(Breeding):
     ideal_update: str = "before"
     objective_scale: str = "range"
     weights: str = "uniform"
+    compared: int | None = None  # the subproblems that a child meets, in a population too large for it to meet all
     recorded: ClassVar = ("effort",)  # fields of the state that go into the history
 
     def evaluations(self, problem: Problem) -> tuple[int, int]:
@@ -80,34 +82,35 @@ class Moead(Breeding):
         )
 
     def step(self, key: Array, problem: Problem, params: Params, state: MoeadState) -> MoeadState:
-        parts = decompose(self.population, problem.n_objectives, self.weights == "cosine")
-        return self.step_with(parts, key, problem, params, state)
+        return self.step_with(self.neighbourhoods(problem, self.weights == "cosine"), key, problem, params, state)
+
+    def neighbourhoods(self, problem: Problem, cosine: bool) -> Neighbourhoods:
+        return neighbourhoods_of(self.population, problem.n_objectives, cosine, self.compared)
 
     def step_with(
-        self, parts: Decomposition, key: Array, problem: Problem, params: Params, state: MoeadState
+        self, parts: Neighbourhoods, key: Array, problem: Problem, params: Params, state: MoeadState
     ) -> MoeadState:
         subproblem_key, pool_key, parent_key, strategy_key, breed_key, replace_key = draws.split(key, 6)
-        members, weights = state.members, jnp.asarray(parts.weights.T, jnp.float32)
+        members = state.members
+        weights = jnp.asarray(parts.weights)
         ideal, nadir = extremes(members.objectives, members.feasible)
         if state.nadir is not None:
             state = state._replace(nadir=(nadir := jnp.maximum(state.nadir, nadir)))
         span = jnp.ones_like(ideal) if self.objective_scale == "none" else spread(ideal, nadir)
 
-        target = self._subproblems(subproblem_key, params, state)
+        target = materialise(self._subproblems(subproblem_key, params, state))
         local = draws.chance(pool_key, (self.batch,), params["neighbour_chance"])
         pool = jnp.where(local, params["neighbours"], self.population).astype(jnp.int32)
-        closeness, target_weights = materialise((take(jnp.asarray(parts.closeness), target), take(weights.T, target).T))
         skip = int(self.strategy == "current1" or self.variation == "sbx")  # the target is nearest to itself
         picks = materialise(draws.three_distinct(parent_key, self.batch, pool - skip))
-        base, plus, minus = (jnp.asarray(parts.nearest)[target, pick + skip] for pick in picks)
+        base, plus, minus = (parts.nearest(target, pick + skip) for pick in picks)
         if self.strategy == "current1":
             base = target
         use_best = self._use_best(strategy_key, params, state)
         if use_best is not None:
-            values = tchebycheff(distances(members.objectives, ideal, span), target_weights[..., None])
-            rivals = merit(values, members.violations.sum(-1))
-            reach = pool[:, None] if self.best_from == "pool" else self.population
-            best = near_argmin(jnp.where((closeness > 0) & (closeness < reach), rivals, jnp.inf), 1)[0]
+            rivals = pool[:, None] if self.best_from == "pool" else self.population
+            scores = distances(members.objectives, ideal, span), members.violations.sum(-1)
+            best = parts.best_members(draws.split(pool_key)[0], target, rivals, *scores)
             base = jnp.where(use_best, best, base)
             params = {**params} | {
                 name: jnp.where(use_best[:, None], params[f"best_{name}"], params.get(name, 0))
@@ -121,19 +124,17 @@ class Moead(Breeding):
         largest, held_violation, violation = self.weigh(state.largest, members, children)
         scaled = partial(distances, ideal=ideal, span=span)
         held, offered = tchebycheff(scaled(members.objectives), weights), scaled(children.objectives)
-        offers = merit(tchebycheff(offered[..., None], weights), violation[:, None])
-        allowed = closeness < (pool[:, None] if self.replace_in == "pool" else params["neighbours"])
-        winner, replaced = replace_capped(
-            replace_key, offers, merit(held, held_violation), allowed, params["replacements"]
-        )
+        size = pool if self.replace_in == "pool" else jnp.full_like(pool, params["neighbours"])
+        offers = Offers(target, size[:, None], offered.T, violation)
+        winner, replaced = parts.replacements(replace_key, offers, merit(held, held_violation), params["replacements"])
         state = state._replace(
             members=overwrite(members, replaced, children, winner),
             largest=largest,
             turn=state.turn + self.batch,
-            effort=state.effort + (closeness == 0).sum(0, dtype=jnp.int32),
+            effort=state.effort + parts.children_of_each(target),
         )
         if self.strategy == "adaptive":
-            gain = _gain(take(held, target), tchebycheff(offered, target_weights))
+            gain = _gain(take(held, target), tchebycheff(offered, weights_of(parts, target)))
             state = self._credit(params, state, jnp.where(violation > 0, 0, gain).astype(span.dtype), use_best)
         if self.allocation == "utility":
             now, earlier = (tchebycheff(scaled(x), weights) for x in (state.members.objectives, state.earlier))
@@ -145,13 +146,16 @@ class Moead(Breeding):
         if self.allocation == "even":
             # A stride spreads one batch along the front, so that its children seldom claim the same subproblem.
             stride = max(self.population // self.batch, 1) if self.batch > 1 else 1
+            stride = min(stride, 2**30 // self.population)  # the product below is an int32
             stride = next(s for s in range(stride, 2 * self.population + 2) if math.gcd(s, self.population) == 1)
             return turn % self.population * stride % self.population
         rivals = draws.below(key, (_TOURNAMENT, self.batch), self.population)
         winner = jnp.take_along_axis(rivals, jnp.argmax(materialise(take(state.utility, rivals)), 0)[None], 0)[0]
         cycle = jnp.round(2 / jnp.maximum(params["end_share"], 1e-9)).astype(jnp.int32)
         at_end = (turn % cycle < 2) & (params["end_share"] > 0)
-        return jnp.where(at_end, turn % cycle * (self.population - 1), winner)
+        chosen = jnp.where(at_end, turn % cycle * (self.population - 1), winner)
+        # In order, the children of a large population read its rows from one end to the other, which suits a cache.
+        return chosen if self.compared is None else jnp.sort(chosen)
 
     def _use_best(self, key: Array, params: Params, state: MoeadState) -> Array | None:
         """Which children use best/1 and not rand/1 (Ko et al., equation 20)."""
@@ -165,7 +169,8 @@ class Moead(Breeding):
 
     def _passed(self, state: MoeadState, generations: Array | int) -> Array:
         """Whether this step completed a multiple of `generations`."""
-        return state.turn % (generations * self.population) < self.batch
+        period = jnp.minimum(generations, (2**31 - 1) // self.population) * self.population  # an int32
+        return state.turn % period < self.batch
 
     def _credit(self, params: Params, state: MoeadState, gain: Array, use_best: Array | None) -> MoeadState:
         """Ko et al., equations 18 and 19."""
@@ -210,15 +215,14 @@ class Islands:
     def result(self, state: MoeadState) -> Population:
         merged = self.members(state)
         # An island holds many copies of a solution, which would fill the places of distinct ones.
-        same = (merged.objectives[:, None] == merged.objectives).all(-1) & merged.feasible
-        violation = merged.violations.sum(-1) + jnp.tril(same, -1).any(1)
+        violation = merged.violations.sum(-1) + is_repeat(merged.objectives, merged.feasible)
         return take(merged, best_by_rank(merged.objectives, violation, self.island.population))
 
     def init(self, key: Array, problem: Problem, params: Params) -> MoeadState:
         return jax.vmap(lambda key: self.island.init(key, problem, params))(jnp.stack(draws.split(key)))
 
     def step(self, key: Array, problem: Problem, params: Params, state: MoeadState) -> MoeadState:
-        both = (decompose(self.island.population, problem.n_objectives, cosine) for cosine in (False, True))
+        both = (self.island.neighbourhoods(problem, cosine) for cosine in (False, True))
         parts = jax.tree.map(lambda *tables: np.stack(tables), *both)
         step = jax.vmap(self.island.step_with, (0, 0, None, None, 0))
         return step(parts, jnp.stack(draws.split(key)), problem, params, state)

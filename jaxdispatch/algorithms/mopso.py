@@ -11,6 +11,8 @@ from jaxdispatch.algorithms.breeding import Breeding, varied_bits
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import clip
 from jaxdispatch.operators import draws
+from jaxdispatch.operators.dominance import is_non_dominated
+from jaxdispatch.operators.pairs import is_repeat
 from jaxdispatch.operators.population import (
     Genes,
     Population,
@@ -18,9 +20,10 @@ from jaxdispatch.operators.population import (
     join,
     take,
 )
-from jaxdispatch.operators.ranking import beats, crowding_distance, dominates
+from jaxdispatch.operators.ranking import beats, crowding_distance
 from jaxdispatch.operators.real import polynomial_mutation
-from jaxdispatch.operators.thinning import squared_distances, thinned
+from jaxdispatch.operators.sorting import order_by
+from jaxdispatch.operators.thinning import Distances, thinned
 from jaxdispatch.platforms import materialise
 from jaxdispatch.problems.base import Problem
 
@@ -83,8 +86,7 @@ class Mopso(Breeding):
     def _leaders(self, members: Population) -> tuple[Population, Array]:
         """With none feasible, the least violating leads alone."""
         objectives, violation = members.objectives, members.violations.sum(-1)
-        is_repeated = jnp.triu((objectives[:, None] == objectives).all(-1), 1)
-        front = members.feasible & ~((dominates(objectives) | is_repeated) & members.feasible[:, None]).any(0)
-        front = thinned(objectives, squared_distances(objectives, front), front, self.population)
-        order = jnp.lexsort((violation, ~front))[: self.population]
+        front = is_non_dominated(objectives, members.feasible) & ~is_repeat(objectives, members.feasible)
+        front = thinned(Distances(objectives, front), front, self.population)
+        order = order_by(~front, violation)[: self.population]
         return take(members, order), jnp.maximum(front.sum(dtype=jnp.int32), 1)

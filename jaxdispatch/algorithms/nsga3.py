@@ -9,6 +9,7 @@ from jax import Array
 from jaxdispatch.algorithms.base import Params
 from jaxdispatch.algorithms.breeding import Breeding
 from jaxdispatch.operators import draws
+from jaxdispatch.operators.dominance import pareto_rank
 from jaxdispatch.operators.niching import extreme_rows, intercepts, niche_order, reference_directions
 from jaxdispatch.operators.population import (
     Population,
@@ -18,7 +19,7 @@ from jaxdispatch.operators.population import (
     spread,
     take,
 )
-from jaxdispatch.operators.ranking import pareto_rank
+from jaxdispatch.operators.sorting import order_by
 from jaxdispatch.problems.base import Problem
 
 
@@ -62,5 +63,5 @@ class Nsga3(Breeding):
         )
 
         directions = reference_directions(self.population, problem.n_objectives)
-        survivors = jnp.lexsort((niche_order(niche_key, scaled, rank, directions), rank, violation))[: self.population]
+        survivors = order_by(violation, rank, niche_order(niche_key, scaled, rank, directions))[: self.population]
         return Nsga3State(take(both, survivors), largest, ideal, corners)

@@ -1,5 +1,6 @@
 """The named algorithms. Each is a family and its paper's settings. No JAX here."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jaxdispatch.solvers.defaults import GUESS_EVALUATIONS
 
 # The most evaluations of a memetic worker's step beside its moves. A test holds it to the counts.
 _OFFERS = 6
+_BISWAS_POPULATION = 200
 
 
 class Preset(NamedTuple):
@@ -18,8 +20,9 @@ class Preset(NamedTuple):
     evaluations: Callable[[Context], int]  # the default budget, from the resolved settings
 
 
-def _share(fraction: float, least: int) -> Callable[[Context], int]:
-    return lambda s: max(least, round(fraction * s["population"]))
+def _share(fraction: float, least: int, up_to: float = math.inf) -> Callable[[Context], int]:
+    """A share of the population. It stops growing at the population `up_to`."""
+    return lambda s: max(least, round(fraction * min(s["population"], up_to)))
 
 
 def _ko(**defaults: object) -> Preset:
@@ -41,7 +44,7 @@ def _nsga2(problem: SearchDefaults) -> Preset:
 
 
 def _biswas(family: str, evaluations: Callable[[Context], int], **defaults: object) -> Preset:
-    shared = {"population": 200, "crossover_rate": 0.9, "violation_scale": "running"}  # Table 5
+    shared = {"population": _BISWAS_POPULATION, "crossover_rate": 0.9, "violation_scale": "running"}  # Table 5
     return Preset(family, shared | defaults, evaluations)
 
 
@@ -50,8 +53,8 @@ def _trivedi(units: int, **defaults: object) -> Preset:
     population, neighbours, replacements, generations = (400, 130, 26, 50_000) if units > 31 else (200, 70, 14, 10_000)
     shared = {
         "population": population,
-        "neighbours": _share(neighbours / population, 4),
-        "replacements": _share(replacements / population, 1),
+        "neighbours": _share(neighbours / population, 4, population),
+        "replacements": _share(replacements / population, 1, population),
         "batch": _share(0.25, 1),
         "neighbour_chance": 0.8,
         "replace_in": "pool",
@@ -128,8 +131,8 @@ PRESETS: dict[str, Callable[[SearchDefaults], Preset]] = {
         allocation="utility",
         batch=_share(0.2, 1),
         end_share=0.05,
-        neighbours=_share(0.15, 4),
-        replacements=_share(0.01, 1),
+        neighbours=_share(0.15, 4, _BISWAS_POPULATION),
+        replacements=_share(0.01, 1, _BISWAS_POPULATION),
         replace_in="pool",
     ),
     "smode-sf": lambda problem: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),

@@ -52,7 +52,18 @@ def _when(needs: str, **conditions: object) -> tuple[str, Callable[[Context], bo
     return needs, lambda context: all(context.get(key) in values for key, values in wanted.items())
 
 
-_CHANCE, _MANY = (0.0, 1.0), 100_000
+def _usual_batch(context: Context) -> int:
+    """A step also does work for every member, so its children grow with the population, and a child's cost does not.
+
+    L-SHADE's population shrinks as it goes, so it takes a smaller share.
+    """
+    population = context["population"]
+    return min(max(20, population // (50 if context["family"] == "lshade" else 5)), population)
+
+
+_CHANCE = (0.0, 1.0)
+_MANY = 1_000_000
+_ALL_PAIRS = 400  # up to this population, a MOEA/D compares each child with every subproblem in one table
 _ALWAYS = _when("")
 _CROSSING = ("moead", "nsga2", "smode", "nsga3", "spea2")  # the families that may cross by DE or by SBX
 _EITHER = _when("a MOEA/D, nsga2, nsga3, spea2 or smode-sf", family=_CROSSING)
@@ -121,7 +132,7 @@ SETTINGS: dict[str, Setting] = {
     "initialisation": Setting("priority", ("priority", "random"), *_WINDOWS, static=True),
     "violation_scale": Setting("none", ("none", "running", "population"), *_BREEDING, static=True),
     "batch": Setting(
-        lambda s: min(20, s["population"]),
+        _usual_batch,
         (1, _MANY),
         *_when("a MOEA/D or lshade", family=("moead", "lshade")),
         static=True,
@@ -190,6 +201,14 @@ def refuse_ignored(given: Iterable[str], *resolved: Mapping[str, Value]) -> None
     for name in given:
         if not any(name in settings for settings in resolved):
             raise InputError(f"the setting '{name}' would have no effect here: it needs {SETTINGS[name].needs}")
+
+
+def sizes_of(settings: Mapping[str, Value]) -> dict[str, Value]:
+    """What is compiled into an algorithm of ours. A large MOEA/D also has the size of a neighbourhood there."""
+    sizes = {name: value for name, value in settings.items() if SETTINGS[name].static and not SETTINGS[name].of_problem}
+    if "neighbours" in settings and int(settings["population"]) > _ALL_PAIRS:
+        sizes["compared"] = settings["neighbours"]
+    return sizes
 
 
 def params_of(settings: Mapping[str, Value]) -> dict[str, np.ndarray]:

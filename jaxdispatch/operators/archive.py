@@ -1,22 +1,16 @@
 """A bounded archive of everything non-dominated."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdispatch.operators.dominance import is_non_dominated
+from jaxdispatch.operators.pairs import are_few, is_repeat
 from jaxdispatch.operators.population import Population, extremes, spread, take
-from jaxdispatch.operators.ranking import dominates
+from jaxdispatch.operators.pruning import SortedFront, pruned
+from jaxdispatch.operators.thinning import Distances, thinned
 from jaxdispatch.platforms import scan
 
-
-class _Front(NamedTuple):
-    """Members in order of their first objective; only the first `size` are on the front."""
-
-    rows: Array
-    first: Array
-    second: Array
-    size: Array
+_ONE_AT_A_TIME = 512  # of more members too many, they are dropped in rounds
 
 
 def archive_of(members: Population, size: int, spared: Array | None = None) -> tuple[Population, Array]:
@@ -31,31 +25,47 @@ def archive_of(members: Population, size: int, spared: Array | None = None) -> t
     violation, (first, second) = members.violations.sum(-1), (members.objectives[:, m] for m in (0, -1))
     place = jnp.arange(len(first), dtype=jnp.int32)
     violation, first, second, order = lax.sort((violation, first, second, place), num_keys=3)
-    beaten = ((place < place[:, None]) & (second <= second[:, None])).any(1) | (violation > 0)
+    beaten = (second >= jnp.r_[jnp.inf, lax.cummin(second)[:-1]]) | (violation > 0)
     kept = ~beaten | (place == 0)
 
-    def drop_one(front: _Front, _: Array) -> tuple[_Front, None]:
+    def own_area(front: SortedFront) -> Array:
         area = (jnp.roll(front.first, -1) - front.first) * (jnp.roll(front.second, 1) - front.second)
-        if spared is not None:
-            area = jnp.where((front.rows == spared) | (jnp.roll(front.rows, -1) == spared), jnp.inf, area)
-        least = jnp.argmin(jnp.where((place > 0) & (place < front.size - 1), area, jnp.inf))
+        if spared is None:
+            return area
+        return jnp.where((front.rows == spared) | (jnp.roll(front.rows, -1) == spared), jnp.inf, area)
+
+    def drop_one(front: SortedFront, _: Array) -> tuple[SortedFront, None]:
+        least = jnp.argmin(jnp.where((place > 0) & (place < front.size - 1), own_area(front), jnp.inf))
         stays = (place < least) | (front.size <= size)
         rows, first, second = (jnp.where(stays, column, jnp.roll(column, -1)) for column in front[:3])
-        return _Front(rows, first, second, front.size - (front.size > size)), None
+        return SortedFront(rows, first, second, front.size - (front.size > size)), None
 
     _, _, order, first, second = lax.sort((~kept, place, order, first, second), num_keys=2)
-    front = _Front(order, first, second, kept.sum(dtype=jnp.int32))
-    if members.objectives.shape[1] > 1 and len(place) > size:
+    front = SortedFront(order, first, second, kept.sum(dtype=jnp.int32))
+    if members.objectives.shape[1] > 1 and len(place) > size + _ONE_AT_A_TIME:
+        front = pruned(front, size, own_area)
+    elif members.objectives.shape[1] > 1 and len(place) > size:
         front = scan(drop_one, front, place[size:])[0]
     return take(members, front.rows[jnp.minimum(jnp.arange(size), front.size - 1)]), front.size
 
 
 def _archive_by_distance(members: Population, size: int) -> tuple[Population, Array]:
-    """For three objectives or more. The best in each stays, and of the two nearest the one with the larger sum goes."""
+    """For three objectives or more. The best in each stays, and members go where they lie closest."""
     members = take(members, jnp.lexsort((*members.objectives.T[::-1], members.violations.sum(-1))))
-    objectives, place = members.objectives, jnp.arange(len(members.objectives), dtype=jnp.int32)
-    repeated = (objectives[:, None] == objectives).all(-1) & (place[:, None] < place)
-    kept = (members.feasible & ~((dominates(objectives) | repeated) & members.feasible[:, None]).any(0)) | (place == 0)
+    objectives = members.objectives
+    kept = is_non_dominated(objectives, members.feasible) & ~is_repeat(objectives, members.feasible)
+    kept = kept.at[0].set(True)
+    if are_few(len(kept)):
+        kept = _without_the_nearest(objectives, kept, size)
+    else:
+        kept = thinned(Distances(objectives, kept), kept, size)
+    count = kept.sum(dtype=jnp.int32)
+    return take(members, jnp.argsort(~kept, stable=True)[jnp.minimum(jnp.arange(size), count - 1)]), count
+
+
+def _without_the_nearest(objectives: Array, kept: Array, size: int) -> Array:
+    """Drop one member at a time: of the two nearest, the one with the larger sum."""
+    place = jnp.arange(len(kept), dtype=jnp.int32)
     low, high = extremes(objectives, kept)
     scaled = jnp.where(kept[:, None], (objectives - low) / spread(low, high), 2).astype(jnp.float32)
     is_end = (place == jnp.argmin(scaled, 0)[:, None]).any(0)
@@ -66,9 +76,7 @@ def _archive_by_distance(members: Population, size: int) -> tuple[Population, Ar
         nearest = jnp.where(kept, distance, jnp.inf).min(1) + 1e3 * is_end
         return kept & ((place != jnp.argmin(jnp.where(kept, nearest, jnp.inf))) | (kept.sum() <= size)), None
 
-    kept = lax.scan(drop_one, kept, place[size:])[0]
-    count = kept.sum(dtype=jnp.int32)
-    return take(members, jnp.argsort(~kept, stable=True)[jnp.minimum(jnp.arange(size), count - 1)]), count
+    return lax.scan(drop_one, kept, place[size:])[0]
 
 
 def pick_gaps(objectives: Array, drawn: Array) -> Array:

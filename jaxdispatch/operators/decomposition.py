@@ -1,45 +1,15 @@
-"""Subproblems: their weights and neighbours, the Tchebycheff function, and batched replacement."""
+"""The Tchebycheff function of a subproblem, and the replacement of subproblems' members by a batch of children."""
 
 from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxdispatch.array_types import Numbers
-from jaxdispatch.arrays import near_argmin, places_among
+from jaxdispatch.arrays import places_among, take_rows
 from jaxdispatch.operators import draws
 from jaxdispatch.platforms import materialise
-
-
-class Decomposition(NamedTuple):
-    weights: Numbers  # [subproblems, objectives]
-    nearest: Numbers  # [subproblems, subproblems]: row s lists all subproblems by their distance from s
-    closeness: Numbers  # [subproblems, subproblems]: the place of each subproblem in that row
-
-
-def decompose(count: int, n_objectives: int, cosine: bool = False) -> Decomposition:
-    """Even weights, or ones that crowd toward the ends (Trivedi et al., equation 15). NumPy, on the host."""
-    line = np.linspace(0, 1, count)
-    weights = np.c_[line, 1 - line] if n_objectives <= 2 else _spread_on_simplex(count, n_objectives)
-    if cosine:
-        weights = (1 - np.cos(np.pi * weights)) / 2
-    distance = np.linalg.norm(weights[:, None] - weights, axis=-1)
-    nearest = np.argsort(distance.round(12), axis=1, kind="stable").astype(np.int32)
-    # A zero weight would let an end of the front drift in the other objective.
-    weights = np.maximum(weights, 1e-6) if n_objectives > 1 else np.ones((count, 1))
-    return Decomposition(weights, nearest, np.argsort(nearest, axis=1).astype(np.int32))
-
-
-def _spread_on_simplex(count: int, dimensions: int) -> np.ndarray:
-    """The corners, then again and again the point farthest from those taken, so that any count works."""
-    pool = np.r_[np.eye(dimensions), np.random.default_rng(0).dirichlet(np.full(dimensions, 0.5), 50 * count)]
-    taken, distance = [], np.full(len(pool), np.inf)
-    for turn in range(count):
-        taken.append(pool[turn if turn < dimensions else np.argmax(distance)])
-        distance = np.minimum(distance, np.linalg.norm(pool - taken[-1], axis=1))
-    return np.array(taken)
 
 
 def distances(objectives: Array, ideal: Array, span: Array) -> Array:
@@ -52,11 +22,11 @@ def tchebycheff(distance: Array, weights: Array) -> Array:
     return reduce(jnp.maximum, map(jnp.multiply, distance, weights))  # a reduction would not vectorise on a CPU
 
 
-def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: Array) -> tuple[Array, Array]:
-    """Each child names up to `cap` subproblems that it matches or beats; each subproblem takes its best claimant.
+def capped_claims(key: Array, offers: Array, held: Array, allowed: Array, cap: Array) -> Array:
+    """Each child claims up to `cap` of the subproblems that it matches or beats.
 
-    `offers` and `allowed` are [children, subproblems] and `held` is [subproblems]; lower is better.
-    Returns, for each subproblem, the child and whether it replaces.
+    `offers` are [children, subproblems], and `held` and `allowed` broadcast against them; lower is better.
+    Returns the offers, with infinity where there is no claim.
     """
     offers, held = materialise((offers, held))
     beats = allowed & (offers <= held)
@@ -66,5 +36,27 @@ def replace_capped(key: Array, offers: Array, held: Array, allowed: Array, cap: 
     first = jnp.floor(draws.uniform(key, count.shape) * count) + 0.5
     stride, first = materialise((cap / count, first / count))
     turn = place * stride + first
-    claims = jnp.where(beats & (turn - jnp.floor(turn) < stride), offers, jnp.inf)
-    return near_argmin(claims, 0)
+    return jnp.where(beats & (turn - jnp.floor(turn) < stride), offers, jnp.inf)
+
+
+class BestClaims(NamedTuple):
+    """For each place in a population, the lowest claim so far, and the child that made it."""
+
+    lowest: Array
+    child: Array
+
+    @classmethod
+    def none(cls, places: int, dtype: DTypeLike) -> "BestClaims":
+        return cls(jnp.full(places, jnp.inf, dtype), jnp.zeros(places, jnp.int32))
+
+    def with_claims(self, claims: Array, places: Array, children: Array) -> "BestClaims":
+        """The three broadcast together. No child's number may be below those of the claims so far.
+
+        Of equal claims the last child's wins, so the answer does not depend on the order in which a GPU writes.
+        """
+        claims = materialise(claims)
+        lowest = self.lowest.at[places].min(claims, mode="promise_in_bounds", wrap_negative_indices=False)
+        child = materialise(jnp.where(claims == take_rows(lowest, places), children, 0))
+        return BestClaims(
+            lowest, self.child.at[places].max(child, mode="promise_in_bounds", wrap_negative_indices=False)
+        )

@@ -5,6 +5,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdispatch.arrays import floating
+from jaxdispatch.operators.pairs import by_columns
 
 
 def _rows(front: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
@@ -27,12 +28,16 @@ def igd(front: ArrayLike, reference: ArrayLike, mask: ArrayLike | None = None, n
     """
     front, counts = _rows(front, mask)
     reference = jnp.asarray(reference, front.dtype)
-    difference = reference[:, None] - front
+    span = jnp.ones(front.shape[1:], front.dtype)
     if normalise:
         low, high = _range(front, counts)
         span = jnp.maximum(high, reference.max(0)) - jnp.minimum(low, reference.min(0))
-        difference /= jnp.where(span > 0, span, 1)
-    squared = (difference**2).sum(-1).min(1, where=counts, initial=jnp.inf)
+        span = jnp.where(span > 0, span, 1)
+
+    def to_the_front(points: Array) -> Array:
+        return (((points[:, None] - front) / span) ** 2).sum(-1).min(1, where=counts, initial=jnp.inf)
+
+    squared = by_columns(to_the_front, reference, len(front))
     return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0).mean()
 
 
@@ -48,8 +53,12 @@ def hypervolume(front: ArrayLike, reference_point: ArrayLike, mask: ArrayLike | 
     if not thickness:
         return (width * jnp.diff(lax.cummax(height), prepend=0)).sum()
     levels = jnp.sort(thickness[0])  # between two of them, the same points make up the slice
-    heights = lax.cummax(jnp.where(thickness[0] >= levels[:, None], height, 0), 1)
-    return ((width * jnp.diff(heights, prepend=0)).sum(1) * jnp.diff(levels, prepend=0)).sum()
+
+    def areas(levels: Array) -> Array:
+        heights = lax.cummax(jnp.where(thickness[0] >= levels[:, None], height, 0), 1)
+        return (width * jnp.diff(heights, prepend=0)).sum(1)
+
+    return (by_columns(areas, levels, len(front)) * jnp.diff(levels, prepend=0)).sum()
 
 
 def best_compromise(front: ArrayLike, mask: ArrayLike | None = None) -> Array:

@@ -1,14 +1,13 @@
 """Survival by reference directions (Deb and Jain 2014, algorithms 2 to 4)."""
 
-import itertools
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdispatch.arrays import matmul, near_argmin
 from jaxdispatch.operators import draws
+from jaxdispatch.operators.pairs import by_columns
+from jaxdispatch.operators.weights import simplex_lattice
 from jaxdispatch.platforms import materialise
 
 _OFF_AXIS = 1e6  # the weight of all other objectives, in the search for one's extreme
@@ -16,13 +15,7 @@ _OFF_AXIS = 1e6  # the weight of all other objectives, in the search for one's e
 
 def reference_directions(most: int, n_objectives: int) -> np.ndarray:
     """Das and Dennis's finest even lattice with at most so many points, as unit vectors."""
-    parts = 1
-    while n_objectives > 1 and math.comb(parts + n_objectives, n_objectives - 1) <= most:
-        parts += 1
-    slots = parts + n_objectives - 1
-    lattice = np.array(
-        [np.diff([-1, *bars, slots]) - 1 for bars in itertools.combinations(range(slots), n_objectives - 1)]
-    )
+    lattice = simplex_lattice(most, n_objectives)
     return lattice / np.linalg.norm(lattice, axis=1, keepdims=True)
 
 
@@ -47,17 +40,26 @@ def niche_order(key: Array, scaled: Array, rank: Array, directions: np.ndarray) 
     """Within a front, members with lower values survive: a niche's first before any niche's second, and so on."""
     member_key, niche_key = draws.split(key)
     scaled = jnp.minimum(scaled, 1e9).astype(jnp.float32)
-    along = matmul(directions.astype(np.float32), scaled.T)
-    away = sum(
-        (
-            (column - along * part[:, None]) ** 2
-            for column, part in zip(scaled.T, directions.T.astype(np.float32), strict=True)
-        ),
-        jnp.float32(1e-30),
-    )
-    niche, distance = materialise((near_argmin(away, 0)[0], away.min(0)))
-    is_same, is_earlier, is_level = niche[:, None] == niche, rank[:, None] < rank, rank[:, None] == rank
-    is_nearest = ~(is_same & (is_earlier | (is_level & (distance[:, None] < distance)))).any(0)
-    turn = materialise(draws.uniform(member_key, rank.shape) - is_nearest)
-    before = (is_same & (is_earlier | (is_level & (turn[:, None] < turn)))).sum(0, dtype=jnp.int32)
+    axes = directions.astype(np.float32)
+
+    def nearest_direction(own: Array) -> tuple[Array, Array]:
+        along = matmul(axes, own.T)
+        across = (column - along * part[:, None] for column, part in zip(own.T, axes.T, strict=True))
+        away = sum((offset**2 for offset in across), jnp.float32(1e-30))
+        return near_argmin(away, 0)[0], away.min(0)
+
+    niche, distance = materialise(by_columns(nearest_direction, scaled, len(axes)))
+
+    def members_before(values: Array) -> Array:
+        """Those of each member's niche that are in an earlier front, or in its own with a lower value."""
+
+        def of_columns(own: tuple[Array, Array, Array]) -> Array:
+            own_niche, own_rank, own_value = own
+            is_before = (rank[:, None] < own_rank) | ((rank[:, None] == own_rank) & (values[:, None] < own_value))
+            return ((niche[:, None] == own_niche) & is_before).sum(0, dtype=jnp.int32)
+
+        return by_columns(of_columns, (niche, rank, values), len(rank))
+
+    is_nearest = members_before(distance) == 0
+    before = members_before(materialise(draws.uniform(member_key, rank.shape) - is_nearest))
     return before + draws.uniform(niche_key, (len(directions),))[niche]

@@ -1,25 +1,13 @@
 """Survivor selection: NSGA-II's rank and crowding, and SMODE's summed objectives."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdispatch.arrays import take_rows
 from jaxdispatch.operators import draws
+from jaxdispatch.operators.dominance import pareto_rank
 from jaxdispatch.operators.population import extremes, spread
-
-
-class _Peeling(NamedTuple):
-    rank: Array
-    front: Array  # the next to be peeled off
-
-
-def dominates(objectives: Array) -> Array:
-    """Boolean [members, members]: whether the row's member dominates the column's."""
-    no_worse, better = jnp.array(True), jnp.array(False)
-    for column in objectives.T:
-        no_worse, better = no_worse & (column[:, None] <= column), better | (column[:, None] < column)
-    return no_worse & better
+from jaxdispatch.operators.sorting import order_by
 
 
 def beats(first: Array, first_violation: Array, second: Array, second_violation: Array) -> Array:
@@ -28,26 +16,13 @@ def beats(first: Array, first_violation: Array, second: Array, second_violation:
     return jnp.where(are_feasible, (first <= second).all(-1), first_violation <= second_violation)
 
 
-def pareto_rank(objectives: Array, feasible: Array, needed: int | None = None) -> Array:
-    """The front, from 0, of each feasible member. The infeasible, and all past the first `needed`, get `members`."""
-    members = len(objectives)
-    beaten = dominates(objectives)
-
-    def peel(now: _Peeling) -> _Peeling:
-        left = feasible & (now.rank == members)
-        return _Peeling(jnp.where(left & ~(beaten & left[:, None]).any(0), now.front, now.rank), now.front + 1)
-
-    def unfinished(now: _Peeling) -> Array:
-        return ((now.rank < members).sum() < jnp.minimum(feasible.sum(), needed or members)) & (now.front < members)
-
-    return lax.while_loop(unfinished, peel, _Peeling(jnp.full(members, members, jnp.int32), jnp.int32(0))).rank
-
-
 def crowding_distance(objectives: Array, rank: Array) -> Array:
     """Deb's crowding distance within each front; infinite at a front's ends."""
     index, distance = jnp.arange(len(rank)), jnp.zeros(len(rank), objectives.dtype)
     for column in objectives.T:
-        front, value, order = lax.sort((rank, column, index), num_keys=2)
+        order = order_by(rank, column)
+        front = take_rows(rank, order)
+        value = take_rows(column, order)
         first, last = jnp.r_[True, front[1:] != front[:-1]], jnp.r_[front[1:] != front[:-1], True]
         lowest = value[lax.cummax(jnp.where(first, index, 0))]
         highest = value[lax.cummin(jnp.where(last, index, len(rank) - 1), reverse=True)]
@@ -59,7 +34,7 @@ def crowding_distance(objectives: Array, rank: Array) -> Array:
 def best_by_rank(objectives: Array, violation: Array, count: int) -> Array:
     """The `count` best members, best first: by constrained domination, then by crowding distance."""
     rank = pareto_rank(objectives, violation <= 0, count)
-    return jnp.lexsort((-crowding_distance(objectives, rank), rank, violation))[:count]
+    return order_by(violation, rank, -crowding_distance(objectives, rank))[:count]
 
 
 def best_by_summation(key: Array, objectives: Array, violation: Array, count: int, bins: int) -> Array:
@@ -80,4 +55,4 @@ def best_by_summation(key: Array, objectives: Array, violation: Array, count: in
     order = jnp.where(preferred, -draws.uniform(key, total.shape), total)
     # The paper does not say so, but unless each objective's best member stays, the ends of the front wear away.
     order = order.at[jnp.argmin(scaled, 0)].set(-1)
-    return jnp.lexsort((order, violation))[:count]
+    return order_by(violation, order)[:count]

@@ -17,7 +17,7 @@ from jaxdispatch.models.plants import plant_costs, sampling_of
 from jaxdispatch.operators import draws
 from jaxdispatch.operators.population import Genes, Population, scored
 from jaxdispatch.platforms import is_for_cpu
-from jaxdispatch.problems.base import CACHED_GENES, STATIC, uniform_genes
+from jaxdispatch.problems.base import CACHED_GENES, STATIC, in_cached_blocks, uniform_genes
 from jaxdispatch.problems.defaults import SearchDefaults, Settings
 from jaxdispatch.problems.extras import Extras
 from jaxdispatch.problems.goal import Goal
@@ -139,8 +139,11 @@ class FleetProblem(ABC):
         return replace(self, fleet=self.fleet.without_plants())
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:
-        scores = self.with_extras(self._scores(key, genes))
-        return scored(genes._replace(real=scores.real), scores.objectives, scores.violations), scores.schedules()
+        def of_members(key: Array, own: Genes) -> tuple[Population, dict[str, Array]]:
+            scores = self.with_extras(self._scores(key, own))
+            return scored(own._replace(real=scores.real), scores.objectives, scores.violations), scores.schedules()
+
+        return in_cached_blocks(of_members, key, genes, genes.real.shape[1])
 
     def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         objectives = final["objectives"].copy()

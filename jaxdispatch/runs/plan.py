@@ -97,7 +97,7 @@ def _shaped(job: Job, batch: Batch, numbers: list[int], room: _Room) -> Group:
         members, floats = batch.guesses, stepping * batch.guesses // variant.settings["population"]
     else:
         # A generous estimate: copies of the genes, the tables over pairs of members, and what the parts ask for.
-        floats = 10 * (members + children) * genes + 8 * members**2 + stepping * (batch.steps > 0)
+        floats = 10 * (members + children) * genes + stepping * (batch.steps > 0)
         floats += problem.working_floats(members, children, room.on_cpu)
     need = 8 * (floats + 4 * sum(by_name(problem)[name].size for name in batch.varied))
     if need > room.budget:
