@@ -15,7 +15,7 @@ from jaxdispatch.array_types import Numbers
 from jaxdispatch.platforms import by_platform, is_hot, materialise
 
 Tree = TypeVar("Tree")
-_LONG_AXIS = 1024
+_LONG_AXIS = 2048
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
 
 

@@ -5,7 +5,7 @@ Both forms give the same answer, to rounding. The compilers' workarounds live he
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from enum import IntEnum
 from functools import partial, reduce
@@ -236,7 +236,21 @@ def filled_to_warps(values: Numbers) -> Array:
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, max(16 if size <= 16 else 32, size) - size)])
 
 
+def default_devices() -> list[jax.Device]:
+    """All those of the platform that JAX computes on by default, which `jax.default_device` may have chosen."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
+def on_the_host() -> AbstractContextManager:
+    """A context in which JAX computes on the CPU, unless the user has ruled that out by JAX_PLATFORMS."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return nullcontext()
+
+
 def run_compiled(function: Callable[..., Answer], *arguments: object, tuning: Tuning = Tuning.FULL) -> Answer:
     """`function`, compiled for JAX's default device in that platform's forms alone."""
-    with (target := Target(jax.default_backend(), tuning)).tracing():
+    with (target := Target(default_devices()[0].platform, tuning)).tracing():
         return target.compiled(lambda options: jax.jit(function, compiler_options=options)(*arguments))

@@ -18,7 +18,6 @@ class Footprint(NamedTuple):
 
     members: int
     children: int  # in a step
-    floats: int = 0  # that a step needs beyond those of scoring
 
 
 class Algorithm(Protocol[State]):

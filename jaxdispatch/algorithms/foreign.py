@@ -112,13 +112,13 @@ class Foreign:
 
         key = np.zeros(2, np.uint32)
         traced = jax.jit(whole).trace(key, problem, params)
-        held, members, sample = traced.out_info
+        _, members, sample = traced.out_info
         widths = [[x.shape[1] for x in jax.tree.leaves((one.genes, one.objectives))] for one in (members, sample)]
         if widths[0] != widths[1]:
             raise self._broken("result", f"returned genes and objectives of the widths {widths[0]}, not {widths[1]}")
         self._warn_of_unread(traced.jaxpr.jaxpr, params)
         children = min(self.evaluations(problem)[1], 10 * len(members.objectives))
-        return Footprint(len(members.objectives), children, 4 * sum(array.size for array in held.arrays))
+        return Footprint(len(members.objectives), children)
 
     def _warn_of_unread(self, jaxpr: Any, params: Params) -> None:
         read = {id(value) for equation in jaxpr.eqns for value in equation.invars} | set(map(id, jaxpr.outvars))

@@ -77,9 +77,7 @@ class Memetic:
 
     def footprint(self, problem: LocalProblem, params: Params) -> Footprint:
         """So many children that each run has a core to itself."""
-        return Footprint(
-            self.archive, 8 * self.population, problem.local_search.floats(problem, self.population, self.guesses)
-        )
+        return Footprint(self.archive, 8 * self.population)
 
     def result(self, state: MemeticState) -> Population:
         return state.members

@@ -12,6 +12,7 @@ from jaxdispatch.solvers.defaults import GUESS_EVALUATIONS
 # The most evaluations of a memetic worker's step beside its moves. A test holds it to the counts.
 _OFFERS = 6
 _BISWAS_POPULATION = 200
+_LARGEST_POPULATION = 400
 
 
 class Preset(NamedTuple):
@@ -23,6 +24,11 @@ class Preset(NamedTuple):
 def _share(fraction: float, least: int, up_to: float = math.inf) -> Callable[[Context], int]:
     """A share of the population. It stops growing at the population `up_to`."""
     return lambda s: max(least, round(fraction * min(s["population"], up_to)))
+
+
+def _replacements(fraction: float) -> Callable[[Context], int]:
+    """A share of the population, up to a whole neighbourhood."""
+    return lambda s: min(_share(fraction, 1)(s), max(s["neighbours"], _share(fraction, 1, _LARGEST_POPULATION)(s)))
 
 
 def _ko(**defaults: object) -> Preset:
@@ -54,7 +60,7 @@ def _trivedi(units: int, **defaults: object) -> Preset:
     shared = {
         "population": population,
         "neighbours": _share(neighbours / population, 4, population),
-        "replacements": _share(replacements / population, 1, population),
+        "replacements": _replacements(replacements / population),
         "batch": _share(0.25, 1),
         "neighbour_chance": 0.8,
         "replace_in": "pool",
@@ -132,7 +138,7 @@ PRESETS: dict[str, Callable[[SearchDefaults], Preset]] = {
         batch=_share(0.2, 1),
         end_share=0.05,
         neighbours=_share(0.15, 4, _BISWAS_POPULATION),
-        replacements=_share(0.01, 1, _BISWAS_POPULATION),
+        replacements=_replacements(0.01),
         replace_in="pool",
     ),
     "smode-sf": lambda problem: _biswas("smode", lambda s: 200 * s["population"], mutation="none"),

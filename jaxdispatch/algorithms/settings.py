@@ -55,10 +55,10 @@ def _when(needs: str, **conditions: object) -> tuple[str, Callable[[Context], bo
 def _usual_batch(context: Context) -> int:
     """A step also does work for every member, so its children grow with the population, and a child's cost does not.
 
-    L-SHADE's population shrinks as it goes, so it takes a smaller share.
+    The children of one step do not see each other, so a larger share would need more evaluations for the same front.
     """
     population = context["population"]
-    return min(max(20, population // (50 if context["family"] == "lshade" else 5)), population)
+    return min(max(20, population // 30), population)
 
 
 _CHANCE = (0.0, 1.0)

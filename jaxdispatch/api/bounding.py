@@ -1,7 +1,6 @@
 """`bound`: what no schedule can beat."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.reach import peak_of, within_reach
+from jaxdispatch.threads import Threads
 
 
 class _Ends(NamedTuple):
@@ -30,14 +30,18 @@ class Bounds(_Ends):
     front: list[list[float]]
 
 
-def bound(case: CaseLike, seconds: float | None = None) -> Bounds:
+def bound(case: CaseLike, seconds: float | None = None, *, device: str | None = None) -> Bounds:
     """Lower bounds on the cost, the emission and weighted sums of them, for every feasible schedule.
 
     With `seconds`, it works on higher bounds for cost and emission, until at most so long after the call began.
+    `device` is as for `solve`.
     """
+    from jaxdispatch.runs.devices import computing_on
+
     check_seconds(seconds)
     deadline = Deadline(seconds or 0)
-    return bounds_under(load_case(case), {"demand_scale": 1.0}, deadline)
+    with computing_on(device):
+        return bounds_under(load_case(case), {"demand_scale": 1.0}, deadline)
 
 
 def check_seconds(seconds: float | None) -> None:
@@ -53,7 +57,7 @@ def bounds_under(case: Case, settings: Settings, deadline: Deadline | None = Non
     weights, values = prover.lower_bounds(case, settings)
     ends = [0, -1][: 1 + case.has_emission]
     if deadline and deadline.left:
-        with ThreadPoolExecutor() as pool:
+        with Threads() as pool:
             branched = pool.map(lambda end: prover.branched_bound(case, settings, weights[end], deadline), ends)
             try:
                 values[ends] = np.fmax(values[ends], list(branched))

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.claims import claim
 from jaxdispatch.runs.job import Job
 from jaxdispatch.version import __version__
+
+if TYPE_CHECKING:
+    from jaxdispatch.runs.plan import Plan
 
 Out = str | os.PathLike[str] | None
 Outcomes = Callable[[], Iterator[dict[str, np.ndarray]]]  # reads each chunk's outcome anew
@@ -52,42 +55,59 @@ class Answering(NamedTuple, Generic[Answer]):
 
 def execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Answer:
     """`begin`, make the runs not yet saved, `gather` their outcomes and `write` the answer; or `load` a whole one."""
+    from jaxdispatch.platforms import on_the_host
+    from jaxdispatch.runs.devices import computing_on
+
+    with computing_on(job.device) if placement.scheduler is None else on_the_host():
+        return _execute(job, placement, answering)
+
+
+def plan_for(job: Job, placement: Placement) -> "Plan":
     from jaxdispatch.runs.batch import build
+    from jaxdispatch.runs.memory import room_on
+    from jaxdispatch.runs.plan import make_plan
+
+    batches = build(job)
+    return make_plan(job, batches, room_on(job.device, placement.memory_mb, remote=placement.scheduler is not None))
+
+
+def _execute(job: Job, placement: Placement, answering: Answering[Answer]) -> Answer:
     from jaxdispatch.runs.cluster import connected, run_on_cluster
     from jaxdispatch.runs.execution import run_here, stop_on_interrupt
-    from jaxdispatch.runs.migration import carried_over
-    from jaxdispatch.runs.plan import chunks_of, make_plan
+    from jaxdispatch.runs.migration import carried_over, planned_runs
 
-    (folder, memory_mb, scheduler, progress), (gather, write, load, begin) = placement, answering
-    plan = make_plan(job, build(job), memory_mb, remote=scheduler is not None)
+    folder, memory_mb, scheduler, progress = placement
+    gather, write, load, begin = answering
+    plan = plan_for(job, placement)
     with claimed(folder) if folder else nullcontext() as held:
         if folder:
             claim(job, folder, held)
         if folder and _is_finished(folder):
             return load(folder)
-        checkpoints, unfinished = Checkpoints(folder), None
-        chunks = chunks_of(job, checkpoints.plan(plan))
-        earlier = carried_over(job, folder, held, chunks, checkpoints) if folder and held else {}
+        checkpoints = Checkpoints(folder, planned_runs(folder, plan) if folder else None)
+        earlier = carried_over(job, folder, held, plan, checkpoints) if folder and held else {}
+        unfinished = None
         with stop_on_interrupt() as stop:
             begin()
             if scheduler is None:
                 with _callbacks_explained():
-                    unfinished = run_here(job, chunks, checkpoints, progress, stop)
+                    unfinished = run_here(job, plan, checkpoints, progress, stop)
             else:
                 with connected(scheduler) as client:
-                    run_on_cluster(client, job, chunks, checkpoints, progress, stop)
-            saved = [chunk.name for chunk in chunks if checkpoints.has(chunk.name)]
+                    run_on_cluster(client, job, plan, memory_mb, checkpoints, progress, stop)
+            saved = [name for name, _ in checkpoints.finished]
+            is_complete = checkpoints.finished_runs == plan.runs
             if not (saved or unfinished):
                 raise Interrupted(None)
 
             def outcomes() -> Iterator[dict[str, np.ndarray]]:
                 return itertools.chain(map(checkpoints.load, saved), [unfinished] if unfinished else [])
 
-            answer = gather(job, outcomes, summarise(job, outcomes(), len(saved) == len(chunks)) | earlier)
+            answer = gather(job, outcomes, summarise(job, outcomes(), is_complete) | earlier)
             if folder:
                 write(answer, folder)
                 answer = load(folder) if job.is_sweep else answer  # a sweep reads its fronts from where they last
-        if len(saved) == len(chunks):
+        if is_complete:
             checkpoints.discard()
     if stop.is_set():
         raise Interrupted(answer)

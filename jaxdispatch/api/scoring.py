@@ -24,6 +24,7 @@ from jaxdispatch.proofs.supply import check_supply
 from jaxdispatch.results.fronts import front_rows
 from jaxdispatch.results.storage import claimed
 from jaxdispatch.runs.blocks import Blocks, reported, searched
+from jaxdispatch.runs.devices import computing_on
 from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.specification import ExtraTerms, Spec, spec_of
 from jaxdispatch.runs.variations import Variation
@@ -48,7 +49,8 @@ class Scorer:
     A commitment's states come last among the genes, each from 0 to 1, and on above a half.
     """
 
-    def __init__(self, spec: Spec, settings: Mapping[str, object]) -> None:
+    def __init__(self, spec: Spec, settings: Mapping[str, object], device: str | None = None) -> None:
+        self._device = device
         resolved = resolve({**spec.context, "family": ""}, {}, settings)
         for name in (name for name in settings if not SETTINGS[name].of_problem):
             raise InputError(f"'{name}' is a setting of our algorithms, and a scorer has none")
@@ -60,7 +62,7 @@ class Scorer:
         if spec.case and resolved["demand_scale"] != 1:
             check_supply(spec.case, float(resolved["demand_scale"]))
         self._problem = spec.problem(self._settings, Variation())
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), computing_on(device):
             low, high = (np.array(end, float) for end in self._problem.bounds)
         bits = math.prod(getattr(self._problem, "bit_shape", (0,)))
         self.low, self.high = np.r_[low, np.zeros(bits)], np.r_[high, np.ones(bits)]
@@ -117,7 +119,8 @@ class Scorer:
         outcomes = [self._outcome(run, x, spent, self._seconds / len(members)) for run, x in enumerate(members)]
         proven: dict[str, object] = {"bounds": {}}
         if bounds and self._spec.case:
-            found = bounds_under(self._spec.case, self._settings)
+            with computing_on(self._device):
+                found = bounds_under(self._spec.case, self._settings)
             proven = {"bounds": found._asdict(), "front_bounds": found.front}
         result = result_of(job, outcomes, summarise(job, outcomes, True) | proven)
         if out is not None:
@@ -129,11 +132,13 @@ class Scorer:
 
     @cached_property
     def _search(self) -> Blocks:
-        return Blocks(searched, self._problem, self._block, Tuning.FULL)
+        with computing_on(self._device):
+            return Blocks(searched, self._problem, self._block, Tuning.FULL)
 
     @cached_property
     def _report(self) -> Blocks:
-        return Blocks(reported, self._problem, self._block, Tuning.LIGHT)
+        with computing_on(self._device):
+            return Blocks(reported, self._problem, self._block, Tuning.LIGHT)
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
         try:
@@ -170,7 +175,7 @@ class Scorer:
         rows = front_rows(report["objectives"], report["violation"])
         lowest = report["objectives"][report["violation"] <= 0].min(0, initial=np.inf)
         facts = {"history_evaluations": [spent], "history_lowest": [[lowest]], "evaluations": spent, "complete": True}
-        facts |= {"run": [run] * len(rows), "seconds": [0, seconds], "device": f"1 x {jax.devices()[0].device_kind}"}
+        facts |= {"run": [run] * len(rows), "seconds": [0, seconds], "device": f"1 x {self._report.device.device_kind}"}
         arrays = {f"row_{name}": values[rows] for name, values in report.items()}
         return arrays | {name: np.array(value) for name, value in facts.items()}
 
@@ -181,10 +186,11 @@ def scorer(
     settings: Mapping[str, object] | None = None,
     extra_objectives: ExtraTerms = None,
     extra_constraints: ExtraTerms = None,
+    device: str | None = None,
 ) -> Scorer:
     """Our compiled repair and scoring, with NumPy in and out, for an algorithm that is not written in JAX.
 
     The arguments are those of `solve`; `settings` are the case's own, such as `demand_scale`. The first call compiles
     one program, which serves batches of any size.
     """
-    return Scorer(spec_of(case, extra_objectives, extra_constraints), settings or {})
+    return Scorer(spec_of(case, extra_objectives, extra_constraints), settings or {}, device)

@@ -3,7 +3,6 @@
 import functools
 import importlib
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +19,7 @@ from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.request import Request, make_job
 from jaxdispatch.runs.specification import ExtraTerms, spec_of, with_goal
 from jaxdispatch.schema.violations import Violation
+from jaxdispatch.threads import Threads
 
 if TYPE_CHECKING:
     from jaxdispatch.problems.function import FunctionProblem
@@ -76,7 +76,7 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
                 importlib.import_module(f"jaxdispatch.{writer}")
         return proven
 
-    with ThreadPoolExecutor(1) as pool:
+    with Threads(1) as pool:
         started = functools.cache(lambda: pool.submit(sidework))
 
         def begin() -> None:

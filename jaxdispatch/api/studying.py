@@ -14,7 +14,7 @@ from jaxdispatch.algorithms.methods import Method, Own, method_of
 from jaxdispatch.algorithms.settings import SETTINGS, refuse_ignored
 from jaxdispatch.api.answers import Result
 from jaxdispatch.api.comparing import numbered, reference_front
-from jaxdispatch.api.pipeline import Out, Placement
+from jaxdispatch.api.pipeline import Out, Placement, plan_for
 from jaxdispatch.api.solving import solve_job
 from jaxdispatch.errors import InputError, located, unknown
 from jaxdispatch.formats.files import user_path
@@ -157,11 +157,11 @@ def run_study(plan: Plan, placement: Placement, bounds: bool) -> Study:
 
 def _try_user_code(plan: Plan, placement: Placement) -> None:
     """Planning traces it, so that a fault is found before the searches ahead of it have run."""
-    from jaxdispatch.runs.batch import build
-    from jaxdispatch.runs.plan import make_plan
+    from jaxdispatch.platforms import on_the_host
 
     for job in (job for jobs in plan.jobs.values() for job in jobs.values() if job.has_user_code):
-        make_plan(job, build(job), placement.memory_mb, remote=placement.scheduler is not None)
+        with on_the_host():
+            plan_for(job, placement)
 
 
 def _claim(folder: Path, held: Mapping[str, object] | None) -> None:

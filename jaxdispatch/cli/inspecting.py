@@ -11,7 +11,7 @@ import typer
 
 import jaxdispatch
 from jaxdispatch.cli.console import say, say_table, tell
-from jaxdispatch.cli.searching import CaseName
+from jaxdispatch.cli.searching import CaseName, Device
 from jaxdispatch.errors import InputError
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -33,6 +33,7 @@ def bound(
     seconds: Annotated[
         float | None, typer.Option(metavar="S", help="Spend up to this long on higher bounds for cost and emission.")
     ] = None,
+    device: Device = None,
 ) -> None:
     """Prove lower bounds on the cost and the emission; with --json, also on weighted sums along the front."""
     from jaxdispatch.api.bounding import check_seconds
@@ -40,8 +41,8 @@ def bound(
 
     check_seconds(seconds)  # before JAX loads
     loaded = jaxdispatch.load_case(case)
-    jaxdispatch.configure()
-    bounds = jaxdispatch.bound(loaded, seconds)
+    jaxdispatch.configure(device=device)
+    bounds = jaxdispatch.bound(loaded, seconds, device=device)
     if as_json:
         _say_json(bounds._asdict() | {"front": bounds.front})
         return

@@ -68,7 +68,7 @@ def solve(
     from jaxdispatch.runs.request import Request
     from jaxdispatch.runs.specification import spec_of, with_goal
 
-    _configure_for_files(algorithm, objective, constraint)
+    _configure_for_files(device, algorithm, objective, constraint)
     spec = with_goal(spec_of(case, objective, constraint), emission_cap, carbon_price)
     settings = _pairs("--set", set_)
     request = Request(spec, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device)
@@ -115,7 +115,7 @@ def sweep(
     from jaxdispatch.runs.request import Request
     from jaxdispatch.runs.specification import spec_of
 
-    _configure_for_files(algorithm, objective, constraint, grid)
+    _configure_for_files(device, algorithm, objective, constraint, grid)
     spec, settings = spec_of(case, objective, constraint), _pairs("--set", set_)
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
     named = {} if scenarios is None else load_scenarios(scenarios, spec.case)
@@ -159,14 +159,14 @@ def study(
     from jaxdispatch.runs.request import Request
     from jaxdispatch.runs.specification import digest
 
-    _configure_for_files(algorithms)
+    _configure_for_files(device, algorithms)
     request = partial(Request, runs=runs, evaluations=evaluations, seed=seed, precision=precision, device=device)
     plan = plan_study(
         cases, [name.strip() for name in algorithms.split(",")], _pairs("--set", set_), reference, request
     )
     identities = [job.identity for jobs in plan.jobs.values() for job in jobs.values()]
     out = user_path(out) if out else Path("results", f"study-{digest(identities)[:6]}")
-    jaxdispatch.configure()
+    jaxdispatch.configure(device=device)
     try:
         with progress_bar() as progress:
             found = run_study(plan, Placement(out, memory, scheduler, progress), bounds)
@@ -186,10 +186,10 @@ def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-def _configure_for_files(*arguments: object) -> None:
+def _configure_for_files(device: str | None, *arguments: object) -> None:
     """A user's file may start JAX, whose devices are then fixed. Without one, bad input is refused before JAX loads."""
     if ".py:" in str(arguments):
-        jaxdispatch.configure()
+        jaxdispatch.configure(device=device)
 
 
 def _begin(request: "Request", out: Path | None) -> tuple["Job", Path]:
@@ -199,7 +199,7 @@ def _begin(request: "Request", out: Path | None) -> tuple["Job", Path]:
 
     job = make_job(request)
     out = user_path(out) if out else default_folder(job)
-    jaxdispatch.configure()
+    jaxdispatch.configure(device=job.device)
     return job, out
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdispatch.array_types import Index, Numbers
 from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, cost_table, plant_costs, plant_groups
-from jaxdispatch.platforms import by_platform, is_hot
+from jaxdispatch.platforms import by_platform, is_hot, on_the_host
 from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Unit
 from jaxdispatch.schema.figures import column_by_period
 from jaxdispatch.schema.output_limits import outages, stated_limits
@@ -290,7 +290,7 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
 def exact_objectives(case: Case, power_mw: np.ndarray, on: Numbers | None = None) -> np.ndarray:
     """Of one schedule, without its starts, in float64 and on the host."""
     fleet = fleet_of(case)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_the_host():
         values = np.array(_compiled_objectives(fleet.without_plants(), power_mw, on))
     values[0] += plant_costs(np, fleet.plants, power_mw[None])[0]
     return values

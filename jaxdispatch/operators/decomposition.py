@@ -1,5 +1,6 @@
 """The Tchebycheff function of a subproblem, and the replacement of subproblems' members by a batch of children."""
 
+from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ def distances(objectives: Array, ideal: Array, span: Array) -> Array:
     return materialise((jnp.abs(objectives - ideal) / span).astype(jnp.float32).T)
 
 
-def tchebycheff(distance: Array, weights: Array) -> Array:
+def tchebycheff(distance: Iterable[Array], weights: Array) -> Array:
     """max of weight * distance over the objectives, which are the first axis of both (Ko et al., equation 15)."""
     return reduce(jnp.maximum, map(jnp.multiply, distance, weights))  # a reduction would not vectorise on a CPU
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdispatch.arrays import floating, take_rows
-from jaxdispatch.operators.pairs import are_few, dominates, in_first_order, is_dominated
+from jaxdispatch.operators.pairs import are_few, dominates, fit_one_table, in_first_order, is_dominated
 from jaxdispatch.operators.sorting import order_by
-from jaxdispatch.platforms import by_platform
+from jaxdispatch.platforms import by_platform, materialise
 
 _BLOCK = 64  # members that are ranked together, with three objectives or more
 
@@ -28,7 +28,7 @@ def pareto_rank(objectives: Array, feasible: Array, needed: int | None = None) -
     feasible = jnp.asarray(feasible, bool) & ~jnp.isnan(objectives).any(-1)
     members, dimensions = objectives.shape
     needed = needed or members
-    if are_few(members):
+    if are_few(members) or (dimensions > 2 and fit_one_table(members)):
         return _peeled_from_table(objectives, feasible, needed)
     order = order_by(~feasible, *objectives.T)
     counted = jnp.arange(members) < feasible.sum()
@@ -106,24 +106,25 @@ def _peeled(peel: Callable[[tuple[Array, Array]], tuple[Array, Array]], counted:
 @jax.custom_batching.sequential_vmap
 def _by_binary_search(second: Array, is_new: Array) -> Array:
     """A CPU's form for sorted members. Each joins the first front whose latest member is higher in the second."""
-    depth = len(second).bit_length()
 
-    def place_one(now: tuple[Array, Array, Array], member: tuple[Array, Array]) -> tuple[tuple, Array]:
-        latest, last_rank, last_value = now
+    def place_one(now: tuple[Array, ...], member: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+        latest, fronts, last_rank, last_value = now
         value, differs = member
         # The member before is entered here. Entered after its own search, it would make XLA copy the array each time.
         latest = lax.dynamic_update_index_in_dim(latest, last_value, last_rank, 0, allow_negative_indices=False)
 
-        def halve(level: Array, rank: Array) -> Array:
-            stride = jnp.int32(1 << (depth - 1)) >> level
+        def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            rank, stride = search
             there = lax.dynamic_index_in_dim(latest, rank + stride - 1, 0, False, allow_negative_indices=False)
-            return jnp.where(there <= value, rank + stride, rank)
+            return jnp.where(there <= value, rank + stride, rank), stride >> 1
 
-        rank = jnp.where(differs, lax.fori_loop(jnp.int32(0), jnp.int32(depth), halve, jnp.int32(0)), last_rank)
-        return (latest, rank, value), rank
+        widest = jnp.int32(1 << 30) >> (lax.clz(fronts) - 1)  # the highest power of two within the fronts so far
+        found = lax.while_loop(lambda search: search[1] > 0, halve, (jnp.int32(0), widest))[0]
+        rank = jnp.where(differs, found, last_rank)
+        return (latest, jnp.maximum(fronts, rank + 1), rank, value), rank
 
-    no_fronts = jnp.full(1 << depth, jnp.nan, second.dtype)  # no value lies above a NaN
-    return lax.scan(place_one, (no_fronts, jnp.int32(0), no_fronts[0]), (second, is_new))[1]
+    no_fronts = jnp.full(2 * len(second), jnp.nan, second.dtype)  # no value lies above a NaN
+    return lax.scan(place_one, (no_fronts, jnp.int32(1), jnp.int32(0), no_fronts[0]), (second, is_new))[1]
 
 
 def _block_by_block(objectives: Array) -> Array:
@@ -132,10 +133,10 @@ def _block_by_block(objectives: Array) -> Array:
     objectives = jnp.pad(objectives, ((0, -members % _BLOCK), (0, 0)), constant_values=jnp.nan)
 
     def above(is_beaten: Array, rank: Array) -> Array:
-        return jnp.where(is_beaten, rank[:, None] + 1, 0).max(0)
+        return materialise(jnp.where(is_beaten, rank[:, None] + 1, 0)).max(0)
 
     def rank_block(number: Array, rank: Array) -> Array:
-        own = lax.dynamic_slice_in_dim(objectives, number * _BLOCK, _BLOCK)
+        own = materialise(lax.dynamic_slice_in_dim(objectives, number * _BLOCK, _BLOCK).T).T
         least = above(dominates(objectives, own), rank)
         within = dominates(own, own)
 
@@ -145,5 +146,5 @@ def _block_by_block(objectives: Array) -> Array:
         found = lax.while_loop(lambda now: (now[0] != now[1]).any(), raise_ranks, (least, least - 1))[0]
         return lax.dynamic_update_slice_in_dim(rank, found, number * _BLOCK, 0)
 
-    unranked = jnp.full(len(objectives), -1, jnp.int32)
-    return lax.fori_loop(0, len(objectives) // _BLOCK, rank_block, unranked)[:members]
+    unranked = jnp.full(len(objectives), -1, jnp.float32)  # a CPU finds the highest of floats faster than of integers
+    return lax.fori_loop(0, len(objectives) // _BLOCK, rank_block, unranked)[:members].astype(jnp.int32)

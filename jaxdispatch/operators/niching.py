@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdispatch.arrays import matmul, near_argmin
 from jaxdispatch.operators import draws
-from jaxdispatch.operators.pairs import by_columns
+from jaxdispatch.operators.pairs import are_few, by_columns, in_first_order
+from jaxdispatch.operators.sorting import order_by
 from jaxdispatch.operators.weights import simplex_lattice
 from jaxdispatch.platforms import materialise
 
@@ -52,13 +53,13 @@ def niche_order(key: Array, scaled: Array, rank: Array, directions: np.ndarray) 
 
     def members_before(values: Array) -> Array:
         """Those of each member's niche that are in an earlier front, or in its own with a lower value."""
-
-        def of_columns(own: tuple[Array, Array, Array]) -> Array:
-            own_niche, own_rank, own_value = own
-            is_before = (rank[:, None] < own_rank) | ((rank[:, None] == own_rank) & (values[:, None] < own_value))
-            return ((niche[:, None] == own_niche) & is_before).sum(0, dtype=jnp.int32)
-
-        return by_columns(of_columns, (niche, rank, values), len(rank))
+        if are_few(len(rank)):
+            is_before = (rank[:, None] < rank) | ((rank[:, None] == rank) & (values[:, None] < values))
+            return ((niche[:, None] == niche) & is_before).sum(0, dtype=jnp.int32)
+        order = order_by(niche, rank, values)
+        place = jnp.arange(len(order), dtype=jnp.int32)
+        first_of_niche = lax.cummax(jnp.where(niche[order] != jnp.roll(niche[order], 1), place, 0))
+        return in_first_order(place - first_of_niche, order)
 
     is_nearest = members_before(distance) == 0
     before = members_before(materialise(draws.uniform(member_key, rank.shape) - is_nearest))

@@ -14,13 +14,17 @@ from jaxdispatch.arrays import Tree, map_blocks
 from jaxdispatch.operators.sorting import order_by
 
 _FEW_MEMBERS = 400  # the parents and children of the papers' populations of 200
-_TABLE_ENTRIES = 1 << 20
+_TABLE_ENTRIES = 1 << 22
 _LEAST_COLUMNS = 32
 
 
 def are_few(members: int) -> bool:
     """Whether one table of all pairs is quicker than sorting."""
     return members <= _FEW_MEMBERS
+
+
+def fit_one_table(members: int) -> bool:
+    return members**2 <= _TABLE_ENTRIES
 
 
 def by_columns(reduction: Callable[[Tree], Any], columns: Tree, rows: int) -> Any:

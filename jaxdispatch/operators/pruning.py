@@ -44,7 +44,7 @@ def pruned(front: SortedFront, count: Array | int, worth: Callable[[SortedFront]
         goes = is_least & ((value < limit) | ((value == limit) & ((value == limit).cumsum(dtype=jnp.int32) <= ties)))
         gone = goes.cumsum(dtype=jnp.int32)
         new_place = jnp.where(goes, len(place) - gone, place - gone)
-        columns = (column.at[new_place].set(column, unique_indices=True) for column in front[:3])
-        return SortedFront(*columns, front.size - gone[-1])
+        rows, first, second = (column.at[new_place].set(column, unique_indices=True) for column in front[:3])
+        return SortedFront(rows, first, second, front.size - gone[-1])
 
     return lax.while_loop(lambda front: front.size > count, one_round, front)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxdispatch.arrays import near_argmin
 from jaxdispatch.operators.dominance import pareto_rank
-from jaxdispatch.operators.pairs import are_few, by_columns, in_first_order, places_from_lowest
+from jaxdispatch.operators.pairs import are_few, by_columns, fit_one_table, in_first_order, places_from_lowest
 from jaxdispatch.operators.population import extremes, spread
 from jaxdispatch.operators.pruning import SortedFront, pruned
 from jaxdispatch.operators.sorting import order_by
@@ -24,7 +24,7 @@ class Distances:
         self.scaled = jnp.minimum((objectives - lowest) / spread(lowest, highest), 1e9)
         self._single = materialise(self.scaled.astype(jnp.float32).T)
         self._place = jnp.arange(len(objectives), dtype=jnp.int32)
-        self._table = materialise(self._computed(self._place)) if are_few(len(objectives)) else None
+        self._table = materialise(self._computed(self._place)) if fit_one_table(len(objectives)) else None
 
     def to_nearest(self) -> Array:
         return by_columns(lambda columns: self._to(columns).min(0), self._place, len(self._place))

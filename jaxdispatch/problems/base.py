@@ -45,9 +45,6 @@ class Searched(Problem, Protocol):
     def cached_genes(self) -> int:
         """Those of a step's children that a CPU's cache holds."""
 
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        """A generous estimate of the memory that scoring needs, beyond copies of the genes."""
-
     def for_final_scoring(self) -> "Searched": ...
 
     def report(self, key: Array, genes: Genes) -> tuple[Population, dict[str, Array]]:

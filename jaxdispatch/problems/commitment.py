@@ -119,10 +119,6 @@ class CommitmentProblem(FleetProblem):
             genes = genes._replace(real=jnp.where(is_single & is_same[:, None], nearest, genes.real))
         return super().report(key, genes)
 
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        for_repair = 0 if self.rules.is_classic else 8 * (members + children) * self.rules.low.size
-        return super().working_floats(members, children, on_cpu) + for_repair
-
 
 def commitment_figures(case: Case, settings: Settings) -> dict[str, Any]:
     return shared_figures(case, settings) | {"rules": commitment_rules(case), "averages": full_load_averages(case)}

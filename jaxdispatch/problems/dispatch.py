@@ -60,12 +60,6 @@ class DispatchProblem(FleetProblem):
     def for_final_scoring(self) -> Self:
         return replace(super().for_final_scoring(), repair="fast", repair_rounds=np.array(100, np.int32))
 
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        """Tables over pairs of units: to cross zones, and for a GPU's closed form."""
-        (periods, units), zones = self.limits.low.shape, self.limits.ranges is not None
-        tables = zones if on_cpu else 2 * (periods if zones else 1)
-        return super().working_floats(members, children, on_cpu) + tables * (members + children) * units**2
-
     def batch_last(self, real: Array) -> Array:
         return transposed(real).reshape(*self.limits.low.shape[:2], -1)
 

@@ -150,10 +150,6 @@ class FleetProblem(ABC):
         objectives[:, 0] += plant_costs(np, self.fleet.plants, final["power_mw"])
         return final | {"objectives": objectives}
 
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        hybrids = sum(len(group.units) for group in self.fleet.plants if group.hydro)
-        return 80 * members * hybrids * max(self.bounds[0].size // len(self.fleet.curves.a), 1)
-
     def _scores(self, key: Array, genes: Genes) -> Scores:
         count = len(genes.real)
         return self.score(genes, jnp.broadcast_to(self.demand_scale, count), draws.bits(key, (count,)))

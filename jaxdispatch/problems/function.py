@@ -66,6 +66,3 @@ class SearchedFunction(FunctionProblem):
 
     def completed(self, final: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return final
-
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        return 0

@@ -88,10 +88,6 @@ class LocalSearch(ABC, Generic[Solved]):
         """Those that one guess, and one move, are counted as."""
 
     @abstractmethod
-    def floats(self, problem: Solved, workers: int, guesses: int) -> int:
-        """A generous estimate of the memory that guesses and moves need."""
-
-    @abstractmethod
     def guesses(self, problem: Solved, count: int) -> Genes:
         """Good starting points, spread along the front."""
 

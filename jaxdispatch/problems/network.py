@@ -215,11 +215,6 @@ class NetworkProblem(FleetProblem):
         members, schedules = super().report(key, genes)
         return members, {name: values for name, values in schedules.items() if name != "branch_mva"}
 
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        jacobian = sum(block.size for block in jax.tree.leaves(self.grid.admittance))
-        flows = 10 * self.periods * (members + children) * (3 * self.grid.start.shape[1] + len(self.grid.ends.near))
-        return super().working_floats(members, children, on_cpu) + flows + 10 * jacobian
-
     def flow(self, real: Array, demand_scale: Array) -> Flow:
         """For genes [genes, lanes], and each schedule's scale."""
         power, voltage = real[self.controls.power_gene], real[self.controls.voltage_gene]

@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -96,10 +96,10 @@ def read_json(path: Path, advice: str = "") -> dict[str, Any]:
         return data
 
 
-def read_arrays(path: Path, advice: str = "") -> dict[str, np.ndarray]:
+def read_arrays(path: Path, advice: str = "", only: Container[str] | None = None) -> dict[str, np.ndarray]:
     with reading(path, advice), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         # Version 0.1 under NumPy 2.0 or 2.1 stored this flag as if it were an array.
-        return {name: archive[name] for name in archive if name != "allow_pickle"}
+        return {name: archive[name] for name in archive if name != "allow_pickle" and (only is None or name in only)}
 
 
 def check_version(path: Path, version: object) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdispatch.operators.population import Genes, Population
-from jaxdispatch.platforms import Target, Tuning
+from jaxdispatch.platforms import Target, Tuning, default_devices
 from jaxdispatch.problems.base import Searched
 from jaxdispatch.runs.programs import compiled_for, in_precision
 
@@ -41,9 +41,11 @@ class Blocks:
     def __init__(self, function: Callable, problem: Searched, shape: tuple[int, int], tuning: Tuning) -> None:
         """`shape` is that of a block."""
         leaves, structure = jax.tree.flatten(in_precision(problem, "float64"))
-        target, self._rows = Target(jax.default_backend(), tuning), shape[0]
+        self.device = default_devices()[0]
+        target = Target(self.device.platform, tuning)
+        self._rows = shape[0]
         with jax.enable_x64(True):
-            self._leaves = jax.device_put(leaves)
+            self._leaves = jax.device_put(leaves, self.device)
             with target.tracing():
                 program = jax.jit(lambda leaves, x: function(jax.tree.unflatten(structure, leaves), x))
                 lowered = program.lower(self._leaves, np.zeros(shape))

@@ -1,7 +1,6 @@
 """One chunk's runs: their figures and starts on the way to the devices, and their fronts on the way back."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,16 +20,19 @@ from jaxdispatch.runs.row_batches import RowBatches
 from jaxdispatch.runs.specification import CaseSpec
 from jaxdispatch.runs.variations import Variation
 from jaxdispatch.schema.case import Case
+from jaxdispatch.threads import Threads
 
 Outcome = dict[str, np.ndarray]  # a chunk's, as a checkpoint stores it
 _SHORT_SEARCH = 50_000  # evaluations. Saving a trace slows a first command, and only a short search feels the gain
 _LARGE_GUESS = 5_000  # genes: a larger one repays the time that a faster program takes to compile
+_LARGE_POPULATION = 4_000_000  # genes: so does the first and the final scoring of so many
 _FEW_STARTS = 4  # runs on a device, whose starts from a solver are soon scored
 _GUESSES_AT_ONCE = 16  # of one variant
 
 
 class ChunkRuns:
-    def __init__(self, job: Job, chunk: Chunk) -> None:
+    def __init__(self, job: Job, chunk: Chunk, budget: float) -> None:
+        self._budget = budget
         self._job, self._chunk, self._batch = job, chunk, chunk.batch
         self._devices, self._variants = find_devices(job.device), list(chunk.variants.values())
         self.figures, self.evaluations = chunk.batch.figures_of(job.spec, chunk.variants), self._variants[0].evaluations
@@ -42,13 +44,16 @@ class ChunkRuns:
         keeps_traces = self.evaluations < _SHORT_SEARCH and not job.has_user_code
         is_many = not batch.has_warm_starts or (not batch.steps and self._chunk.width > _FEW_STARTS)
         has_long_start = is_many and batch.problem.bounds[0].size > _LARGE_GUESS
-        options = Options(job.precision, batch.steps > 0, keeps_traces, has_long_start)
+        has_many_members = batch.first_evaluations * batch.problem.bounds[0].size > _LARGE_POPULATION
+        options = Options(job.precision, batch.steps > 0, keeps_traces, has_long_start, has_many_members)
         if not batch.has_warm_starts:
-            return Engine(batch.algorithm, batch.problem, self._lanes(None), self._devices, options)
+            return Engine(batch.algorithm, batch.problem, self._lanes(None), self._devices, options, self._budget)
         blank = np.zeros((len(self.figures), batch.guesses, batch.problem.bounds[0].size))
-        with ThreadPoolExecutor(1) as pool:
+        with Threads(1) as pool:
             problem = replace(self._problem, starts=blank[0])
-            engine = pool.submit(Engine, batch.algorithm, problem, self._lanes(blank), self._devices, options)
+            engine = pool.submit(
+                Engine, batch.algorithm, problem, self._lanes(blank), self._devices, options, self._budget
+            )
             starts = self.starts
         engine.result().load(replace(starts.problem, starts=blank[0]), self._lanes(starts.genes))
         return engine.result()
@@ -59,7 +64,7 @@ class ChunkRuns:
         variants = math.ceil(self._chunk.shards * self._chunk.width / self._job.runs)
         at_once = variants * min(self._batch.guesses, _GUESSES_AT_ONCE)
         varied = [{name: leaves[name] for name in self._batch.varied} for leaves in self.figures.values()]
-        return RowBatches(replace(self._problem, extras=None, goal=None), varied, self._devices, at_once)
+        return RowBatches(replace(self._problem, extras=None, goal=None), varied, self._devices, at_once, self._budget)
 
     @cached_property
     def starts(self) -> Starts:

@@ -9,19 +9,24 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from jaxdispatch.algorithms.methods import Named
 from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.results.storage import read_json, write_json
-from jaxdispatch.runs.job import Job
+from jaxdispatch.runs.job import Job, Variant
 from jaxdispatch.runs.specification import digest
 
-RELEASE = 4  # counted whenever a default or a method changes. The first two wrote no such number
+RELEASE = 5  # counted whenever a default or a method changes. The first two wrote no such number
 _NOT_OF_THE_WORK = ("format_version", "release", "earlier_release", "network", "dispatch", "commitment")
 _FROM_DEFAULTS = ("settings", "evaluations")
 _SMALL_FLEET = 31  # units: the default solver's defaults have not changed up to this size, but on a network
 
 
+def release_of(held: Mapping[str, Any]) -> int:
+    return int(held.get("release", 0))
+
+
 def is_earlier(held: Mapping[str, Any]) -> bool:
-    return int(held.get("release", 0)) < RELEASE
+    return release_of(held) < RELEASE
 
 
 def default_folder(job: Job) -> Path:
@@ -61,7 +66,9 @@ def differences(job: Job, folder: Path, held: Mapping[str, object]) -> list[str]
     differing = [name for name in names if held.get(name) != job.identity.get(name)]
     if "case" in differing and held.get("case") in _earlier_digests(job):
         differing.remove("case")
-    if set(differing) & set(_FROM_DEFAULTS) and is_earlier(held) and _was_asked_alike(job, folder):
+    if "settings" in differing and is_earlier(held) and held.get("settings") in _earlier_settings_digests(job):
+        differing.remove("settings")
+    if set(differing) & set(_FROM_DEFAULTS) and release_of(held) < 4 and _was_asked_alike(job, folder):
         return [name for name in differing if name not in _FROM_DEFAULTS]
     return differing
 
@@ -77,8 +84,39 @@ def _earlier_digests(job: Job) -> list[str]:
     return [digest(without_unit), digest(without_labels)]
 
 
+def _earlier_settings_digests(job: Job) -> list[str]:
+    """Up to the fourth release a step's children did not grow with the population, and some neighbourhoods did.
+
+    Each of the three settings may have been given, and so have stayed as it is.
+    """
+    changes = [_earlier_defaults(job, variant) for variant in job.variants]
+    names = "batch", "neighbours", "replacements"
+    digests = []
+    for defaulted in (chosen for count in (1, 2, 3) for chosen in itertools.combinations(names, count)):
+        pairs = zip(job.variants, changes, strict=True)
+        digests.append(digest([{**own.settings, **{n: old[n] for n in defaulted if n in old}} for own, old in pairs]))
+    return digests
+
+
+def _earlier_defaults(job: Job, variant: Variant) -> dict[str, int]:
+    """For those of its settings that are at today's defaults, where these have changed."""
+    settings = variant.settings
+    if not isinstance(variant.method, Named) or "batch" not in settings:
+        return {}
+    population = settings["population"]
+    usual = variant.method.resolved(job.spec.context, {})[0]
+    today = variant.method.resolved(job.spec.context, {"population": population})[0]
+    if usual.get("replace_in") == "pool":  # the presets whose sizes are shares of their papers' populations
+        earlier = {
+            name: round(usual[name] / usual["population"] * population) for name in ("neighbours", "replacements")
+        }
+    else:
+        earlier = {"batch": min(20, population)}
+    return {name: value for name, value in earlier.items() if settings[name] == today[name]}
+
+
 def _has_new_defaults(job: Job) -> bool:
-    """Whether any release has had other settings, or another budget, for this job."""
+    """Whether any of the first three releases had other settings, or another budget, for this job."""
     if (case := job.spec.case) is None:
         return False
     settings = {name for variant in job.variants for name in variant.settings}

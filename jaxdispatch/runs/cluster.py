@@ -14,9 +14,12 @@ import numpy as np
 
 from jaxdispatch.errors import InputError, InputWarning
 from jaxdispatch.runs.checkpoints import Checkpoints
-from jaxdispatch.runs.execution import Progress, run_chunk
+from jaxdispatch.runs.chunk_runs import Outcome
+from jaxdispatch.runs.devices import computing_on
+from jaxdispatch.runs.execution import Progress, run_here
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.plan import Chunk
+from jaxdispatch.runs.memory import room_on
+from jaxdispatch.runs.plan import Chunk, Plan
 from jaxdispatch.version import __version__
 
 _CONNECT_SECONDS, _PATIENCE_SECONDS = 15, 30
@@ -42,8 +45,18 @@ def connected(scheduler: object) -> Iterator[Any]:
         yield client
 
 
-def _submit(client: Any, job: Job, chunk: Chunk, key: str) -> Any:
-    """A future for the chunk's outcome, or for the words of a refusal from a worker with another version.
+def _run_on_worker(job: Job, chunk: Chunk, memory_mb: float | None) -> list[tuple[range, Outcome]]:
+    """The worker cuts the chunk again for its own devices and memory."""
+    room = room_on(job.device, memory_mb)
+    plan = Plan([chunk._replace(shards=min(chunk.shards, room.devices))], room)
+    checkpoints = Checkpoints(None)
+    with computing_on(job.device):
+        run_here(job, plan, checkpoints, None, threading.Event())
+    return [(runs, checkpoints.load(name)) for name, runs in checkpoints.finished]
+
+
+def _submit(client: Any, job: Job, chunk: Chunk, memory_mb: float | None, key: str) -> Any:
+    """A future for the chunk's outcomes, or for the words of a refusal from a worker with another version.
 
     Dask ends a worker that cannot unpickle its task. So the chunk travels as bytes, with a local function, which is
     sent whole and needs nothing of this package.
@@ -67,19 +80,20 @@ def _submit(client: Any, job: Job, chunk: Chunk, key: str) -> Any:
         name = "" if worker.name == worker.address else f"{worker.name!r} "
         return f"the Dask worker {name}at {worker.address} has {found}, and this process has {version}"
 
-    return client.submit(run_if_same, __version__, dumps(partial(run_chunk, job, chunk)), key=key)
+    return client.submit(run_if_same, __version__, dumps(partial(_run_on_worker, job, chunk, memory_mb)), key=key)
 
 
 def run_on_cluster(
     client: Any,
     job: Job,
-    chunks: list[Chunk],
+    plan: Plan,
+    memory_mb: float | None,
     checkpoints: Checkpoints,
     progress: Progress | None,
     stop: threading.Event,
 ) -> None:
     """Save each chunk as it arrives. Only a few are out at a time, so that no process's memory grows."""
-    waiting = [chunk for chunk in reversed(chunks) if not checkpoints.has(chunk.name)]
+    waiting = list(plan.chunks(checkpoints))[::-1]
     running, tag, warn_at = dict[Any, Chunk](), uuid.uuid4().hex, time.monotonic() + _PATIENCE_SECONDS
     light = replace(job, variants=job.variants[:1])  # a chunk has its own, so a large grid is not sent with every task
     try:
@@ -90,22 +104,24 @@ def run_on_cluster(
                 warn_at = np.inf
             while waiting and len(running) < 2 * workers + 2:
                 chunk = waiting.pop()
-                running[_submit(client, light, chunk, f"jaxdispatch-{tag}-{chunk.number}")] = chunk
+                running[_submit(client, light, chunk, memory_mb, f"jaxdispatch-{tag}-{chunk.first}")] = chunk
             if not (done := [future for future in running if future.done()]):
                 stop.wait(0.05)
                 continue
             for future in done:
-                outcome = future.result()
-                if isinstance(outcome, str):
-                    raise InputError(f"{outcome}. Install that there or stop the worker, and repeat the command")
-                checkpoints.save(running.pop(future).name, outcome)
+                outcomes = future.result()
+                if isinstance(outcomes, str):
+                    raise InputError(f"{outcomes}. Install that there or stop the worker, and repeat the command")
+                for runs, outcome in outcomes:
+                    checkpoints.save_finished(runs, outcome)
+                del running[future]
             if progress:
-                progress(1 - (len(waiting) + len(running)) / len(chunks))
+                progress(checkpoints.finished_runs / plan.runs)
     except InputError:
         raise
     except Exception as error:
         raise InputError(
-            f"the cluster failed ({type(error).__name__}: {error}). Every worker needs the memory for one chunk. "
+            f"the cluster failed ({type(error).__name__}: {error}). "
             "Finished chunks are saved: repeat the command to go on"
         ) from error
     finally:

@@ -1,26 +1,30 @@
-"""The devices to run on, their memory, and the process-wide options that a program may choose."""
+"""The devices to run on, and the process-wide options that a program may choose."""
 
 import ctypes
 import os
 import platform
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import jax
-import psutil
 
-from jaxdispatch import cgroups
 from jaxdispatch.cgroups import usable_cores
 from jaxdispatch.errors import InputError
+from jaxdispatch.platforms import default_devices
 from jaxdispatch.runs.cache import own_folder, prune
+from jaxdispatch.runs.job import check_device
 
 
-def configure(cores: int | None = None, cache: bool = True) -> None:
+def configure(cores: int | None = None, cache: bool = True, device: str | None = None) -> None:
     """Give JAX one CPU device for each core, and keep compiled programs on disk. The command line does this.
 
     Both are options of the whole process, so call it first in a script. What JAX's own environment variables
     set is left alone, and so is the number of devices once JAX has started. The cache is pruned to 1,000 MB, or to
-    what JAXDISPATCH_CACHE_MB says.
+    what JAXDISPATCH_CACHE_MB says. With `device="cpu"`, JAX never opens a GPU in this process.
     """
+    check_device(device)
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
@@ -43,8 +47,10 @@ def configure(cores: int | None = None, cache: bool = True) -> None:
 
 
 def find_devices(device: str | None) -> list[jax.Device]:
+    """None stands for JAX's default."""
+    check_device(device)
     try:
-        return jax.local_devices(backend=device)
+        return jax.local_devices(backend=device) if device else default_devices()
     except RuntimeError:
         if device != "gpu":
             raise
@@ -54,15 +60,12 @@ def find_devices(device: str | None) -> list[jax.Device]:
         ) from None
 
 
+def computing_on(device: str | None) -> AbstractContextManager:
+    """A context in which all of this thread's work in JAX goes to that kind of device."""
+    return jax.default_device(find_devices(device)[0]) if device else nullcontext()
+
+
 def release_freed_memory() -> None:
     """glibc keeps what a thread has freed for that thread alone, which after a compilation is over 100 MB."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
-
-
-def free_bytes(device: "jax.Device | None" = None) -> int:
-    """Memory still free on a GPU, or on the host."""
-    stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    return int(min(psutil.virtual_memory().available, cgroups.free_memory()))

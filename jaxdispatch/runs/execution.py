@@ -1,5 +1,6 @@
 """Runs chunks, in segments. Progress, checkpoints and Ctrl-C happen between those, on the host."""
 
+import gc
 import signal
 import threading
 import time
@@ -10,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdispatch.runs.checkpoints import Checkpoints
+from jaxdispatch.runs.checkpoints import Checkpoints, SavedState
 from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
-from jaxdispatch.runs.engine import Engine, Turns, by_run, gathered
+from jaxdispatch.runs.engine import Engine, State, by_run
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.plan import Chunk
+from jaxdispatch.runs.memory import TooLarge, halved_if_out_of_memory
+from jaxdispatch.runs.plan import Chunk, Plan
 
 Progress = Callable[[float], None]
 _SEGMENT_SECONDS = 1.0  # shorter ones answer Ctrl-C sooner, and call from the host more often
@@ -24,13 +26,13 @@ _CHECKPOINT_SECONDS = 3.0  # the most work that a crash loses, unless saving is 
 class Saved(NamedTuple):
     """Where a chunk's runs stand."""
 
-    state: Turns
+    state: State
     step: int
     history: list[np.ndarray]  # each run's lowest objectives at the marks so far
     seconds: np.ndarray  # of compiling, and of searching
 
     def arrays(self) -> dict[str, object]:
-        leaves = {f"state.{field}": leaf for field, leaf in gathered(self.state).items()}
+        leaves = {f"state.{field}": leaf for field, leaf in self.state.items()}
         return {"step": self.step, "history": np.array(self.history), "seconds": self.seconds, **leaves}
 
 
@@ -44,51 +46,46 @@ def history_marks(job: Job, evaluations: int, steps: int) -> np.ndarray:
 
 
 def run_chunk(
-    job: Job,
-    chunk: Chunk,
-    checkpoints: Checkpoints | None = None,
-    progress: Progress | None = None,
-    stop: threading.Event | None = None,
+    job: Job, chunk: Chunk, budget: float, checkpoints: Checkpoints, progress: Progress, stop: threading.Event
 ) -> Outcome:
     """Run a chunk to its end, or until `stop` is set, going on from its saved state if there is one."""
-    began, batch, runs = time.perf_counter(), chunk.batch, ChunkRuns(job, chunk)
-    checkpoints = checkpoints if checkpoints and checkpoints.folder else None
-    has_state = checkpoints is not None and checkpoints.has(chunk.state_name)
-    if batch.is_warm_starts_alone and not has_state:
+    began = time.perf_counter()
+    batch = chunk.batch
+    runs = ChunkRuns(job, chunk, budget)
+    saved = checkpoints.state_of(chunk.runs)
+    if batch.is_warm_starts_alone and not saved:
         return _starts_alone(job, chunk, runs, began)
     engine, marks = runs.engine(), history_marks(job, runs.evaluations, batch.steps)
-    if checkpoints and has_state:
-        state, step, history, earlier = _restored(checkpoints, chunk.state_name, engine)
+    if saved:
+        state, step, history, earlier = _restored(checkpoints, saved, chunk, engine)
     else:
         state, lowest = engine.start()
         step, history, earlier = 0, [lowest], np.zeros(2)
+    engine.require_room()
 
     def so_far() -> Saved:
         return Saved(state, step, history, earlier + _seconds(began, engine.compile_seconds))
 
     stride, save_at = 1, time.perf_counter() + _CHECKPOINT_SECONDS
-    while step < batch.steps and not (stop and stop.is_set()):
+    while step < batch.steps and not stop.is_set():
         now, last = time.perf_counter(), min(step + stride, marks[len(history)])
         state, lowest = engine.advance(state, step, last)
         stride = max(1, int((last - step) * _SEGMENT_SECONDS / (time.perf_counter() - now)))
         step = int(last)
         if step == marks[len(history)]:
             history.append(lowest)
-        if checkpoints and step < batch.steps and time.perf_counter() > save_at:
+        if checkpoints.folder and step < batch.steps and time.perf_counter() > save_at:
             now = time.perf_counter()
-            checkpoints.save(chunk.state_name, so_far().arrays())
+            checkpoints.save_state(chunk.runs, so_far().arrays())
             save_at = time.perf_counter() + max(_CHECKPOINT_SECONDS, 30 * (time.perf_counter() - now))
-        if progress:
-            progress(step / batch.steps)
-    if checkpoints and step < batch.steps:
-        checkpoints.save(chunk.state_name, so_far().arrays())
+        progress(step / batch.steps)
+    if checkpoints.folder and step < batch.steps:
+        checkpoints.save_state(chunk.runs, so_far().arrays())
 
     final, count = engine.finish(state), len(chunk.lanes)
     reports = [runs.completed(n, {name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
     recorded = {"lowest": np.stack(history, 1)[:count], "evaluations": batch.evaluations_by(marks[: len(history)])}
-    recorded |= {
-        name: by_run([turn[name] for turn in state])[:count] for name in getattr(batch.algorithm, "recorded", ())
-    }
+    recorded |= {name: by_run(state[name])[:count] for name in getattr(batch.algorithm, "recorded", ())}
     return runs.outcome(reports, recorded, step, so_far().seconds, engine.teams.size)
 
 
@@ -105,36 +102,46 @@ def _seconds(began: float, compiling: float) -> np.ndarray:
     return np.array([compiling, time.perf_counter() - began - compiling])
 
 
-def _restored(checkpoints: Checkpoints, name: str, engine: Engine) -> Saved:
-    saved = checkpoints.load(name)
-    with checkpoints.reading(name):
-        state = {field: saved[f"state.{field}"] for field in engine.state_shapes}
-        for field, shape in engine.state_shapes.items():
-            if (state[field].shape, state[field].dtype) != (shape.shape, shape.dtype):
+def _restored(checkpoints: Checkpoints, saved: SavedState, chunk: Chunk, engine: Engine) -> Saved:
+    """The chunk's runs from a state that may have more, and another shape. The last is repeated to fill the chunk's."""
+    arrays = checkpoints.load(saved.name)
+    rows = chunk.first - saved.runs.start + np.minimum(np.arange(chunk.shards * chunk.width), len(chunk.lanes) - 1)
+    with checkpoints.reading(saved.name):
+        state = {}
+        for field, expected in engine.state_shapes.items():
+            stored = arrays[f"state.{field}"]
+            if (stored.shape[2:], stored.dtype) != (expected.shape[2:], expected.dtype):
                 raise ValueError(f"state.{field} is not of this job's shape")
-        return Saved(engine.spread(state), int(saved["step"]), list(saved["history"]), saved["seconds"])
+            state[field] = by_run(stored)[rows].reshape(expected.shape)
+        seconds = arrays["seconds"] * len(chunk.lanes) / len(saved.runs)
+        return Saved(engine.spread(state), int(arrays["step"]), list(arrays["history"][:, rows]), seconds)
 
 
 def run_here(
-    job: Job, chunks: list[Chunk], checkpoints: Checkpoints, progress: Progress | None, stop: threading.Event
+    job: Job, plan: Plan, checkpoints: Checkpoints, progress: Progress | None, stop: threading.Event
 ) -> Outcome | None:
-    """Run and save the chunks that are not yet saved. If stopped within one, returns its fronts so far."""
+    """Make and save the runs that are not yet finished. If stopped within a chunk, returns its fronts so far."""
 
-    def report(done: int, part: float) -> None:
+    def report(chunk: Chunk, part: float) -> None:
         if progress:
-            progress((done + part) / len(chunks))
+            progress((checkpoints.finished_runs + part * len(chunk.lanes)) / plan.runs)
 
-    for chunk in chunks:
-        if stop.is_set():
-            break
-        if not checkpoints.has(chunk.name):
-            outcome = run_chunk(job, chunk, checkpoints, partial(report, chunk.number), stop)
+    chunks = plan.chunks(checkpoints)
+    while not stop.is_set() and (chunk := next(chunks, None)):
+        try:
+            with halved_if_out_of_memory():
+                outcome = run_chunk(job, chunk, plan.room.budget, checkpoints, partial(report, chunk), stop)
+        except TooLarge as cause:
+            plan.shrink(chunk, cause)
+        else:
             if not outcome["complete"]:
                 return outcome
-            checkpoints.save(chunk.name, outcome)
-            checkpoints.discard(chunk.state_name)
+            checkpoints.save_finished(chunk.runs, outcome)
             if not chunk.batch.steps:
-                report(chunk.number, 1.0)
+                report(chunk, 0.0)
+            continue
+        gc.collect()  # the error's frames still hold the chunk's arrays
+        chunks = plan.chunks(checkpoints)
     return None
 
 

@@ -5,10 +5,18 @@ from functools import cached_property
 from typing import Any
 
 from jaxdispatch.algorithms.methods import Method, Own
+from jaxdispatch.errors import unknown
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.runs.specification import Spec, digest
 from jaxdispatch.runs.variations import Change, Variation
 from jaxdispatch.schema.scenario import Scenario, digest_of
+
+DEVICES = "cpu", "gpu"
+
+
+def check_device(device: object) -> None:
+    if device is not None and device not in DEVICES:
+        raise unknown("device", device, DEVICES)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 Finished chunks stay as they are. The runs in hand keep their members, which are scored again.
 """
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -24,21 +25,37 @@ from jaxdispatch.operators.population import Genes, join
 from jaxdispatch.problems.commitment import CommitmentProblem
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.priced_commitment import PricedCommitment
-from jaxdispatch.results.storage import write_json
+from jaxdispatch.results.storage import read_json, reading, write_json
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
-from jaxdispatch.runs.claims import RELEASE, is_earlier
-from jaxdispatch.runs.engine import gathered
+from jaxdispatch.runs.claims import RELEASE, is_earlier, release_of
+from jaxdispatch.runs.engine import by_run
 from jaxdispatch.runs.execution import Saved, history_marks
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.plan import Chunk
+from jaxdispatch.runs.plan import Chunk, Plan
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.network import filed_network, network_in_service
 
 
+def planned_runs(folder: Path, plan: Plan) -> dict[int, range]:
+    """The runs of each numbered chunk. Up to the fourth release, plan.json alone said which they were."""
+    path = folder / "checkpoint" / "plan.json"
+    if not path.exists():
+        return {}
+    advice = f"Delete {path.parent} to start again."
+    chunks = []
+    with reading(path, advice):
+        for whole, (variants, shards, width) in zip(plan.wholes, read_json(path, advice)["groups"], strict=True):
+            if variants != list(whole.variants) or min(shards, width) < 1:
+                raise ValueError("it plans other runs")
+            size = shards * width
+            chunks += [whole.runs[first : first + size] for first in range(0, len(whole.runs), size)]
+    return dict(enumerate(chunks))
+
+
 def carried_over(
-    job: Job, folder: Path, held: Mapping[str, Any], chunks: list[Chunk], checkpoints: Checkpoints
+    job: Job, folder: Path, held: Mapping[str, Any], plan: Plan, checkpoints: Checkpoints
 ) -> dict[str, object]:
     """Migrate the work if it needs that, and give the mark for its summary. `held` is the folder's work.json.
 
@@ -52,11 +69,13 @@ def carried_over(
     if held["settings"] != job.identity["settings"] and not (folder / "summary.json").exists():
         message += ". It left no record of its settings: if they were not these, delete the folder and begin again"
     warnings.warn(message, InputWarning, stacklevel=2)
-    for chunk in chunks:
-        if checkpoints.has(chunk.state_name) and is_earlier(saved := checkpoints.load(chunk.state_name)):
-            with checkpoints.reading(chunk.state_name):
-                carried = _carried(job, chunk, saved, held)
-            checkpoints.save(chunk.state_name, {**carried, "release": RELEASE})
+    for name, runs in checkpoints.states:
+        saved = checkpoints.load(name)
+        if release_of(saved) <= release_of(held):
+            whole = next(whole for whole in plan.wholes if runs.start in whole.runs)
+            with checkpoints.reading(name):
+                carried = _carried(job, whole.part(runs)._replace(shards=1, width=len(runs)), saved, held)
+            checkpoints.save_state(runs, {**carried, "release": RELEASE})
     write_json(folder / "work.json", job.identity | {"release": RELEASE} | mark)
     return mark
 
@@ -69,19 +88,22 @@ def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) ->
     )
     if not filed and all(held[name] == job.identity[name] for name in ("settings", "evaluations")):
         return saved
-    runs = ChunkRuns(job, chunk)
+    runs = ChunkRuns(job, chunk, math.inf)
     fresh, lowest = runs.engine().start()
     if "state.members.genes.real" not in saved:  # a user's own algorithm, whose state cannot be read
         return Saved(fresh, 0, [lowest], saved["seconds"]).arrays()
-    state, problem = gathered(fresh), runs.starts.problem if batch.has_warm_starts else batch.problem
-    for lane, (variant, _) in zip(np.ndindex(chunk.shards, chunk.width), chunk.lanes, strict=False):
+    state = jax.tree.map(np.array, fresh)
+    problem = runs.starts.problem if batch.has_warm_starts else batch.problem
+    for run, (variant, _) in enumerate(chunk.lanes):
+        lane = 0, run
         stored = (saved.get(f"state.members.genes.{name}") for name in Genes._fields)
-        real, bits = (None if part is None else part[lane].reshape(-1, part.shape[-1]) for part in stored)
+        real, bits = (None if part is None else by_run(part)[run].reshape(-1, part.shape[-1]) for part in stored)
         if filed and real is not None:
             real = _freed_genes(filed, float(runs.figures[variant]["demand_scale"]), real)
         with jax.enable_x64(job.precision == "float64"):
             arguments = cast((with_figures(problem, runs.figures[variant]), Genes._make([real, bits])), job.precision)
-            changed = _adopted(isinstance(batch.algorithm, Memetic), *arguments, jax.tree.map(itemgetter(lane), state))
+            has_archive = isinstance(batch.algorithm, Memetic)
+            changed = _adopted(has_archive, release_of(held) < 4, *arguments, jax.tree.map(itemgetter(lane), state))
         for name, leaf in by_name(changed).items():
             state[name][lane] = np.reshape(leaf, state[name][lane].shape)
     # As much of today's budget counts as spent as the history shows of the earlier one.
@@ -89,13 +111,15 @@ def _carried(job: Job, chunk: Chunk, saved: Outcome, held: Mapping[str, Any]) ->
     earlier_points = len(history_marks(job, held["evaluations"], held["evaluations"]))
     passed = (len(history) - 1) * (len(marks) - 1) // (earlier_points - 1)
     points = history[np.linspace(0, len(history) - 1, passed + 1).astype(int)]
-    return Saved([state], int(marks[passed]), list(points), saved["seconds"]).arrays()
+    return Saved(state, int(marks[passed]), list(points), saved["seconds"]).arrays()
 
 
-@partial(jax.jit, static_argnums=0)
-def _adopted(has_archive: bool, problem: FleetProblem, genes: Genes, state: Outcome) -> dict[str, object]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _adopted(
+    has_archive: bool, are_direct: bool, problem: FleetProblem, genes: Genes, state: Outcome
+) -> dict[str, object]:
     """The parts of one run's state that change. The stored members join an archive, or replace a population."""
-    if isinstance(problem, PricedCommitment):
+    if are_direct and isinstance(problem, PricedCommitment):
         genes = _priced_genes(problem, genes)
     stored = problem.evaluate(jnp.zeros(2, jnp.uint32), genes)
     if not has_archive:

@@ -1,6 +1,10 @@
-"""Cuts a batch's runs into chunks of one shape, so that memory stays flat and one program serves."""
+"""Cuts a job's runs into chunks. Those of a batch have one shape, so that memory stays flat and one program serves.
+
+The first shape is a guess. If its compiled programs do not fit the memory, the runs that are left are cut again.
+"""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -9,121 +13,130 @@ import numpy as np
 from jaxdispatch.arrays import by_name
 from jaxdispatch.errors import InputError
 from jaxdispatch.runs.batch import Batch
-from jaxdispatch.runs.devices import find_devices, free_bytes
+from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.job import Job, Variant
+from jaxdispatch.runs.memory import Room, TooLarge, free_bytes, over_budget
 from jaxdispatch.runs.programs import in_precision
 
+_USUAL_COPIES = 10  # of a run's genes in memory. The guess is generous, since a wrong one costs a compilation
 _CPU_CHILDREN = 220  # in a core's step: more share the cost of each kernel's call, until they fall out of its cache
-_CPU_START_BYTES, _MOST_STARTS = 2**30, 2048  # by the estimate below: a few seconds of a core's work
-_HOST_GENES, _MOST_FOR_HOST = (
-    160_000,
-    32,
-)  # for a core, in starts from the host: more leave it idle less, and save less often
-_REMOTE_GPU_MB = 4096
-
-
-class Group(NamedTuple):
-    """A batch's variants, and the shape of their chunks."""
-
-    variants: list[int]
-    shards: int
-    width: int
-    batch: Batch
+_CPU_LOADS = 360_000  # in a core's optimal power flows: a few seconds of work
+_MOST_FLOWS = 2048
+_HOST_GENES = 160_000  # for a core, in starts from the host: more leave it idle less, and save less often
+_MOST_FOR_HOST = 32
 
 
 class Chunk(NamedTuple):
-    number: int
-    shards: int
-    width: int
-    lanes: list[tuple[int, int]]  # variant and run; at most shards * width
+    """Runs of one batch that follow each other. Until it is cut, it may hold more than `shards` times `width`."""
+
+    first: int  # the number of its first run, among all the job's
+    lanes: list[tuple[int, int]]  # each run's variant, and its number within that
     variants: dict[int, Variant]  # those of the lanes
     batch: Batch
+    shards: int
+    width: int
 
     @property
-    def name(self) -> str:
-        """Of its outcome in a checkpoint."""
-        return f"chunk-{self.number}"
+    def runs(self) -> range:
+        return range(self.first, self.first + len(self.lanes))
 
-    @property
-    def state_name(self) -> str:
-        return f"state-{self.number}"
-
-
-class _Room(NamedTuple):
-    on_cpu: bool
-    devices: int
-    budget: float  # bytes for one chunk
+    def part(self, runs: range) -> "Chunk":
+        lanes = self.lanes[runs.start - self.first : runs.stop - self.first]
+        variants = {number: self.variants[number] for number, _ in lanes}
+        return self._replace(first=runs.start, lanes=lanes, variants=variants)
 
 
-def make_plan(
-    job: Job, batches: dict[Batch, list[int]], memory_mb: float | None = None, remote: bool = False
-) -> list[Group]:
-    """`memory_mb` is the budget for one chunk. A remote plan does not look for the workers' GPUs here."""
-    if memory_mb is not None and not 0 < memory_mb < math.inf:
-        raise InputError(f"the memory budget must be a positive number of MB, not {memory_mb!r}")
-    if remote and job.device == "gpu":
-        on_cpu, devices, free = False, 1, 2 * int((memory_mb or _REMOTE_GPU_MB) * 2**20)
-    else:
-        found = find_devices(job.device)
-        on_cpu, devices = found[0].platform == "cpu", len(found)
-        free = free_bytes(found[0]) * (1 if on_cpu else devices)
-    room = _Room(on_cpu, devices, free / 2 if memory_mb is None else min(memory_mb * 2**20, 0.9 * free))
-    with jax.enable_x64(job.precision == "float64"):
-        return [_shaped(job, batch, numbers, room) for batch, numbers in batches.items()]
+class Plan:
+    """`wholes` has one uncut chunk for each batch."""
+
+    def __init__(self, wholes: list[Chunk], room: Room) -> None:
+        self.wholes = wholes
+        self.room = room
+        self.runs = sum(len(whole.lanes) for whole in wholes)
+
+    def chunks(self, checkpoints: Checkpoints) -> Iterator[Chunk]:
+        """Those that are left to do. The runs of one chunk have all come equally far."""
+        for whole in self.wholes:
+            size = whole.shards * whole.width
+            for runs in checkpoints.unfinished(whole.runs):
+                for first in range(0, len(runs), size):
+                    yield whole.part(runs[first : first + size])
+
+    def shrink(self, chunk: Chunk, cause: TooLarge) -> None:
+        """Give the chunk's batch a smaller shape."""
+        at_once = chunk.shards * chunk.width
+        if at_once == 1:
+            raise cause.refusal from None
+        fewer = max(int(at_once * cause.share), 1)
+        self.wholes = [
+            _shaped(whole, min(whole.shards, fewer), fewer // min(whole.shards, fewer))
+            if whole.batch is chunk.batch
+            else whole
+            for whole in self.wholes
+        ]
 
 
-def chunks_of(job: Job, plan: list[Group]) -> list[Chunk]:
-    chunks: list[Chunk] = []
-    for variants, shards, width, batch in plan:
-        lanes = [(variant, run) for variant in variants for run in range(job.runs)]
-        for first in range(0, len(lanes), shards * width):
-            own = lanes[first : first + shards * width]
-            chunks.append(
-                Chunk(len(chunks), shards, width, own, {number: job.variants[number] for number, _ in own}, batch)
-            )
-    return chunks
+def make_plan(job: Job, batches: dict[Batch, list[int]], room: Room) -> Plan:
+    wholes, first = [], 0
+    for batch, numbers in batches.items():
+        lanes = [(number, run) for number in numbers for run in range(job.runs)]
+        whole = Chunk(first, lanes, {number: job.variants[number] for number in numbers}, batch, 1, 1)
+        with jax.enable_x64(job.precision == "float64"):
+            wholes.append(_in_first_shape(job, whole, room))
+        first += len(lanes)
+    return Plan(wholes, room)
 
 
-def _shaped(job: Job, batch: Batch, numbers: list[int], room: _Room) -> Group:
-    variant, runs = job.variants[numbers[0]], len(numbers) * job.runs
-    problem, genes = batch.problem, batch.problem.bounds[0].size
+def _in_first_shape(job: Job, whole: Chunk, room: Room) -> Chunk:
+    batch = whole.batch
+    problem = batch.problem
+    variant = next(iter(whole.variants.values()))
+    genes = problem.bounds[0].size
     searched, params = in_precision((problem, variant.method.params(variant.settings)), job.precision)
     if job.spec.user_code:  # a broken function is found here, before anything is written
         jax.eval_shape(
             lambda key, traced: traced.evaluate(key, traced.sample(key, 1)), np.zeros(2, np.uint32), searched
         )
-    members, children, stepping = batch.algorithm.footprint(searched, params)
+    members, children = batch.algorithm.footprint(searched, params)
     if batch.is_warm_starts_alone:
-        members, floats = batch.guesses, stepping * batch.guesses // variant.settings["population"]
-    else:
-        # A generous estimate: copies of the genes, the tables over pairs of members, and what the parts ask for.
-        floats = 10 * (members + children) * genes + stepping * (batch.steps > 0)
-        floats += problem.working_floats(members, children, room.on_cpu)
-    need = 8 * (floats + 4 * sum(by_name(problem)[name].size for name in batch.varied))
-    if need > room.budget:
-        raise InputError(
-            f"one run needs about {need / 2**20:,.0f} MB, but the memory budget is {room.budget / 2**20:,.0f} MB: "
-            "lower the population, choose another algorithm, or raise --memory"
-        )
-    outputs = max(genes, case.periods * len(case.units)) if (case := job.spec.case) else genes
-    kept = 0 if job.is_sweep else 24 * runs * members * (outputs + np.size(getattr(problem, "demand_mw", ())))
+        members, children = batch.guesses, 0
+    if (final_members := 8 * members * genes) > room.budget:
+        raise over_budget(final_members, room.budget)
+    _require_room_for_schedules(job, len(whole.lanes), members, batch)
+
+    own_figures = sum(by_name(problem)[name].size for name in batch.varied)
+    guess = 8 * _USUAL_COPIES * ((members + children) * genes + own_figures)
+    at_once = max(int(room.budget // guess), 1)
+    shards = min(room.devices, len(whole.lanes), at_once)
+    widest = at_once // shards
+    return _shaped(whole, shards, min(widest, _best_for_a_core(batch, children)) if room.on_cpu else widest)
+
+
+def _require_room_for_schedules(job: Job, runs: int, members: int, batch: Batch) -> None:
+    """A result holds those of all its runs on the host, with two copies while it is put together."""
+    case = job.spec.case
+    outputs = max(batch.problem.bounds[0].size, case.periods * len(case.units) if case else 0)
+    kept = 0 if job.is_sweep else 24 * runs * members * (outputs + np.size(getattr(batch.problem, "demand_mw", ())))
     if kept > free_bytes():
         raise InputError(
             f"the schedules of {runs:,} runs need about {kept / 2**20:,.0f} MB, but {free_bytes() / 2**20:,.0f} MB "
             "is free: make fewer runs, or use sweep, which keeps only the fronts"
         )
-    shards = min(room.devices, runs, int(room.budget // need))
-    widest = int(room.budget // (need * shards))
-    if room.on_cpu and batch.is_warm_starts_alone:
-        widest = min(widest, _MOST_STARTS, max(1, _CPU_START_BYTES // need))
-    elif room.on_cpu and batch.has_warm_starts and not batch.steps:
-        widest = min(widest, max(1, min(_HOST_GENES // (batch.guesses * genes), _MOST_FOR_HOST)))
-    elif room.on_cpu:
-        rows = min(_CPU_CHILDREN * (2 if genes < 100 else 1), problem.cached_genes // genes)
-        widest = min(widest, max(1, rows // children))
-    return Group(numbers, shards, _even_width(runs, shards, widest), batch)
 
 
-def _even_width(runs: int, shards: int, widest: int) -> int:
-    chunks = math.ceil(runs / (shards * widest))
-    return math.ceil(runs / (shards * chunks))
+def _best_for_a_core(batch: Batch, children: int) -> int:
+    """The most runs that a CPU device should make at one time."""
+    genes = batch.problem.bounds[0].size
+    if batch.is_warm_starts_alone:
+        most = min(_CPU_LOADS // (batch.guesses * np.size(getattr(batch.problem, "demand_mw", 0))), _MOST_FLOWS)
+    elif batch.has_warm_starts and not batch.steps:
+        most = min(_HOST_GENES // (batch.guesses * genes), _MOST_FOR_HOST)
+    else:
+        most = min(_CPU_CHILDREN * (2 if genes < 100 else 1), batch.problem.cached_genes // genes) // children
+    return max(most, 1)
+
+
+def _shaped(whole: Chunk, shards: int, widest: int) -> Chunk:
+    """With the least width that makes no more chunks than the widest does."""
+    chunks = math.ceil(len(whole.lanes) / (shards * widest))
+    return whole._replace(shards=shards, width=math.ceil(len(whole.lanes) / (shards * chunks)))

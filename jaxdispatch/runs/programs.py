@@ -174,6 +174,7 @@ class Options(NamedTuple):
     steps: bool  # whether a run goes beyond its start
     keeps_traces: bool
     has_long_start: bool
+    has_many_members: bool
 
 
 def in_precision(tree: Tree, precision: str) -> Tree:
@@ -232,9 +233,11 @@ def programs_for(algorithm: Algorithm, teams: Mesh, options: Options, shapes: Sh
         return pool.submit(compiled_for, target, traced.lower()), traced.out_info
 
     # A Divisible algorithm's runs are long, so their two ends count for little.
-    at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else Tuning.LIGHT
+    at_ends = Tuning.FULL if options.has_many_members else Tuning.LIGHT
+    at_ends = Tuning.NONE if isinstance(algorithm, Divisible) else at_ends
+    at_start = max(at_ends, Tuning.LIGHT) if options.has_long_start else at_ends
     with jax.enable_x64(options.precision == "float64"):
-        start, (state, _) = build(_start, Tuning.LIGHT if options.has_long_start else at_ends, segment.problem, lanes)
+        start, (state, _) = build(_start, at_start, segment.problem, lanes)
         work = advance = None
         if options.steps and isinstance(algorithm, Divisible):
             search = segment.problem.local_search

@@ -16,7 +16,7 @@ from jaxdispatch.errors import InputError, located, unknown
 from jaxdispatch.formats.columns import BY_PERIOD, figure_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.supply import check_supply
-from jaxdispatch.runs.job import Job, Variant
+from jaxdispatch.runs.job import Job, Variant, check_device
 from jaxdispatch.runs.specification import CaseSpec, Spec
 from jaxdispatch.runs.variations import Change, Variation, change_of, varied
 from jaxdispatch.schema.consistency import check_units
@@ -25,7 +25,7 @@ from jaxdispatch.schema.reach import Peak
 from jaxdispatch.schema.scenario import Scenario
 
 MAX_RUNS, MAX_VARIANTS, MAX_EVALUATIONS = 10_000_000, 100_000, 2_000_000_000
-PRECISIONS, DEVICES = ("float64", "float32"), ("cpu", "gpu")
+PRECISIONS = "float64", "float32"
 _PROVEN_AHEAD = 100  # cases. Of more, only those whose runs find nothing are tested for their supply
 
 
@@ -59,8 +59,7 @@ def make_job(request: Request) -> Job:
     spec, budget = request.spec, request.evaluations
     if request.precision not in PRECISIONS:
         raise unknown("precision", request.precision, PRECISIONS)
-    if request.device is not None and request.device not in DEVICES:
-        raise unknown("device", request.device, DEVICES)
+    check_device(request.device)
     if budget is not None:
         budget = whole_number("evaluations", budget, 1, MAX_EVALUATIONS)
     methods = _methods(request)

@@ -14,15 +14,22 @@ from jaxdispatch.platforms import Tuning
 from jaxdispatch.problems.base import Problem
 from jaxdispatch.problems.local_search import Rows
 from jaxdispatch.runs.blas import one_blas_thread
+from jaxdispatch.runs.memory import bytes_needed, require_room
 from jaxdispatch.runs.programs import SHARED, SPLIT, Shapes, compiled_for, in_precision, shapes_on, target_on
 from jaxdispatch.runs.traces import kept_trace, load_traces, save_traces, trace_file
 from jaxdispatch.sharding import on_each_device
 
 
 class RowBatches:
-    """`figures` has the leaves in which the owners of rows differ. A block holds about `rows` rows."""
+    """`figures` has the leaves in which the owners of rows differ. A block holds about `rows` rows.
 
-    def __init__(self, problem: Problem, figures: Sequence[Rows], devices: Sequence[jax.Device], rows: int) -> None:
+    It raises `TooLarge` rather than call a program that passes the `budget`.
+    """
+
+    def __init__(
+        self, problem: Problem, figures: Sequence[Rows], devices: Sequence[jax.Device], rows: int, budget: float
+    ) -> None:
+        self._budget = budget
         devices = devices[:rows]
         self._mesh, self._figures = Mesh(np.array(devices), ("shards",)), figures
         self._block = len(devices) * -(-rows // len(devices))
@@ -50,13 +57,14 @@ class RowBatches:
         began = time.perf_counter()
         program = _program(function, self._mesh, Shapes.of((self._problem, figures, block)))
         self.compile_seconds += time.perf_counter() - began
+        require_room(self.devices * bytes_needed(program), self._budget)
         with one_blas_thread(ThreadpoolController()):
             answer = program(leaves, *jax.device_put((figures, block), NamedSharding(self._mesh, SPLIT)))
             return {name: np.asarray(array)[np.argsort(dealt)] for name, array in answer.items()}
 
 
 @lru_cache(maxsize=16)
-def _program(function: Callable, mesh: Mesh, shapes: Shapes) -> Callable:
+def _program(function: Callable, mesh: Mesh, shapes: Shapes) -> jax.stages.Compiled:
     problem, figures, rows = shapes.tree()
 
     def on_device(leaves: list, figures: dict, rows: dict) -> dict:

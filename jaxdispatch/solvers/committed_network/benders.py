@@ -5,7 +5,6 @@ states exactly, and its prices give the next cuts: they hold the losses, the ful
 power. Each round of all demands and weights is one batch on the devices.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from jaxdispatch.solvers.committed_network.problem import CommittedNetworkProble
 from jaxdispatch.solvers.milp.balance import Balance, Cuts
 from jaxdispatch.solvers.milp.commitment import Schedule
 from jaxdispatch.solvers.starts.planner import ROUGH, THOROUGH, Cap, Care, Planner, StateLimits
+from jaxdispatch.threads import Threads
 
 _USUAL_LOSSES = 0.02  # of the load, until a flow has shown them
 
@@ -90,7 +90,7 @@ class Benders:
         self.points: list[list[Point]] = [[] for _ in self.planners]
 
     def commit(self, tasks: list[Task]) -> None:
-        with ThreadPoolExecutor(usable_cores()) as pool:
+        with Threads(usable_cores()) as pool:
             while tasks:
                 proposed = zip(tasks, pool.map(self._proposal, tasks), strict=True)
                 kept = [(task, schedule) for task, schedule in proposed if self._is_promising(task, schedule)]

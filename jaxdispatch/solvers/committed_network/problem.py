@@ -99,13 +99,6 @@ class CommittedNetworkProblem(FleetProblem):
         real = jnp.concatenate([jnp.where(on, power, wanted).T.reshape(len(share), -1), share[:, None]], 1)
         return Judged(Scores(real, objectives, violations, arrays.copy), found)
 
-    def working_floats(self, members: int, children: int, on_cpu: bool) -> int:
-        wiring, periods = self.network.wiring, self.bit_shape[1]
-        in_hand = min(members + children, 4) if on_cpu else members + children
-        return periods * (
-            in_hand * wiring.floats_of_a_lane + 100 * (members + children) * (wiring.buses + wiring.units)
-        )
-
     def _total(self, demand: Array) -> Array:
         """The active load, [periods, members]."""
         return demand.reshape(self.bit_shape[1], 2, -1, demand.shape[-1])[:, 0].sum(1)

@@ -34,9 +34,6 @@ class CommittedNetworkSearch(LocalSearch[CommittedNetworkProblem]):
     def evaluations(self, problem: CommittedNetworkProblem) -> tuple[int, int]:
         return 1, 1
 
-    def floats(self, problem: CommittedNetworkProblem, workers: int, guesses: int) -> int:
-        return 4 * problem.bit_shape[1] * problem.network.wiring.floats_of_a_lane
-
     def guesses(self, problem: CommittedNetworkProblem, count: int) -> Genes:
         if problem.starts is not None:
             return problem.genes_of_starts()

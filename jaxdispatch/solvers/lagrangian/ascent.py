@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.models.commitment import CommitmentRules, commitment_rules
-from jaxdispatch.platforms import Tuning, run_compiled
+from jaxdispatch.platforms import Tuning, default_devices, run_compiled
 from jaxdispatch.schema.case import Case
 from jaxdispatch.sharding import on_each_device
 from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
@@ -133,13 +133,14 @@ def _settled(case: Case, loads: tuple[float, ...], sums: tuple[tuple[float, ...]
 
 def blocks_of(count: int) -> list[range]:
     """The ascents that are best made as one batch. A wide batch gains a CPU nothing, and its host would wait for it."""
-    size = jax.local_device_count() if jax.default_backend() == "cpu" else count
+    devices = default_devices()
+    size = len(devices) if devices[0].platform == "cpu" else count
     return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 def settled_together(ascents: Sequence[Ascent]) -> list[Settled]:
     """Those of one shape and pace are one batch, which all the devices share. The last is repeated to fill them."""
-    batches, found, devices = defaultdict(list), dict[int, Settled](), tuple(jax.local_devices())
+    batches, found, devices = defaultdict(list), dict[int, Settled](), tuple(default_devices())
     for number, ascent in enumerate(ascents):
         batches[_shapes(ascent), ascent.pace].append(number)
     for (_, pace), numbers in batches.items():

@@ -45,9 +45,6 @@ class CommitmentSearch(PulledSearch[CommitmentProblem]):
         """A move is a trial: a repair, some exchanges of output, and a score."""
         return 1, 4 * EXCHANGES_IN_A_TRIAL
 
-    def floats(self, problem: CommitmentProblem, workers: int, guesses: int) -> int:
-        return workers * (20 * problem.rules.low.size + 800 * problem.bit_shape[1])
-
     def guesses(self, problem: CommitmentProblem, count: int) -> Genes:
         if problem.starts is not None:
             return problem.genes_of_starts()
@@ -72,13 +69,6 @@ class ClassicSearch(CommitmentSearch):
     def evaluations(self, problem: CommitmentProblem) -> tuple[int, int]:
         """A move prices four options in every hour."""
         return 1, 4
-
-    def floats(self, problem: CommitmentProblem, workers: int, guesses: int) -> int:
-        """The pairs of counters, and the supply table."""
-        (units, periods), states = problem.bit_shape, len(self.counters.initial)
-        bends = 0 if problem.fleet.curves.knots is None else 2 * problem.fleet.curves.knots.shape[1]
-        knots = units * (bends + (2 if problem.fleet.curves.eta is None else 9))
-        return workers * ((periods + 10) * states**2 + 4 * knots * (units + periods))
 
     def guesses(self, problem: CommitmentProblem, count: int) -> Genes:
         """Every unit runs as soon as it may, which meets the reserve if anything does."""

@@ -36,10 +36,6 @@ class DispatchSearch(PulledSearch[DispatchProblem]):
         """A move scores CANDIDATES outputs of two units in every period."""
         return GUESS_EVALUATIONS, math.ceil(2 * CANDIDATES / len(problem.limits.share))
 
-    def floats(self, problem: DispatchProblem, workers: int, guesses: int) -> int:
-        periods, units = problem.limits.low.shape
-        return periods * (4 * guesses * units**2 + 800 * workers + 100 * guesses * units * self.is_nearly_linear)
-
     def guesses(self, problem: DispatchProblem, count: int) -> Genes:
         system = problem.fleet, problem.limits, problem.scaled_demand
         if problem.goal is not None or (self.is_nearly_linear and problem.fleet.n_objectives > 1):

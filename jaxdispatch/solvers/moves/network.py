@@ -38,9 +38,6 @@ class NetworkSearch(LocalSearch[NetworkProblem]):
         """A move is an optimal power flow. It counts as a flow with its derivative for every gene."""
         return 1, 1 + len(problem.controls.low)
 
-    def floats(self, problem: NetworkProblem, workers: int, guesses: int) -> int:
-        return workers * problem.periods * problem.wiring.floats_of_a_lane * (4 if problem.extras else 1)
-
     def guesses(self, problem: NetworkProblem, count: int) -> Genes:
         return Genes(jnp.tile(problem.controls.start, (count, 1)) if problem.starts is None else problem.starts)
 

@@ -6,7 +6,7 @@ devices while HiGHS works on those that have theirs. So no scenario's answer dep
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import lru_cache
 
@@ -22,6 +22,7 @@ from jaxdispatch.solvers.lagrangian.prices import Prices
 from jaxdispatch.solvers.starts.commitment_front import Goal, schedules_of
 from jaxdispatch.solvers.starts.planner import QUICK, THOROUGH, Planner
 from jaxdispatch.solvers.starts.pooling import pool_of
+from jaxdispatch.threads import Threads
 
 
 def commitment_starts(problem: CommitmentProblem, count: int, demands: Demands) -> Starts:
@@ -86,9 +87,9 @@ def _settled_origin(case: Case) -> tuple[Prices, Prices]:
 
 
 @contextmanager
-def _threads() -> Iterator[ThreadPoolExecutor]:
+def _threads() -> Iterator[Threads]:
     """After an error or Ctrl-C, the work that waits is dropped."""
-    pool = ThreadPoolExecutor(usable_cores())
+    pool = Threads(usable_cores())
     try:
         yield pool
     finally:
