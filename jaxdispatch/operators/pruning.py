@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-_LEAST_SHARE = 100  # a round may drop one in so many of the members that stay, however small the excess
 _HIGHEST = 1e30
 
 
@@ -22,8 +21,8 @@ class SortedFront(NamedTuple):
 def pruned(front: SortedFront, count: Array | int, worth: Callable[[SortedFront], Array]) -> SortedFront:
     """Drop the members of least `worth`, which is never negative, until `count` are left. The two ends go last.
 
-    The worth of a member changes when a neighbour goes. So a round drops only members that are worth less than both
-    their neighbours, and at most half of the excess. The number of rounds does not grow with the front.
+    A member's worth rises when a neighbour goes. So one that is worth less than both its neighbours, and is among as
+    many of the lowest as have to go, would go if they were dropped one at a time. A round drops all such members.
     """
     place = jnp.arange(len(front.rows), dtype=jnp.int32)
 
@@ -35,13 +34,12 @@ def pruned(front: SortedFront, count: Array | int, worth: Callable[[SortedFront]
         never = jnp.iinfo(jnp.int32).max
         value = jnp.where(place < front.size, value, never)
         is_least = (value < jnp.r_[never, value[:-1]]) & (value < jnp.r_[value[1:], never])
-        value = jnp.where(is_least, value, never)
 
         excess = front.size - count
-        quota = jnp.maximum((excess + 1) // 2, jnp.minimum(excess, count // _LEAST_SHARE))
-        limit = jnp.sort(value)[quota - 1]
-        ties = quota - (value < limit).sum(dtype=jnp.int32)
-        goes = is_least & ((value < limit) | ((value == limit) & ((value == limit).cumsum(dtype=jnp.int32) <= ties)))
+        limit = jnp.sort(value)[excess - 1]
+        is_tied = is_least & (value == limit)
+        room_for_ties = excess - (value < limit).sum(dtype=jnp.int32)
+        goes = (is_least & (value < limit)) | (is_tied & (is_tied.cumsum(dtype=jnp.int32) <= room_for_ties))
         gone = goes.cumsum(dtype=jnp.int32)
         new_place = jnp.where(goes, len(place) - gone, place - gone)
         rows, first, second = (column.at[new_place].set(column, unique_indices=True) for column in front[:3])

@@ -21,6 +21,7 @@ from jaxdispatch.schema.demand import total_demand
 from jaxdispatch.schema.output_limits import output_limits
 
 _MOST_BYTES, _MOST_UNPACKED = 3_700_000, 100_000_000  # of the solutions
+_MOST_SOLUTIONS = 5_000  # more than a pointer or a slider can tell apart
 
 _CONTROLS = """
 <div id="choosing"><p class="note">Point at a solution, and click to keep it. The sliders take the arrow keys.</p>
@@ -67,7 +68,7 @@ class Explorer:
             name: int(np.abs(front - list(one.objectives.values())).sum(1).argmin()) for name, one in highlights
         }
         period_bytes = 16 * len(result.case.units) + (200 * len(drawn.geometry.buses) if drawn else 0)
-        count = min(len(front), _MOST_UNPACKED // (result.case.periods * period_bytes))
+        count = min(len(front), _MOST_SOLUTIONS, _MOST_UNPACKED // (result.case.periods * period_bytes))
         while True:
             even = np.linspace(0, len(front) - 1, count).round()
             self.places = np.union1d(even, list(self._marked.values())).astype(int)  # on the front, of those held

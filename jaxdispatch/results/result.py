@@ -61,7 +61,7 @@ class ResultData:
         """Cost, then emission if there is any, then your own."""
         return objective_names(self.case, self.summary)
 
-    @property
+    @cached_property
     def feasible(self) -> bool:
         """Whether any run found a feasible schedule."""
         return bool((self.violation <= 0).any())
@@ -69,7 +69,9 @@ class ResultData:
     @property
     def fronts(self) -> list[np.ndarray]:
         """Each run's feasible objectives, cheapest first."""
-        return [self.objectives[(self.run == run) & (self.violation <= 0)] for run in range(self.summary["runs"])]
+        feasible = self.violation <= 0
+        firsts = np.searchsorted(self.run[feasible], np.arange(1, self.summary["runs"]))  # the rows are in order of run
+        return np.split(self.objectives[feasible], firsts)
 
     @cached_property
     def front_rows(self) -> np.ndarray:
@@ -100,7 +102,7 @@ class ResultData:
         found = Solution(
             self.case, int(self.run[row]), first, scores.get("emission"), power, on, arrays, scores, excess, x
         )
-        is_cheapest = first <= self.objectives[self.violation <= 0, 0].min(initial=np.inf)
+        is_cheapest = not self.feasible or first <= self.objectives[self.front_rows[0], 0]
         scale = self.summary["settings"].get("demand_scale", 1.0)
         return replace(found, demand_scale=scale, goal={} if is_cheapest else None)
 

@@ -9,7 +9,7 @@ from pymoo.util.ref_dirs import get_reference_directions
 from jaxdispatch import check, load_case, solve
 from jaxdispatch.kernels import FunctionProblem
 from jaxdispatch.operators.niching import intercepts, niche_order, reference_directions
-from jaxdispatch.operators.thinning import squared_distances, thinned
+from jaxdispatch.operators.thinning import Distances, thinned
 
 
 def one_at_a_time(points, count):
@@ -24,7 +24,7 @@ def one_at_a_time(points, count):
 @jax.jit
 def _thinned(points, count):
     kept = jnp.ones(len(points), bool)
-    return thinned(points, squared_distances(points, kept), kept, count)
+    return thinned(Distances(points, kept), kept, count)
 
 
 def test_thinning_is_nearly_as_even_as_dropping_one_at_a_time():

@@ -68,7 +68,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(tmp_path):
         start = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host", "127.0.0.1"]
         start += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         start += ["--local-directory", tmp_path]
-        one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # so a worker takes a chunk's two shards in turn
+        one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # so a worker cuts a chunk of two shards in two
         workers = [subprocess.Popen(start, stderr=subprocess.DEVNULL, env=one_device) for _ in range(2)]
         try:
             client.wait_for_workers(2, timeout=120)

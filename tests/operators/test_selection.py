@@ -9,9 +9,12 @@ from hypothesis.strategies import booleans, integers
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 
 from jaxdispatch.arrays import near_argmin
-from jaxdispatch.operators.decomposition import decompose, replace_capped
+from jaxdispatch.operators.decomposition import capped_claims
+from jaxdispatch.operators.dominance import pareto_rank
+from jaxdispatch.operators.neighbourhoods import neighbourhoods_of
 from jaxdispatch.operators.population import Genes, merit, scored, total_violation
-from jaxdispatch.operators.ranking import best_by_rank, crowding_distance, pareto_rank
+from jaxdispatch.operators.ranking import best_by_rank, crowding_distance
+from jaxdispatch.operators.weights import subproblem_weights
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -47,6 +50,10 @@ def test_normalised_violation_is_equation_44():
     assert total[0] == pytest.approx((1 / 2 + 10 / 40) / (1 / 2 + 1 / 40))
 
 
+def replace_capped(*arguments):
+    return near_argmin(capped_claims(*arguments), 0)
+
+
 @pytest.mark.parametrize("cap", [1, 3, 30])
 def test_a_child_replaces_at_most_its_cap_and_any_that_it_beats_as_often(cap):
     held, allowed = np.where(np.arange(20) % 2, 2.0, 0.5), (np.arange(20) < 16)[None]
@@ -70,6 +77,6 @@ def test_near_argmin_at_the_extremes():
 
 
 def test_weights():
-    np.testing.assert_allclose(decompose(5, 2, cosine=True).weights[:, 0], [0, 0.146447, 0.5, 0.853553, 1], atol=2e-6)
-    assert sorted(decompose(100, 2).nearest[50, :5]) == [48, 49, 50, 51, 52]
-    np.testing.assert_allclose(decompose(30, 3).weights.sum(1), 1, atol=1e-5)
+    np.testing.assert_allclose(subproblem_weights(5, 2, cosine=True)[:, 0], [0, 0.146447, 0.5, 0.853553, 1], atol=2e-6)
+    assert sorted(neighbourhoods_of(100, 2, False, None).nearest(50, np.arange(5))) == [48, 49, 50, 51, 52]
+    np.testing.assert_allclose(subproblem_weights(30, 3).sum(1), 1, atol=1e-5)

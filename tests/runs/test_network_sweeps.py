@@ -16,7 +16,11 @@ from jaxdispatch.solvers.interior_point import method
 from tests import networks, oracle
 
 LOADS = networks.congested()["bus"][:, 2] * np.random.default_rng(0).uniform(0.7, 1.05, (8, 5))
-IN_TWO_CHUNKS = {"memory_mb": 0.5, "keep_prices": True}
+
+
+@pytest.fixture(autouse=True)
+def two_flows_for_a_core(monkeypatch):
+    monkeypatch.setattr("jaxdispatch.runs.plan._MOST_FLOWS", 2)
 
 
 def optimum_at(loads):
@@ -30,7 +34,7 @@ def test_each_row_has_pypowers_cost_and_prices_and_the_hopeless_have_none(tmp_pa
     """The fleet cannot serve the second scenario, nor the branches the third."""
     loads = LOADS * np.array([1, 9, 1, 1, 1, 1, 1, 1])[:, None]
     loads[2, 1] = 900
-    sweep(networks.congested(), scenarios=loads, out=tmp_path, **IN_TWO_CHUNKS)
+    sweep(networks.congested(), scenarios=loads, out=tmp_path, keep_prices=True)
     swept = load_sweep(tmp_path)
     assert swept.summary["status"] == ["feasible", "impossible", "infeasible", *["feasible"] * 5]
     assert np.isnan(swept.prices[1:3]).all()
@@ -44,7 +48,7 @@ def test_each_row_has_pypowers_cost_and_prices_and_the_hopeless_have_none(tmp_pa
 
 def test_a_stopped_sweep_goes_on_from_an_array_on_disk(tmp_path):
     np.save(tmp_path / "loads.npy", LOADS)
-    options = {"out": tmp_path / "out", **IN_TWO_CHUNKS}
+    options = {"out": tmp_path / "out", "keep_prices": True}
     with pytest.raises(Interrupted) as stopped:
         sweep(networks.congested(), scenarios=LOADS, progress=lambda _: os.kill(os.getpid(), signal.SIGINT), **options)
     part, whole = stopped.value.result.prices, sweep(networks.congested(), scenarios=tmp_path / "loads.npy", **options)
@@ -59,8 +63,8 @@ def test_a_cluster_gives_the_local_prices(tmp_path):
     worker = {"cls": Worker, "options": local | {"nthreads": 1, "local_directory": tmp_path}}
     scheduler = {"cls": Scheduler, "options": local | {"port": 0}}
     with SpecCluster({0: worker}, scheduler) as cluster, Client(cluster.scheduler_address) as client:
-        remote = sweep(networks.congested(), scenarios=LOADS, scheduler=client, **IN_TWO_CHUNKS)
-    np.testing.assert_array_equal(remote.prices, sweep(networks.congested(), scenarios=LOADS, **IN_TWO_CHUNKS).prices)
+        remote = sweep(networks.congested(), scenarios=LOADS, scheduler=client, keep_prices=True)
+    np.testing.assert_array_equal(remote.prices, sweep(networks.congested(), scenarios=LOADS, keep_prices=True).prices)
 
 
 @pytest.mark.slow

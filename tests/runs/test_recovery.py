@@ -12,7 +12,7 @@ import pytest
 
 from jaxdispatch import InputError, Interrupted, load_result, solve, sweep
 from jaxdispatch.results.storage import locked
-from jaxdispatch.runs import chunk_runs
+from jaxdispatch.runs import chunk_runs, memory
 from tests import plain
 
 SMALL = {"algorithm": "moead-dram", "runs": 2, "evaluations": 4000, "bounds": False}
@@ -52,6 +52,7 @@ def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path, monkeypat
     whole = solve("deed5", **SMALL)
     interrupted(tmp_path)
     with monkeypatch.context() as patch, pytest.raises(Interrupted) as stopped:
+        patch.setattr(memory, "find_devices", lambda device: jax.devices()[:1])
         patch.setattr(chunk_runs, "find_devices", lambda device: jax.devices()[:1])
         solve("deed5", out=tmp_path, progress=ctrl_c_after(0.7), **SMALL)
     resumed = solve("deed5", out=tmp_path, **SMALL)
@@ -61,13 +62,13 @@ def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_an_interrupted_sweep_goes_on_with_its_first_plan(tmp_path):
+def test_an_interrupted_sweep_goes_on_with_more_memory(tmp_path):
     options = {"algorithm": "moead", "runs": 4, "evaluations": 1000, "grid": {"scale": [0.2, 0.4, 0.6, 0.8]}}
     with pytest.raises(Interrupted) as stopped:
         sweep("deed5", out=tmp_path, memory_mb=16, progress=ctrl_c_after(0.4), **options)
     assert 0 < len(stopped.value.result.table["run"]) < 16
     resumed, whole = sweep("deed5", out=tmp_path, **options), sweep("deed5", memory_mb=16, **options)
-    assert np.array_equal(resumed.table["hypervolume"], whole.table["hypervolume"])
+    np.testing.assert_allclose(resumed.table["hypervolume"], whole.table["hypervolume"], rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ def test_cases_and_results_open():
 
 
 SMALL = {"population": 4, "archive": 6}
-# Stopped by the first release, c3ab91a; and by the second, 7102381.
+# Stopped by the first release, c3ab91a; by the second, 7102381; and up to the fourth, 8bd0d2e.
 UNFINISHED = {
     "interrupted": {"algorithm": "moead-dram", "runs": 2, "evaluations": 240, "settings": {"population": 8}},
     "interrupted_memetic": {"evaluations": 4000, "settings": SMALL},
@@ -50,6 +50,9 @@ UNFINISHED = {
         "evaluations": 4000,
         "settings": {"population": 8, "priority_list": "blended"},
     },
+    "fourth_chunks": {"algorithm": "nsga2", "runs": 7, "evaluations": 800, "settings": {"population": 8}},
+    "fourth_large": {"algorithm": "moead", "evaluations": 20_000, "settings": {"population": 660}},  # batches of 20
+    "fourth_commitment": {"algorithm": "moead-de", "evaluations": 4000, "settings": {"population": 210}},
 }
 says_so = partial(pytest.warns, InputWarning, match="an earlier release began this search")
 
@@ -73,6 +76,14 @@ def test_an_unfinished_search_keeps_its_runs_and_goes_on_from_its_members(tmp_pa
     assert np.isfinite(after.history["lowest"][:, -1]).all()
     assert check(after.case, folder / "best_cost.csv")[::2] == (pytest.approx(after.best_cost().cost), True)
     assert again().summary == after.summary
+
+
+@pytest.mark.slow
+def test_chunks_of_a_saved_plan_go_on_in_another_shape_as_if_undisturbed(tmp_path):
+    folder = shutil.copytree(STORED / "fourth_chunks", tmp_path / "run")
+    with says_so():
+        after = solve("eed6", out=folder, bounds=False, memory_mb=0.02, **UNFINISHED["fourth_chunks"])
+    np.testing.assert_allclose(after.objectives, solve("eed6", bounds=False, **UNFINISHED["fourth_chunks"]).objectives)
 
 
 def test_the_members_of_the_first_release_are_the_same_operating_points():
