@@ -5,6 +5,7 @@ import functools
 import importlib
 import os
 import platform
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ SECTIONS = {
     "optimal-sweeps": "optimal_flow.sweeps",
     "commitment": "commitment.speed",
     "populations": "commitment.populations",
+    "large-populations": "large_populations.speed",
     "rivals": "rivals.quality",
     "rivals-speed": "rivals.speed",
     "default": "default.speed",
@@ -49,6 +51,11 @@ def main() -> None:
     parser.add_argument("--ipopt-peer", type=Path, help="a script that solves optimal power flows by Ipopt")
     parser.add_argument("--networks", type=Path, nargs="+", default=[], help="MATPOWER files for the flows' sections")
     parser.add_argument("--pglib-uc", type=Path, help="a folder of PGLib-UC days, for the populations")
+    parser.add_argument("--evox-peer", type=Path, help="a script that times EvoX on ZDT1")
+    parser.add_argument("--evox-python", default=sys.executable, help="the Python that runs it, which has PyTorch")
+    parser.add_argument("--rows", nargs="+", metavar="ROW", help="of the section device; a wrong name lists them all")
+    parser.add_argument("--seconds", type=float, default=570, help="the most for the section device")
+    parser.add_argument("--row-seconds", type=float, default=180, help="the most for one of its rows")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     # This process only scores fronts. It must not hold the memory of a GPU that the measured ones need.

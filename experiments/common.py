@@ -77,15 +77,27 @@ def run_command(*arguments: object, cache: Path | None = None) -> tuple[float, f
 
 def table(path: Path, rows: Sequence[dict], columns: int | None = None) -> None:
     """Write rows as CSV, and print their first `columns` as Markdown."""
+    header = write_rows(path, rows)
+    print(f"\n{path.stem}\n")
+    print_rows(header[:columns], rows)
+
+
+def write_rows(path: Path, rows: Sequence[dict]) -> list[str]:
+    """As CSV. Gives the header."""
     header = list(dict.fromkeys(name for row in rows for name in row))
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, header)
         writer.writeheader()
         writer.writerows(rows)
-    header = header[:columns]
-    lines = [header, ["---"] * len(header), *([_cell(row.get(name, "")) for name in header] for row in rows)]
-    print(f"\n{path.stem}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    return header
+
+
+def print_rows(header: list[str], rows: Sequence[dict], with_header: bool = True) -> None:
+    """As Markdown."""
+    lines = [header, ["---"] * len(header)] if with_header else []
+    lines += [[_cell(row.get(name, "")) for name in header] for row in rows]
+    print(*(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
 
 
 def _cell(value: object) -> str:

@@ -1,8 +1,22 @@
 """Cases for the benchmark that are not bundled."""
 
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdispatch
+from jaxdispatch.kernels import FunctionProblem
+
+
+def zdt1(x: Any, xp: ModuleType = jnp) -> Any:
+    """The first problem of Zitzler, Deb and Thiele (2000), with the genes on the first axis."""
+    distance = 1 + 9 * x[1:].mean(0)
+    return xp.stack([x[0], distance * (1 - xp.sqrt(x[0] / distance))])
+
+
+ZDT1 = FunctionProblem(zdt1, np.zeros(30), np.ones(30))
 
 
 def case_of(name: str) -> dict:

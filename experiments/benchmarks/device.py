@@ -1,185 +1,125 @@
-"""Every path that runs on a device, there and on the CPU: whether its answers hold on the host, and its speed."""
+"""Each job of `device_jobs.py` on a device, on one CPU core and on all: whether its answers hold, and its speed.
 
+A job is done twice in a new process. The first call compiles and warms up, and the second is timed. A CPU does only
+`for_a_core` of a job's runs or points for each core, and its time is scaled to them all.
+"""
+
+import math
+import os
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from common import table
+from common import print_rows, write_rows
 
 import jaxdispatch
-from benchmarks.cases import case_of
-from benchmarks.measure import in_processes
-from jaxdispatch import kernels
+from benchmarks.device_jobs import JOBS, Found
+from benchmarks.measure import CORES, in_limited_process, pin_to_one_core
+from jaxdispatch.cgroups import usable_cores
 
 _SAME_SCORE = 1e-6  # relative; two power flows agree to their tolerance
-_SAME_QUALITY = 0.01  # rounding sends a run another way, so the mean lowest costs are only near each other
-_CHECKED = 20  # schedules of a path
+_LEAST_SECONDS = 20  # with less time left, no further row is begun
+_COLUMNS = [
+    "row", "job", "right", "repeats", "compile s", "seconds", "one core, s", "all cores, s", "times one core",
+    "times all cores", "error on the host", "apart from the CPU", "failure",
+]  # fmt: skip
 
 
-class Search(NamedTuple):
-    """With `swept`, a sweep of that key over `runs` values, from `ends[0]` to `ends[1]`."""
-
-    case: str
-    algorithm: str
-    runs: int = 20
-    evaluations: int | None = None
-    precision: str = "float64"
-    swept: str = ""
-    ends: tuple[float, float] = (0.9, 1.0)
-    settings: dict | None = None
-
-    def __str__(self) -> str:
-        work = f"{self.runs:,} values of {self.swept}" if self.swept else f"{self.runs:,} run{'s' * (self.runs > 1)}"
-        return f"{self.case}, {self.algorithm}, {work}" + ", float32" * (self.precision == "float32")
+class Timed(NamedTuple):
+    seconds: float  # for the whole job
+    compile_seconds: float
+    found: Found
+    repeats: bool  # whether both calls gave the same digits
 
 
-_IN_BOTH_PRECISIONS = [
-    Search("deed10", "moead-dram", evaluations=100_000),
-    Search("deed10 with zones", "moead-dram", evaluations=20_000),
-    Search("deed10", "memetic", runs=2),
-    Search("ieee30", "moead-sf", evaluations=20_000),
-    Search("ieee30", "memetic", runs=2),
-    Search("uc10", "enh-moead", evaluations=100_000),
-    Search("uc10", "memetic", runs=2),
-]
-_OTHER_FAMILIES = ("nsga2", "smode-sf", "nsga3", "spea2", "mopso", "gde3", "lshade")
-SEARCHES = [
-    *(search._replace(precision=own) for search in _IN_BOTH_PRECISIONS for own in ("float64", "float32")),
-    Search("deed10", "moead-dram", runs=200, evaluations=20_000),
-    Search("deed10", "moead-dram", runs=2_000, evaluations=5_000),
-    *(Search("deed10", algorithm, evaluations=20_000) for algorithm in _OTHER_FAMILIES),
-    Search("island7", "moead-dram", evaluations=20_000),
-    Search("island7", "memetic", runs=1),
-    Search("ieee30-day", "moead-de", runs=4, evaluations=10_000),
-    Search("ieee30-day", "memetic", runs=1),
-    Search("rts73 with a store", "enh-moead", runs=2, evaluations=10_000),
-    Search("rts73-grid", "memetic", runs=1, settings={"guesses": 2}),
-    Search("deed10", "moead-dram", runs=200, evaluations=10_000, swept="G2.b", ends=(30, 60)),
-    Search("ieee30 with cost alone", "memetic", runs=2_000, swept="demand_scale"),
-    Search("ieee30-day with cost alone", "memetic", runs=100, swept="demand_scale"),
-]
-
-
-class Found(NamedTuple):
-    seconds: float  # without compilation
-    device: str
-    values: np.ndarray  # that the CPU should give too
-    schedules: list[tuple[Any, dict, np.ndarray]]  # a case, the arguments of `check`, and the claimed objectives
-
-
-def _evenly(count: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, _CHECKED)).astype(int))
-
-
-def _searched(search: Search, device: str) -> Found:
-    jaxdispatch.configure()
-    case, schedules = case_of(search.case), []
-    options = {"evaluations": search.evaluations, "precision": search.precision, "settings": search.settings}
-    if search.swept:
-        grid = {search.swept: np.linspace(*search.ends, search.runs)}
-        done = jaxdispatch.sweep(case, search.algorithm, grid=grid, keep_schedules=True, device=device, **options)
-        fronts, arrays = done.fronts(), done.schedules()
-        labels = [label for label, front in fronts.items() if len(front)]
-        for label in (labels[place] for place in _evenly(len(labels))):
-            schedules.append((*_as_swept(search, label[0], arrays[label]), fronts[label][0]))
-        costs = done.table["min_cost"]
-    else:
-        done = jaxdispatch.solve(case, search.algorithm, runs=search.runs, bounds=False, device=device, **options)
-        schedules = [(case, {"schedule": done.solution(row)}, done.objectives[row]) for row in _evenly(len(done.run))]
-        costs = [front[:, 0].min(initial=np.inf) for front in done.fronts]
-    return Found(done.summary["search_seconds"], done.summary["device"], np.mean(costs, keepdims=True), schedules)
-
-
-def _as_swept(search: Search, value: float, arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
-    """The case at one value of a sweep, and the arguments that check its cheapest schedule."""
-    case, arguments = case_of(search.case), {"schedule": arrays["power_mw"][0]}
-    if "voltage_pu" in arrays:
-        arguments["voltage_pu"] = arrays["voltage_pu"][0]
-    if search.swept == "demand_scale":
-        return case, arguments | {"demand_scale": value}
-    name, term = search.swept.split(".")
-    next(unit for unit in case["units"] if unit["name"] == name)["cost"][term] = value
-    return case, arguments
-
-
-def _optimum_gradient() -> tuple[Callable, np.ndarray]:
-    """ieee30, the gradient of 1,000 optima"""
-    problem, loads = kernels.make_problem("ieee30"), np.array(jaxdispatch.load_case("ieee30").network.bus)[:, 2]
-    gradient = jax.grad(lambda demand: kernels.optimal_dispatch(problem, demand).objectives[:, 0].sum())
-    return gradient, np.linspace(0.8, 1, 1_000)[:, None, None] * loads
-
-
-def _repair_gradient() -> tuple[Callable, np.ndarray]:
-    """deed10, the gradient of 10,000 repairs"""
-    problem = kernels.make_problem("deed10")
-
-    def cost(wanted: jax.Array) -> jax.Array:
-        power, unmet = kernels.repair_dispatch(problem.limits, problem.demand_mw, wanted)
-        return (kernels.objectives(problem.fleet, power)[:, 0] * (unmet == 0)).sum()
-
-    low, high = problem.limits.low, problem.limits.high
-    return jax.grad(cost), np.random.default_rng(0).uniform(low, high, (10_000, *low.shape))
-
-
-KERNELS = [_optimum_gradient, _repair_gradient]
-
-
-def _called(kernel: Callable, device: str) -> Found:
+def _timed(job: Any, device: str, one_core: bool) -> Timed:
+    if one_core:
+        pin_to_one_core()
+    jaxdispatch.configure(cache=False, device=device)
     jax.config.update("jax_enable_x64", True)
-    function, argument = kernel()
-    there = jax.devices(device)[0]
-    argument = jax.device_put(argument, there)
-    compiled = jax.jit(function).lower(argument).compile()
-    began = time.perf_counter()
-    values = np.asarray(compiled(argument))
-    return Found(time.perf_counter() - began, f"1 x {there.device_kind}", values, [])
+    most = job.count if device == "gpu" else min(job.count, job.for_a_core * usable_cores())
+    work = job.prepared(device, most)
+    seconds, answers = [], []
+    for _ in range(2):
+        began = time.perf_counter()
+        answer = work()
+        seconds.append(time.perf_counter() - began)
+        answers.append(answer())
+    first, found = answers
+    compiling = max(seconds[0] - seconds[1], 0)
+    return Timed(seconds[1] * job.count / found.count, compiling, found, np.array_equal(first.values, found.values))
 
 
-def _audit(found: Found, on_cpu: Found) -> dict:
-    """Score the schedules again with `check`, in a process that sees the CPU alone."""
-    jax.config.update("jax_platforms", "cpu")
-    apart = float(np.linalg.norm(found.values - on_cpu.values) / np.linalg.norm(on_cpu.values))
-    feasible, error = 0, 0.0
+def _error_on_the_host(found: Found) -> float:
+    """The largest error of a claimed score, by `check`. It is infinite if a schedule is infeasible."""
+    errors = [] if found.error is None else [found.error]
     for case, arguments, claimed in found.schedules:
         again = jaxdispatch.check(case, **arguments)
-        feasible += again.feasible
-        error = max(error, np.abs(claimed / np.array([again.cost, again.emission][: len(claimed)]) - 1).max())
-    is_right = feasible == len(found.schedules) and error < _SAME_SCORE and apart < _SAME_QUALITY
-    checked = {"feasible": f"{feasible} of {len(found.schedules)}", "error of the score": float(error)}
-    return {"right": is_right, **(checked if found.schedules else {}), "apart from the CPU's": apart}
+        error = np.abs(claimed / np.array([again.cost, again.emission][: len(claimed)]) - 1).max()
+        errors.append(error if again.feasible else math.inf)
+    return float(np.max(errors, initial=0))
 
 
-def _row(name: str, function: Callable, path: object, device: str) -> dict:
-    """A wrong answer gets no speed, and a failure does not cost the other rows."""
-    print(f"{name} ...", file=sys.stderr, flush=True)
-    try:
-        found, on_cpu = (in_processes(function, [(path, own)])[0] for own in (device, "cpu"))
-    except Exception as error:
-        return {"path": name, "right": False, "failure": f"{type(error).__name__}: {error}".splitlines()[0]}
-    row = {"path": name, "device": found.device, **in_processes(_audit, [(found, on_cpu)])[0]}
-    speed = {"seconds": found.seconds, "on the CPU": on_cpu.seconds, "times as fast": on_cpu.seconds / found.seconds}
-    return row | (speed if row["right"] else {})
+def _measure(row: dict, job: Any, device: str, deadline: float) -> None:
+    """Fill the row as its figures come, so that a failure on the CPU does not lose the device's."""
+
+    def timed(device: str, one_core: bool) -> Timed:
+        return in_limited_process(deadline - time.monotonic(), _timed, job, device, one_core)
+
+    with ThreadPoolExecutor(1) as pool:
+        # A GPU's job leaves most of a large machine's cores idle, so one of them is timed meanwhile.
+        meanwhile = pool.submit(timed, "cpu", True) if device == "gpu" and CORES >= 8 else None
+        there = timed(device, False)
+        error = _error_on_the_host(there.found)
+        row |= {"right": error < _SAME_SCORE, "repeats": there.repeats, "error on the host": error}
+        if not row["right"]:  # a wrong answer gets no speed
+            return
+        row |= {"compile s": there.compile_seconds, "seconds": there.seconds}
+        one_core = meanwhile.result() if meanwhile else timed("cpu", True)
+    expected = one_core.found.values
+    apart = float(np.linalg.norm(there.found.values - expected) / np.linalg.norm(expected))
+    row |= {"right": apart < job.tolerance, "apart from the CPU": apart}
+    row |= {"one core, s": one_core.seconds, "times one core": one_core.seconds / there.seconds}
+    all_cores = there if device == "cpu" else timed("cpu", False)
+    row |= {"all cores, s": all_cores.seconds, "times all cores": all_cores.seconds / there.seconds}
+
+
+def _kind_of(device: str) -> str:
+    return f"{jax.devices(device)[0].device_kind}, JAX {jax.__version__}"
 
 
 def speed(options: Namespace) -> None:
-    """Exits with an error if an answer is wrong."""
+    """Exits with an error if an answer is wrong, or a row fails."""
+    end = time.monotonic() + options.seconds
     device = options.device or "cpu"
-    in_processes(_require, [(device,)])
-    searches = [SEARCHES[0]._replace(evaluations=2_000)] if options.quick else SEARCHES
-    rows = [_row(str(search), _searched, search, device) for search in searches]
-    rows += [_row(kernel.__doc__, _called, kernel, device) for kernel in KERNELS if not options.quick]
-    print(f"\njaxdispatch {jaxdispatch.__version__}, JAX {jax.__version__}")
-    table(options.out / "device.csv", rows)
-    if not all(row["right"] for row in rows):
-        sys.exit(f"Some of the {device}'s answers are wrong.")
-
-
-def _require(device: str) -> None:
+    if unknown := [name for name in options.rows or () if name not in JOBS]:
+        sys.exit(f"There is no row {unknown[0]}. Choose from: {' '.join(JOBS)}")
+    jobs = {name: JOBS[name] for name in options.rows or JOBS}
+    if options.quick:
+        jobs = {"20-runs": JOBS["20-runs"]._replace(evaluations=2_000), "power-flows": JOBS["power-flows"]}
+    jaxdispatch.configure(device="cpu")  # this process only checks answers
     try:
-        jax.devices(device)
-    except RuntimeError:
-        sys.exit(f"JAX sees no {device}. For a GPU, set JAXDISPATCH_EXTRAS=cuda13.")
+        kind = in_limited_process(options.seconds, _kind_of, device)
+    except RuntimeError as error:
+        sys.exit(f"JAX sees no {device} ({error}). For a GPU, set JAXDISPATCH_EXTRAS=cuda13.")
+    print(f"\njaxdispatch {jaxdispatch.__version__} on {kind}, with XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}\n")
+    print_rows(_COLUMNS, [])
+    rows = []
+    for name, job in jobs.items():
+        if end - time.monotonic() < _LEAST_SECONDS:
+            print(f"\nThe time is used up. To go on: --rows {' '.join(list(jobs)[len(rows) :])}")
+            break
+        row = dict.fromkeys(_COLUMNS) | {"row": name, "job": str(job)}
+        try:
+            _measure(row, job, device, min(time.monotonic() + options.row_seconds, end))
+        except Exception as error:
+            row["failure"] = f"{type(error).__name__}: {error}".splitlines()[0]
+        rows.append(row)
+        write_rows(options.out / "device.csv", rows)
+        print_rows(_COLUMNS, [row], with_header=False)
+    if failed := [row["row"] for row in rows if row["failure"] or not row["right"]]:
+        sys.exit(f"These rows failed, or their answers are wrong: {' '.join(failed)}")

@@ -5,8 +5,10 @@ import os
 import resource
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,6 +51,42 @@ def in_processes(function: Callable, jobs: Iterable[tuple], one_thread: bool = F
     finally:
         os.environ.clear()
         os.environ.update(before)
+
+
+def _answer_through(pipe: Connection, function: Callable, arguments: tuple) -> None:
+    try:
+        pipe.send((function(*arguments), None))
+    except Exception as error:
+        traceback.print_exc()
+        pipe.send((None, f"{type(error).__name__}: {error}"))
+
+
+def in_limited_process(seconds: float, function: Callable, *arguments: object) -> Any:
+    """In a new process, which is ended after so long. Its failure, or its crash, is a `RuntimeError` here."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_answer_through, args=(sender, function, arguments))
+    process.start()
+    sender.close()
+    try:
+        if not receiver.poll(max(seconds, 0)):
+            raise TimeoutError(f"it was stopped after {seconds:.0f} s")
+        answer, failure = receiver.recv()
+    except EOFError:
+        process.join()
+        raise RuntimeError(f"its process ended with the status {process.exitcode}") from None
+    finally:
+        process.kill()
+        process.join()
+    if failure:
+        raise RuntimeError(failure)
+    return answer
+
+
+def pin_to_one_core() -> None:
+    """Call it before JAX starts."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def in_checkout(checkout: Path | None, function: Callable, *arguments: object) -> Any:

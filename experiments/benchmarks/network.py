@@ -1,6 +1,5 @@
 """Network dispatch: a whole evaluation beside PYPOWER, and the power flow alone beside a compiled solver."""
 
-import os
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from common import hypervolume_ratio, pypower_case, table
 from pypower import api as pypower
 
 import jaxdispatch
-from benchmarks.measure import CORES, in_processes, ours
+from benchmarks.measure import CORES, in_processes, ours, pin_to_one_core
 from jaxdispatch import kernels
 
 
@@ -51,8 +50,7 @@ def _flows(name: str, points: int, device: str | None) -> dict:
     from lightsim2grid.lightsim2grid_cpp import TimeSeriesCPP
     from lightsim2grid.network import init_from_matpower
 
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    pin_to_one_core()
     ppc = pypower_case(jaxdispatch.load_case(getattr(pypower, name)() if hasattr(pypower, name) else name))
     ppc["bus"][:, 9] = 100  # a base voltage changes nothing per unit, but lightsim2grid needs one
     power = ppc["gen"][:, 1] * np.random.default_rng(0).uniform(0.95, 1.05, (points, len(ppc["gen"])))

@@ -3,7 +3,6 @@
 The peer is a script with `read_matpower` and `OptimalFlow`, and is passed by path.
 """
 
-import os
 import runpy
 import tempfile
 import time
@@ -17,7 +16,7 @@ import numpy as np
 from common import table
 
 import jaxdispatch
-from benchmarks.measure import in_processes, peak_mb
+from benchmarks.measure import in_processes, peak_mb, pin_to_one_core
 from jaxdispatch import kernels
 
 _DAYS, _BY_IPOPT, _WIND_FARMS, _STORES = 16, 3, 3, 2
@@ -72,8 +71,7 @@ def _day_and_peer(peer: Path, file: Path, periods: int, seed: int) -> tuple[Day,
 
 def _kernel(peer: Path, file: Path, periods: int, count: int) -> dict:
     """On one core. Times are of the CPU, and Ipopt's leaves out the building of its model."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    pin_to_one_core()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
     day, flow_of = _day_and_peer(peer, file, periods, seed=0)

@@ -3,7 +3,6 @@
 The peer is a script with `read_matpower`, `scattered_loads` and `timed`, and is passed by path.
 """
 
-import os
 import runpy
 import tempfile
 import time
@@ -16,7 +15,7 @@ import numpy as np
 from common import table
 
 import jaxdispatch
-from benchmarks.measure import CORES, in_processes, peak_mb
+from benchmarks.measure import CORES, in_processes, peak_mb, pin_to_one_core
 from jaxdispatch import kernels
 
 _SCENARIOS, _SWEPT, _SEED, _CHECKED = 64, 10_000, 1, 8
@@ -39,8 +38,7 @@ def _is_feasible(case: jaxdispatch.Case, loads: np.ndarray, power: np.ndarray, v
 
 def _kernel(peer: Path, file: Path, count: int) -> dict:
     """On one core. Times are of the CPU, and count the scenarios that are given up."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    pin_to_one_core()
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
