@@ -98,10 +98,10 @@ def _switching_cost(unit, states):
     return sum(unit["stop_cost" if state else "hot_start_cost"] for state, _ in spells)
 
 
-def best_of_all_patterns(case):
+def best_of_all_patterns(case, hourly_cost=_hourly_cost):
     """Infinite if none has a power flow within the limits."""
     patterns = list(itertools.product([False, True], repeat=len(case["units"])))
-    hourly = [{pattern: _hourly_cost(case, demand, pattern) for pattern in patterns} for demand in case["demand_mw"]]
+    hourly = [{pattern: hourly_cost(case, demand, pattern) for pattern in patterns} for demand in case["demand_mw"]]
     days = itertools.product(*([item for item in costs.items() if item[1] < np.inf] for costs in hourly))
     totals = (
         sum(cost for _, cost in day)
@@ -109,3 +109,36 @@ def best_of_all_patterns(case):
         for day in days
     )
     return min(totals, default=np.inf)
+
+
+def without_losses(seed):
+    """Two buses on a line with no resistance, a committed consumer, and demands that are often just a capacity."""
+    rng = np.random.default_rng(seed)
+    fleet = []
+    for number in range(3):
+        p_max = 10 * int(rng.integers(4, 12))
+        limits = {"p_min": p_max * float(rng.choice([0.2, 0.5, 1])), "p_max": p_max, "q_min": -90, "q_max": 90}
+        cost = {"a": int(rng.integers(300)), "b": int(rng.integers(10, 30)) + 20 * number}
+        fleet.append({"name": f"G{number + 1}", "bus": 1, **limits, "cost": cost})
+    takes = {"p_min": -10 * int(rng.integers(1, 4)), "p_max": -10, "q_min": 0, "q_max": 0}
+    fleet.append({"name": "Boiler", "bus": 2, **takes, "cost": {"a": 0, "b": int(rng.integers(30))}})
+    for unit in fleet:
+        unit |= {"initial_hours": int(rng.choice([-3, 3])), "min_up": int(rng.integers(1, 3))}
+        unit |= {"hot_start_cost": int(rng.integers(400)), "stop_cost": int(rng.integers(100))}
+    capacities = np.cumsum([unit["p_max"] for unit in fleet[:3]])
+    demand = rng.choice(capacities, 3) - rng.choice([0, 0, 1, 10, 15], 3)
+    bus = [[1, 3, 0, 0, 0, 0, 1, 1, 0, 110, 1, 1.05, 0.95], [2, 1, 50, 0, 0, 0, 1, 1, 0, 110, 1, 1.05, 0.95]]
+    network = {"base_mva": 100, "bus": bus, "gen": [], "branch": [[1, 2, 0, 0.01, 0, 0, 0, 0, 0, 0, 1, -360, 360]]}
+    return {"format_version": 1, "kind": "commitment", "network": network, "demand_mw": demand.tolist(), "units": fleet}
+
+
+def merit_order_cost(case, demand, pattern):
+    """Of an hour without losses, for linear costs."""
+    units = sorted(itertools.compress(case["units"], pattern), key=lambda unit: unit["cost"]["b"])
+    left = demand - sum(unit["p_min"] for unit in units)
+    cost = 0 if units and left >= 0 else np.inf
+    for unit in units:
+        more = np.clip(left, 0, unit["p_max"] - unit["p_min"])
+        left -= more
+        cost += unit["cost"]["a"] + unit["cost"]["b"] * (unit["p_min"] + more)
+    return cost if left <= 0 else np.inf

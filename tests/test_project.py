@@ -71,7 +71,19 @@ def imports():
     return graph
 
 
-ROOMS = ["schema", "models", "operators", "problems", "solvers", "proofs", "audit", "formats", "algorithms", "results"]
+ROOMS = [
+    "schema",
+    "models",
+    "statement",
+    "operators",
+    "problems",
+    "solvers",
+    "proofs",
+    "audit",
+    "formats",
+    "algorithms",
+    "results",
+]
 ROOMS += ["runs", "reports", "api", "cli"]
 STRANGERS = {"operators": {"schema", "models"}, "algorithms": {"schema", "models"}, "audit": {"problems", "proofs"}}
 

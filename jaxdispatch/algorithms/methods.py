@@ -30,6 +30,9 @@ class Named:
         """As on the command line."""
         return self.name
 
+    def is_default_solver(self, context: Context) -> bool:
+        return preset(self.name, context["problem"]).family == "memetic"
+
     def resolved(self, context: Context, given: Mapping[str, object]) -> tuple[Settings, int]:
         """The settings that have an effect, and the default budget."""
         chosen = preset(self.name, context["problem"])
@@ -63,6 +66,9 @@ class Own:
     code: Code
     argument: str
     problem_settings: frozenset[str]  # all others are its params
+
+    def is_default_solver(self, context: Context) -> bool:
+        return False
 
     def resolved(self, context: Context, given: Mapping[str, object]) -> tuple[Settings, int]:
         for_problem = {name: value for name, value in given.items() if name in self.problem_settings}

@@ -2,10 +2,12 @@
 
 import importlib.metadata
 import itertools
+import json
 import os
 import platform
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
@@ -17,6 +19,7 @@ from jaxdispatch.results.storage import FORMAT_VERSION, claimed, read_json
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.claims import claim
 from jaxdispatch.runs.job import Job
+from jaxdispatch.solvers.exact.stopping import USUAL_GAP
 from jaxdispatch.version import __version__
 
 if TYPE_CHECKING:
@@ -134,6 +137,17 @@ def _is_finished(folder: Path) -> bool:
 
 
 def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, object]:
+    small = (
+        "seconds",
+        "evaluations",
+        "device",
+        "fallbacks",
+        "timeouts",
+        "exact_variant",
+        "exact_stopped",
+        "exact_proof",
+    )
+    outcomes = [{name: one[name] for name in small if name in one} for one in outcomes]
     facts = [
         (one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks"), int(one.get("timeouts", 0)))
         for one in outcomes
@@ -148,24 +162,39 @@ def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: 
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     versions = {name: _version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "optax")}
-    return {
-        "format_version": FORMAT_VERSION,
-        "command": job.identity["command"],
-        "repeat": job.repeat,
-        "complete": complete,
-        "algorithm": job.algorithm,
-        "problem": job.spec.name,
-        "problem_code": {name: value for name, value in job.spec.identity.items() if job.spec.user_code},
-        "objectives": job.spec.objective_names,
-        "runs": job.runs,
-        "seed": job.seed,
-        "precision": job.precision,
-        "device": ", ".join(sorted(set(devices))),
-        "versions": {"jaxdispatch": __version__, **versions, "python": platform.python_version()},
-        "evaluations": max(evaluations),
-        "compile_seconds": float(np.sum(seconds, 0)[0]),
-        "search_seconds": float(np.sum(seconds, 0)[1]),
-    } | counts
+    return (
+        {
+            "format_version": FORMAT_VERSION,
+            "command": job.identity["command"],
+            "repeat": job.repeat,
+            "complete": complete,
+            "algorithm": job.algorithm,
+            "problem": job.spec.name,
+            "problem_code": {name: value for name, value in job.spec.identity.items() if job.spec.user_code},
+            "objectives": job.spec.objective_names,
+            "runs": job.runs,
+            "seed": job.seed,
+            "precision": job.precision,
+            "device": ", ".join(sorted(set(devices))),
+            "versions": {"jaxdispatch": __version__, **versions, "python": platform.python_version()},
+            "evaluations": max(evaluations),
+            "compile_seconds": float(np.sum(seconds, 0)[0]),
+            "search_seconds": float(np.sum(seconds, 0)[1]),
+        }
+        | counts
+        | _of_the_exact_solver(job, outcomes)
+    )
+
+
+def _of_the_exact_solver(job: Job, outcomes: Sequence[Mapping[str, np.ndarray]]) -> dict[str, object]:
+    """Its proof; or for a sweep, how many points of the grid stopped for each reason, and the limits that it had."""
+    if not (exact := [one for one in outcomes if "exact_stopped" in one]):
+        return {}
+    limits = {"gap": USUAL_GAP if job.gap is None else job.gap, "seconds": job.seconds}
+    if not job.is_sweep:
+        return {"exact": limits | json.loads(str(exact[-1]["exact_proof"]))}
+    pairs = (zip(one["exact_variant"].tolist(), one["exact_stopped"].tolist(), strict=True) for one in exact)
+    return {"exact": limits | {"stopped": dict(Counter(dict(itertools.chain(*pairs)).values()))}}
 
 
 def _version(package: str) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxdispatch.algorithms.methods import Named
 from jaxdispatch.algorithms.settings import SETTINGS, refuse_ignored, resolve, whole_number
 from jaxdispatch.api.answers import Result
-from jaxdispatch.api.bounding import bounds_under
+from jaxdispatch.api.bounding import bounds_under, summary_of
 from jaxdispatch.api.pipeline import Out, summarise
 from jaxdispatch.api.solving import result_of, write_folder
 from jaxdispatch.errors import InputError, located
@@ -117,12 +117,11 @@ class Scorer:
         repeat = "your own algorithm in Python, with jaxdispatch.scorer and the settings below"
         job = Job(self._spec, (variant,), len(members), 0, "float64", None, True, repeat=repeat)
         outcomes = [self._outcome(run, x, spent, self._seconds / len(members)) for run, x in enumerate(members)]
-        proven: dict[str, object] = {"bounds": {}}
+        found = None
         if bounds and self._spec.case:
             with computing_on(self._device):
                 found = bounds_under(self._spec.case, self._settings)
-            proven = {"bounds": found._asdict(), "front_bounds": found.front}
-        result = result_of(job, outcomes, summarise(job, outcomes, True) | proven)
+        result = result_of(job, outcomes, summarise(job, outcomes, True) | summary_of(found))
         if out is not None:
             with claimed(folder := user_path(out)) as held:
                 if held is not None:

@@ -4,12 +4,12 @@ import functools
 import importlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdispatch.api.answers import Result, load_result
-from jaxdispatch.api.bounding import bounds_under, line_at
+from jaxdispatch.api.bounding import Bounds, bounds_under, line_at, summary_of, with_exact_bounds
 from jaxdispatch.api.pipeline import Answering, Out, Outcomes, Placement, execute
 from jaxdispatch.formats.files import user_path
 from jaxdispatch.formats.loading import CaseLike
@@ -37,6 +37,8 @@ def solve(
     extra_constraints: ExtraTerms = None,
     emission_cap: float | None = None,
     carbon_price: float | None = None,
+    gap: float | None = None,
+    seconds: float | None = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
@@ -50,45 +52,55 @@ def solve(
     default) or your own object. `evaluations` is the budget of one run, and `settings` overrides a named algorithm's
     defaults, or is an object's params. `extra_objectives` and `extra_constraints` map names to functions of one
     schedule. `emission_cap` and `carbon_price` spend the search on the schedule that `pick` would choose with them,
-    which is then `Result.chosen()`. With `out`, the result folder is written, a stopped call goes on from its
+    which is then `Result.chosen()`. On a case that is a linear, convex or mixed-integer programme, the default solver
+    stops at a proven `gap` (by default 1e-4) or after `seconds`, and `summary["exact"]` says which. With `out`, the
+    result folder is written, a stopped call goes on from its
     checkpoint, and a finished one is read back. `bounds=False` skips the lower bounds, and `progress` is called with
     the fraction done.
     Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
     """
     spec = with_goal(spec_of(case, extra_objectives, extra_constraints), emission_cap, carbon_price)
-    request = Request(spec, algorithm, settings or {}, {}, {}, runs, evaluations, seed, precision, device)
+    request = Request(
+        spec, algorithm, settings or {}, {}, {}, runs, evaluations, seed, precision, device, gap=gap, seconds=seconds
+    )
     folder = None if out is None else user_path(out)
     return solve_job(make_job(request), Placement(folder, memory_mb, None, progress), bounds)
 
 
 def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
     from jaxdispatch.cgroups import usable_cores
+    from jaxdispatch.runs.batch import exactness_of
 
-    def sidework() -> dict[str, object]:
-        case = job.spec.case
-        proven: dict[str, object] = {"bounds": {}}
-        if bounds and case:
-            found = bounds_under(case, job.variants[0].settings)
-            proven = {"bounds": found._asdict(), "front_bounds": found.front}
+    case = job.spec.case
+    settings = job.variants[0].settings
+    wants_front = len(job.spec.objective_names) > 1 and not getattr(job.spec, "goal", None)
+    may_need_no_search = exactness_of(job, job.variants[0]) == "first" and not wants_front
+
+    def sidework() -> Bounds | None:
+        found = bounds_under(case, settings) if bounds and case else None
         if placement.folder:
             has_figures = not (case and case.network and case.periods == 1 and not case.has_emission)
             for writer in ("reports.page", "solvers.marginal_prices", *["reports.figures"] * has_figures):
                 importlib.import_module(f"jaxdispatch.{writer}")
-        return proven
+        return found
 
     with Threads(1) as pool:
         started = functools.cache(lambda: pool.submit(sidework))
 
         def begin() -> None:
-            if job.runs < usable_cores():  # tracing leaves a core idle; more runs have more use for the memory
+            # Tracing leaves a core idle; more runs have more use for the memory.
+            if job.runs < usable_cores() and not may_need_no_search:
                 started()
 
-        def gather(job: Job, outcomes: Outcomes, summary: dict[str, object]) -> Result:
-            proven = started().result() if summary["complete"] else {"bounds": {}}
-            result = result_of(job, list(outcomes()), summary | proven)
-            if "front_bounds" in proven and "goal" in result.summary and result.case and result.meets_cap:
+        def gather(job: Job, outcomes: Outcomes, summary: dict[str, Any]) -> Result:
+            is_searched = summary["complete"] and (summary["evaluations"] or "exact" not in summary)
+            found = started().result() if is_searched else None
+            if bounds and case and "exact" in summary:
+                found = with_exact_bounds(found, summary["exact"], case.has_emission)
+            result = result_of(job, list(outcomes()), summary | summary_of(found))
+            if found and is_searched and "goal" in result.summary and result.case and result.meets_cap:
                 price = price_at_cap(result.front, **result.summary["goal"])
-                result.summary["front_bounds"] += line_at(result.case, job.variants[0].settings, price)
+                result.summary["front_bounds"] += line_at(result.case, settings, price)
             return result
 
         return execute(job, placement, Answering(gather, write_folder, load_result, begin))

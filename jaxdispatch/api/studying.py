@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from jaxdispatch.results.storage import claimed, write_json
 from jaxdispatch.results.study import StudyData
 from jaxdispatch.runs.claims import RELEASE
 from jaxdispatch.runs.job import Job
-from jaxdispatch.runs.request import Request, make_job
+from jaxdispatch.runs.request import Request, checked_limits, make_job, solves_exactly
 from jaxdispatch.runs.specification import Spec, spec_of
 from jaxdispatch.schema.case import Case
 
@@ -55,6 +56,8 @@ def study(
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
     reference: Any = None,
+    gap: float | None = None,
+    seconds: float | None = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
@@ -66,11 +69,21 @@ def study(
     """Run every algorithm on every case, with the same seeds and the same budget, and compare them.
 
     `algorithms` lists what `solve` takes. It may also map labels to those, or to pairs of one and its own settings.
-    Each of `settings` goes to every algorithm on which it has an effect. `reference` is as for `compare`, and
+    Each of `settings` goes to every algorithm on which it has an effect. `reference` is as for `compare`,
+    `gap` and `seconds` as for `solve`, and
     `scheduler` as for `sweep`. With `out`, the tables and the report are written, each search has a result folder
     under `runs/`, and a stopped call goes on. So does a call with more cases or algorithms.
     """
-    request = partial(Request, runs=runs, evaluations=evaluations, seed=seed, precision=precision, device=device)
+    request = partial(
+        Request,
+        runs=runs,
+        evaluations=evaluations,
+        seed=seed,
+        precision=precision,
+        device=device,
+        gap=gap,
+        seconds=seconds,
+    )
     plan = plan_study(cases, algorithms, settings or {}, reference, request)
     return run_study(plan, Placement(None if out is None else user_path(out), memory_mb, scheduler, progress), bounds)
 
@@ -96,7 +109,10 @@ def plan_study(
         for label, entrant in _entrants(algorithms, spec).items():
             with located(f"{label} on {case}"):
                 shared = _with_an_effect(settings, entrant, spec)
-                jobs[case][label] = make_job(request(spec, entrant.algorithm, {**shared, **entrant.settings}))
+                own = request(spec, entrant.algorithm, {**shared, **entrant.settings})
+                checked_limits(own.gap, own.seconds)
+                is_exact = solves_exactly(spec, entrant.method)
+                jobs[case][label] = make_job(own if is_exact else replace(own, gap=None, seconds=None))
             used |= set(shared)
     for name in (name for name in settings if name not in used):
         if name not in SETTINGS:

@@ -41,6 +41,8 @@ def sweep(
     settings: Mapping[str, object] | None = None,
     extra_objectives: ExtraTerms = None,
     extra_constraints: ExtraTerms = None,
+    gap: float | None = None,
+    seconds: float | None = None,
     out: Out = None,
     precision: str = "float64",
     device: str | None = None,
@@ -53,7 +55,8 @@ def sweep(
     `grid` maps settings, "algorithm" and figures such as "G2.b" to lists of values; "G*.b" with "x1.1" multiplies the
     figure of several units. `scenarios` is the path of a file, or maps names to demands, or to mappings such as
     `{"demand_mw": [...], "Wind.p_max": [...], "Grid.b": [...]}`. `keep_prices` keeps each bus's price on a network, as
-    `Sweep.prices`. `scheduler` is the address of a Dask scheduler, or a `distributed.Client`.
+    `Sweep.prices`. `seconds` is for each scenario. `scheduler` is the
+    address of a Dask scheduler, or a `distributed.Client`.
     """
     spec = spec_of(case, extra_objectives, extra_constraints)
     axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}
@@ -61,7 +64,7 @@ def sweep(
     request = Request(
         spec, algorithm, settings or {}, axes, named, runs, evaluations, seed, precision, device, keep_schedules
     )
-    request = replace(request, keep_prices=keep_prices)
+    request = replace(request, keep_prices=keep_prices, gap=gap, seconds=seconds)
     if isinstance(scenarios, str | os.PathLike):
         request = replace(request, scenario_file=os.fspath(scenarios))
     folder = None if out is None else user_path(out)

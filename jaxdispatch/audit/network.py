@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdispatch.audit.objectives import objectives_of
 from jaxdispatch.audit.units import Audit, beyond
 from jaxdispatch.errors import InputWarning
-from jaxdispatch.models.fleet import exact_objectives, fleet_of
+from jaxdispatch.models.fleet import fleet_of
 from jaxdispatch.models.network.grid import bare_grid, feeds_of, filed_power, filed_voltages
 from jaxdispatch.models.network.host_flow import HostFlow
 from jaxdispatch.schema.case import Case, unit_column
@@ -63,7 +64,7 @@ def audit_network(
         reactive_cost += case.hours * cost
     found += _line_violations(network, taken, tolerance)
     on = None if on is None else np.c_[on, np.ones(taken.shape, bool)]
-    objectives = exact_objectives(with_lines(case, network), outputs, on)
+    objectives = objectives_of(with_lines(case, network), outputs, on)
     objectives[0] += reactive_cost
     return Audit(objectives, found)
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxdispatch.audit.commitment import audit_commitment, states_of
 from jaxdispatch.audit.network import audit_network
+from jaxdispatch.audit.objectives import objectives_of
 from jaxdispatch.audit.units import Audit, balance_violations, unit_violations
-from jaxdispatch.models.fleet import exact_objectives
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.fields import commits
@@ -21,6 +21,6 @@ def audit(case: Case, power: np.ndarray, beside: Arrays, demand_scale: float, to
     if case.network:
         objectives, of_balance = audit_network(case, power, on, beside, demand_scale, tolerance)
     else:
-        objectives = exact_objectives(case, power, on)
+        objectives = objectives_of(case, power, on)
         of_balance = list(balance_violations(case, power, demand_scale, tolerance))
     return Audit(objectives + of_switches, of_balance + of_units)

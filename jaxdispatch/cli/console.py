@@ -1,5 +1,6 @@
 """The terminal: results on standard output; progress, warnings and errors on standard error."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -30,15 +31,37 @@ def say_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 
     say(text_table(header, rows, left))
 
 
+class _Notes(logging.Handler):
+    def __init__(self, show: Callable[[str], object]) -> None:
+        super().__init__()
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(record.getMessage())
+
+
+@contextmanager
+def _notes_to(show: Callable[[str], object]) -> Iterator[None]:
+    """The package logs the gap of a long exact solve."""
+    logger = logging.getLogger("jaxdispatch")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler := _Notes(show))
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
 @contextmanager
 def progress_bar() -> Iterator[Callable[[float], None]]:
     """A bar on a terminal; elsewhere a line now and then."""
     console = Console(stderr=True)
     if console.is_terminal:
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-        with Progress(*columns, console=console, transient=True) as bar:
-            task = bar.add_task("compiling", total=None)
-            yield lambda done: bar.update(task, description="searching", total=1, completed=done)
+        with Progress(*columns, TextColumn("{task.fields[note]}"), console=console, transient=True) as bar:
+            task = bar.add_task("compiling", total=None, note="")
+            with _notes_to(lambda note: bar.update(task, note=note)):
+                yield lambda done: bar.update(task, description="searching", total=1, completed=done)
         return
     shown_at, shown = -_PLAIN_PROGRESS_SECONDS, -1
 
@@ -48,4 +71,5 @@ def progress_bar() -> Iterator[Callable[[float], None]]:
             shown_at, shown = time.monotonic(), int(100 * done)
             tell(f"searching: {shown}%")
 
-    yield line
+    with _notes_to(tell):
+        yield line

@@ -13,6 +13,7 @@ import jaxdispatch
 from jaxdispatch.cli.console import say, say_table, tell
 from jaxdispatch.cli.searching import CaseName, Device
 from jaxdispatch.errors import InputError
+from jaxdispatch.schema.case import Case
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -43,6 +44,9 @@ def bound(
     loaded = jaxdispatch.load_case(case)
     jaxdispatch.configure(device=device)
     bounds = jaxdispatch.bound(loaded, seconds, device=device)
+    if bounds.cost == math.inf:
+        _say_infeasible(loaded, as_json, device)
+        raise typer.Exit(1)
     if as_json:
         _say_json(bounds._asdict() | {"front": bounds.front})
         return
@@ -51,6 +55,21 @@ def bound(
         say(
             f"{name}: no proof was found" if value is None else f"{name}: at least {rounded_down(value)} {unit}".strip()
         )
+
+
+def _say_infeasible(case: Case, as_json: bool, device: str | None) -> None:
+    """The schedule that comes nearest shows which limits conflict."""
+    from jaxdispatch.reports.wording import infeasibility_lines
+
+    nearest = jaxdispatch.solve(case, bounds=False, device=device)
+    if as_json:
+        why = {
+            "conflict": nearest.summary.get("exact", {}).get("conflict", []),
+            "missed": nearest.summary.get("missed", []),
+        }
+        _say_json({"cost": None, "emission": None, "front": [], "infeasible": True, **why})
+    else:
+        say("\n".join(infeasibility_lines(nearest)))
 
 
 def check(

@@ -39,6 +39,12 @@ Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="[default: a
 Memory = Annotated[
     float | None, typer.Option(metavar="MB", help="Memory for the runs made at one time.  [default: half of the free]")
 ]
+Gap = Annotated[
+    float | None, typer.Option(metavar="SHARE", help="The default solver stops at this proven gap.  [default: 1e-4]")
+]
+Seconds = Annotated[
+    float | None, typer.Option(metavar="S", help="Or after so long on a programme; in a sweep, for each scenario.")
+]
 
 
 def solve(
@@ -61,6 +67,8 @@ def solve(
     carbon_price: Annotated[
         float | None, typer.Option(metavar="P", help="Search for the lowest cost + P x emission.")
     ] = None,
+    gap: Gap = None,
+    seconds: Seconds = None,
 ) -> None:
     """Find the front of cost against emission, and write a result folder. Repeat a stopped command to go on."""
     from jaxdispatch.api.pipeline import Interrupted, Placement
@@ -71,7 +79,9 @@ def solve(
     _configure_for_files(device, algorithm, objective, constraint)
     spec = with_goal(spec_of(case, objective, constraint), emission_cap, carbon_price)
     settings = _pairs("--set", set_)
-    request = Request(spec, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device)
+    request = Request(
+        spec, algorithm, settings, {}, {}, runs, evaluations, seed, precision, device, gap=gap, seconds=seconds
+    )
     job, out = _begin(request, out)
     try:
         with progress_bar() as progress:
@@ -106,6 +116,8 @@ def sweep(
     keep_prices: Annotated[bool, typer.Option("--keep-prices", help="On a network, also write prices.npz.")] = False,
     objective: Objectives = None,
     constraint: Constraints = None,
+    gap: Gap = None,
+    seconds: Seconds = None,
 ) -> None:
     """Run every combination of settings with the same seeds, and rank them. Repeat a stopped command to go on."""
     from jaxdispatch.api.pipeline import Interrupted, Placement
@@ -119,7 +131,9 @@ def sweep(
     spec, settings = spec_of(case, objective, constraint), _pairs("--set", set_)
     axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
     named = {} if scenarios is None else load_scenarios(scenarios, spec.case)
-    request = Request(spec, algorithm, settings, axes, named, runs, evaluations, seed, precision, device)
+    request = Request(
+        spec, algorithm, settings, axes, named, runs, evaluations, seed, precision, device, gap=gap, seconds=seconds
+    )
     request = replace(request, keep_schedules=keep_schedules, keep_prices=keep_prices, scenario_file=str(scenarios))
     job, out = _begin(request, out)
     try:
@@ -151,6 +165,8 @@ def study(
     memory: Memory = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
     bounds: Annotated[bool, typer.Option(help="Prove each case's bounds, and draw them.")] = True,
+    gap: Gap = None,
+    seconds: Seconds = None,
 ) -> None:
     """Run every algorithm on every case, and write a paper's tables and figures. Repeat a stopped command to go on."""
     from jaxdispatch.api.pipeline import Interrupted, Placement
@@ -160,7 +176,16 @@ def study(
     from jaxdispatch.runs.specification import digest
 
     _configure_for_files(device, algorithms)
-    request = partial(Request, runs=runs, evaluations=evaluations, seed=seed, precision=precision, device=device)
+    request = partial(
+        Request,
+        runs=runs,
+        evaluations=evaluations,
+        seed=seed,
+        precision=precision,
+        device=device,
+        gap=gap,
+        seconds=seconds,
+    )
     plan = plan_study(
         cases, [name.strip() for name in algorithms.split(",")], _pairs("--set", set_), reference, request
     )

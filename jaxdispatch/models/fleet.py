@@ -12,7 +12,7 @@ from jax import Array
 from jaxdispatch.array_types import Index, Numbers
 from jaxdispatch.arrays import abs_sine, cast, column_sums, floating
 from jaxdispatch.models.plants import CostTable, Group, Sampling, cost_table, plant_costs, plant_groups
-from jaxdispatch.platforms import by_platform, is_hot, on_the_host
+from jaxdispatch.platforms import by_platform, is_hot
 from jaxdispatch.schema.case import TERMS_BY_PERIOD, Case, Unit
 from jaxdispatch.schema.figures import column_by_period
 from jaxdispatch.schema.output_limits import outages, stated_limits
@@ -285,15 +285,3 @@ def objectives(fleet: Fleet, power_mw: Array, on: Array | None = None) -> Array:
             raise ValueError(f"the fleet's figures are for {len(table)} periods, but a schedule has {len(power)}")
     totals = fleet.totals(power, running).at[:, 0].add(plant_costs(jnp, fleet.plants, jnp.moveaxis(power, -1, 0)))
     return totals.reshape(*power_mw.shape[:-2], fleet.n_objectives)
-
-
-def exact_objectives(case: Case, power_mw: np.ndarray, on: Numbers | None = None) -> np.ndarray:
-    """Of one schedule, without its starts, in float64 and on the host."""
-    fleet = fleet_of(case)
-    with jax.enable_x64(True), on_the_host():
-        values = np.array(_compiled_objectives(fleet.without_plants(), power_mw, on))
-    values[0] += plant_costs(np, fleet.plants, power_mw[None])[0]
-    return values
-
-
-_compiled_objectives = jax.jit(objectives)

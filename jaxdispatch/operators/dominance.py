@@ -124,7 +124,8 @@ def _by_binary_search(second: Array, is_new: Array) -> Array:
         return (latest, jnp.maximum(fronts, rank + 1), rank, value), rank
 
     no_fronts = jnp.full(2 * len(second), jnp.nan, second.dtype)  # no value lies above a NaN
-    return lax.scan(place_one, (no_fronts, jnp.int32(1), jnp.int32(0), no_fronts[0]), (second, is_new))[1]
+    start: tuple[Array, ...] = no_fronts, jnp.int32(1), jnp.int32(0), no_fronts[0]
+    return lax.scan(place_one, start, (second, is_new))[1]
 
 
 def _block_by_block(objectives: Array) -> Array:

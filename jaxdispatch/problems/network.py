@@ -6,7 +6,8 @@ The periods of a batch of schedules are the lanes of one batch of flows.
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import ClassVar, Self
+from types import ModuleType
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -187,8 +188,16 @@ class NetworkProblem(FleetProblem):
         return replace(exact, fleet_with_lines=fleet, margin_share=np.array(0.5))
 
     def schedules(self, flow: Flow, real: Array) -> dict[str, Array]:
+        """Where a flow has diverged, its voltages are those that its genes ask for."""
+        voltage = jnp.where(
+            flow.converged, flow.bus_voltage_pu[self.searched_grid.feeds.bus], real[self.controls.voltage_gene]
+        )
+        return self.flow_arrays(jnp, flow, self.lanes_of(real), voltage)
+
+    def flow_arrays(self, xp: ModuleType, flow: Flow, lanes: PeriodLanes, voltage: Numbers) -> dict[str, Any]:
         """With the batch first, and then the period. Where there is one period, only the outputs have that axis."""
-        grid, units, lanes = self.searched_grid, len(self.fleet.curves.a), self.lanes_of(real)
+        grid = self.searched_grid
+        units = len(self.fleet.curves.a)
         angle = flow.bus_angle_rad - flow.bus_angle_rad[self.wiring.reference]
         solved = {
             "q_mvar": flow.q_mvar[:units],
@@ -198,13 +207,12 @@ class NetworkProblem(FleetProblem):
             "loss_mw": flow.loss_mw,
             "voltage_deviation_pu": flow.voltage_deviation_pu,
         }
-        fields = {name: jnp.where(flow.converged, values, jnp.nan) for name, values in solved.items()}
-        voltage = jnp.where(flow.converged, flow.bus_voltage_pu[grid.feeds.bus], real[self.controls.voltage_gene])
+        fields = {name: xp.where(flow.converged, values, jnp.nan) for name, values in solved.items()}
         fields |= {"power_mw": flow.power_mw[:units], "voltage_pu": voltage[:units]}
         if grid.lines:
-            taken, reactive = flow.power_mw[units:], jnp.where(flow.converged, flow.q_mvar[units:], jnp.nan)
+            taken, reactive = flow.power_mw[units:], xp.where(flow.converged, flow.q_mvar[units:], jnp.nan)
             given = grid.lines.gain[:, None] * taken - grid.lines.loss_mw[:, None]
-            ends = {"mw": jnp.concatenate([taken, given]), "q_mvar": reactive, "voltage_pu": voltage[units:]}
+            ends = {"mw": xp.concatenate([taken, given]), "q_mvar": reactive, "voltage_pu": voltage[units:]}
             fields |= {f"dc_line_{name}": values.reshape(2, *taken.shape) for name, values in ends.items()}
         fields = {name: values.reshape(*values.shape[:-1], *lanes).T for name, values in fields.items()}
         return {name: own if lanes.periods > 1 or name == "power_mw" else own[:, 0] for name, own in fields.items()}
@@ -294,7 +302,7 @@ def _sums_by(island: np.ndarray, rows: Array) -> Array:
 
 
 def wrapped(angle: Array) -> Array:
-    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+    return angle - 2 * jnp.pi * (angle / (2 * jnp.pi)).round()
 
 
 def network_problem(case: Case, settings: Settings, local_search: LocalSearch) -> NetworkProblem:

@@ -4,12 +4,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdispatch.models.commitment import commitment_rules, held_on_and_off
+from jaxdispatch.models.commitment import commitment_rules
 from jaxdispatch.models.plants import Sampling, sampling_of
 from jaxdispatch.platforms import Tuning, run_compiled
 from jaxdispatch.problems.defaults import Settings
-from jaxdispatch.proofs.branch_and_bound import branch_and_bound
-from jaxdispatch.proofs.cover_cuts import add_covers
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
 from jaxdispatch.schema.case import Case
@@ -19,10 +17,13 @@ from jaxdispatch.solvers.lagrangian.polylines import polylines_of
 from jaxdispatch.solvers.lagrangian.prices import Prices, Relaxation, plan_at, relaxation_of
 from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import CommitmentProgramme
+from jaxdispatch.solvers.milp.highs import Highs
 from jaxdispatch.solvers.milp.identical_units import identical_units
 from jaxdispatch.solvers.starts.pooling import pool_of
+from jaxdispatch.statement.commitment import StateLimits
 
 _PIECES_IN_ALL, _BRANCHING_PIECES = 500_000, 8  # more lie closer to the curves, and take longer
+_BRANCHING_GAP = 1e-7
 
 
 def _terms(relaxation: Relaxation, weights: Array, prices: Prices) -> Array:
@@ -55,18 +56,18 @@ def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = No
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:
+    """HiGHS's dual bound, with straight pieces under the curves and planes around the losses."""
     case = pool_of(case).case
     firsts, count = np.array([(group[0], len(group)) for group in identical_units(case)]).T
     rules, lines = (
         commitment_rules(case).of_units(firsts),
         polylines_of(case, _BRANCHING_PIECES, sampling=sampling_of(settings)).of_units(firsts),
     )
-    (held_on, held_off), demand = held_on_and_off(rules), np.array(case.demand_mw) * settings["demand_scale"]
-    limits = held_on * count, (held_on | ~held_off) * count
+    demand = np.array(case.demand_mw) * settings["demand_scale"]
     near = [settled_prices(case, demand, weights[None]).prices.tangent_at[0].astype(float)] if case.loss else []
-    programme = CommitmentProgramme(
-        rules, lines, Balance.relaxed(rules, demand, near), *limits, count, BALANCE_TOLERANCE_MW
-    )
-    if not case.loss:
-        add_covers(programme, np.array(limits), rules.high, rules.needed(demand), weights, deadline)
-    return branch_and_bound(programme.model.tables(np.r_[weights, 0]), deadline)
+    balance = Balance.relaxed(rules, demand, near)
+    programme = CommitmentProgramme(rules, lines, balance, StateLimits.of(rules, count), count, BALANCE_TOLERANCE_MW)
+    highs = Highs(programme.model.tables(np.r_[weights, 0]), mip_rel_gap=_BRANCHING_GAP)
+    highs.watch(deadline.ended, lambda value, bound: None)
+    highs.run(deadline.left)
+    return highs.bound * (1 - _BRANCHING_GAP * np.sign(highs.bound))

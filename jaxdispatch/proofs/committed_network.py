@@ -6,12 +6,12 @@ Clarabel only proposes multipliers. The proof is their Lagrangian, with every va
 import numpy as np
 from scipy import sparse
 
-from jaxdispatch.models.commitment import commitment_rules, held_on_and_off
+from jaxdispatch.models.commitment import commitment_rules
 from jaxdispatch.models.plants import sampling_of
 from jaxdispatch.models.underestimators import cells_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.cone_relaxation import Relaxed, relaxed_flow
-from jaxdispatch.proofs.conic_programme import ConicProgramme, warn_of_time_limit
+from jaxdispatch.proofs.conic_programme import warn_of_time_limit
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines
 from jaxdispatch.proofs.reactive_relaxation import with_idle_sources
@@ -22,9 +22,11 @@ from jaxdispatch.schema.network import NetworkInService, network_in_service, wit
 from jaxdispatch.schema.output_limits import output_limits
 from jaxdispatch.solvers.lagrangian.ascent import weights_of
 from jaxdispatch.solvers.lagrangian.polylines import polylines_of
-from jaxdispatch.solvers.milp.balance import Balance, Cuts
+from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import CommitmentProgramme
-from jaxdispatch.solvers.milp.programme import ABSENT, Tables, Terms
+from jaxdispatch.statement.balance import Cuts
+from jaxdispatch.statement.commitment import StateLimits
+from jaxdispatch.statement.programme import ABSENT, Tables, Terms
 
 _PIECES_IN_ALL, _PIECES = 20_000, (4, 64)  # of the curves that bend
 _ALL_SUMS, _LARGEST = (
@@ -44,14 +46,14 @@ class _Relaxation:
         self._programme, self._least_of_lines = flows.programme, _least_cost_of_lines(case, network)
         self._reactive_cost, self._hours = flows.reactive_cost, case.hours
 
-        pieces, (held_on, held_off) = int(np.clip(_PIECES_IN_ALL // low.size, *_PIECES)), held_on_and_off(rules)
+        pieces = int(np.clip(_PIECES_IN_ALL // low.size, *_PIECES))
         lines, count = polylines_of(case, pieces, False, sampling_of(settings)), np.ones(len(case.units), int)
         no_rows = Balance(loads[:, 0].sum(1), Cuts.on_outputs(np.zeros((0, len(count))), np.zeros(0), 0.0))
-        least, most = np.array([held_on, held_on | ~held_off], int)
-        self._units = CommitmentProgramme(rules, lines, no_rows, least, most, count, BALANCE_TOLERANCE_MW)
-        self._variables = _add_tables(self._programme, self._tables(np.zeros(1 + case.has_emission)))
+        self._units = CommitmentProgramme(rules, lines, no_rows, StateLimits.of(rules), count, BALANCE_TOLERANCE_MW)
+        none = np.zeros(0, int)
+        self._variables = self._programme.add_statement(self._units.model.tables(), none, none, 1.0)
         outputs_mw = self._programme.picked(flows.power[:, : len(count)], self._base)
-        self._programme.zero(self._rows(self._units.outputs) - outputs_mw, 0)
+        self._programme.zero(self._rows(self._units.fleet.outputs) - outputs_mw, 0)
         self._limit_reactive_power(network, flows)
 
     def bound(self, weights: np.ndarray) -> float:
@@ -64,6 +66,8 @@ class _Relaxation:
         if is_out_of_time:
             warn_of_time_limit(_MOST_SECONDS)
         prices, constant = programme.proven(multipliers, BALANCE_TOLERANCE_MW / self._base)
+        if programme.refutes(prices, constant):
+            return np.inf
         terms = np.r_[constant, ((costs[0] - prices) * programme.limits).min(0), weights[0] * self._least_of_lines]
         return float(terms.sum() - _ROUNDING * np.abs(terms).sum())
 
@@ -77,9 +81,12 @@ class _Relaxation:
 
     def _limit_reactive_power(self, network: NetworkInService, flows: Relaxed) -> None:
         """At each site, to that of the sources that run. A side on which one has no limit gets no row."""
-        sources, (periods, units) = network.sources, self._units.on.shape
+        sources, (periods, units) = network.sources, self._units.fleet.states.on.shape
         is_here = np.arange(flows.reactive.shape[1])[:, None] == flows.site
-        states, reactive = self._rows([(self._units.on, 1)]), self._programme.picked(flows.reactive, self._base)
+        states, reactive = (
+            self._rows([(self._units.fleet.states.on, 1)]),
+            self._programme.picked(flows.reactive, self._base),
+        )
         for stated, side in ((sources.q_max, 1), (sources.q_min, -1)):
             limits = np.where(is_here, side * stated + BALANCE_TOLERANCE_MW, 0)
             is_limited = np.tile(np.isfinite(limits).all(1), periods)
@@ -104,17 +111,6 @@ def _least_cost_of_lines(case: Case, network: NetworkInService) -> float:
         return 0.0
     cells = cells_of(case.model_copy(update={"units": network.lines.units}), (), 64)
     return case.periods * float(np.minimum(cells.left, cells.right)[0, 0].min(-1).sum())
-
-
-def _add_tables(programme: ConicProgramme, tables: Tables) -> np.ndarray:
-    """Returns its variables. The inequalities are widened by the tolerance of `check`."""
-    variables, (low, high) = programme.variables(*tables.limits), tables.ends
-    rows = tables.matrix @ programme.picked(variables)
-    programme.zero(rows[low == high], -low[low == high])
-    for end, side in ((low, 1), (high, -1)):
-        holds = np.isfinite(end) & (low < high)
-        programme.at_least_zero(side * rows[holds], BALANCE_TOLERANCE_MW - side * end[holds])
-    return variables
 
 
 def lower_bounds(case: Case, settings: Settings, weights: np.ndarray | None = None) -> Lines:

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from jaxdispatch.proofs.conic_solver import Cone, Constraints, Proposal, solved, triangle_factors
 from jaxdispatch.proofs.deadline import Deadline
+from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW
+from jaxdispatch.statement.programme import Tables
 
 _ROUNDING = 1e-13  # of the sizes of the terms in a sum
 
@@ -75,6 +77,24 @@ class ConicProgramme:
         factors = np.resize(triangle_factors(order), rows.shape[0])
         self._add(times(factors, rows), 0, Cone("semidefinite", order))
 
+    def add_statement(self, tables: Tables, power: np.ndarray, own: np.ndarray, base: float) -> np.ndarray:
+        """The rows of a statement, in multiples of `base`. Returns the variable for each of the statement's.
+
+        Its variables `power` are those that this programme has as `own`. Inequalities are widened by the tolerance of
+        `check`.
+        """
+        is_new = ~np.isin(np.arange(len(tables.costs)), power)
+        variables = np.empty(len(tables.costs), int)
+        variables[power] = own
+        variables[is_new] = self.variables(*tables.limits[:, is_new] / base)
+        rows = tables.matrix @ self.picked(variables)
+        low, high = tables.ends / base
+        self.zero(rows[low == high], -low[low == high])
+        for end, side in ((low, 1), (high, -1)):
+            holds = np.isfinite(end) & (low < high)
+            self.at_least_zero(side * rows[holds], BALANCE_TOLERANCE_MW / base - side * end[holds])
+        return variables
+
     def _add(self, rows: sparse.csr_array, constant: ArrayLike, cone: Cone) -> None:
         if count := rows.shape[0]:
             self._constraints.append(Constraints(sparse.csr_array(rows), np.broadcast_to(constant, count), cone))
@@ -113,3 +133,8 @@ class ConicProgramme:
         is_equation = np.repeat([cone.kind == "zero" for cone in cones], counts)
         slack = tolerance * is_equation + _ROUNDING * (abs(matrix) @ np.abs(self.limits).max(0) + np.abs(constant))
         return matrix.T @ multipliers, float(-(multipliers @ constant) - np.abs(multipliers) @ slack)
+
+    def refutes(self, prices: np.ndarray, constant: float) -> bool:
+        """Whether what `proven` gave holds for no x within the limits, so that nothing is feasible."""
+        terms = (prices * self.limits).max(0)
+        return bool(terms.sum() < constant - 1e-9 * (np.abs(terms).sum() + abs(constant)))

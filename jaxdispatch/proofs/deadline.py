@@ -1,11 +1,13 @@
 """A limit in time that several threads share."""
 
+import threading
 import time
 
 
 class Deadline:
     def __init__(self, seconds: float) -> None:
         self._at = time.monotonic() + seconds
+        self.ended = threading.Event()  # set if it was ended early
 
     @property
     def left(self) -> float:
@@ -14,3 +16,4 @@ class Deadline:
 
     def end_now(self) -> None:
         self._at = time.monotonic()
+        self.ended.set()

@@ -27,7 +27,6 @@ from jaxdispatch.proofs.conic_programme import ConicProgramme, warn_of_time_limi
 from jaxdispatch.proofs.conic_solver import Proposal
 from jaxdispatch.proofs.deadline import Deadline
 from jaxdispatch.proofs.lagrangian import Lines, proven
-from jaxdispatch.proofs.linked_periods import add_ramps, add_stores
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.figures import BALANCE_TOLERANCE_MW, column_by_period
@@ -35,6 +34,8 @@ from jaxdispatch.schema.network import network_in_service, with_lines
 from jaxdispatch.schema.output_limits import usable_cells
 from jaxdispatch.schema.points import has_valleys, lower_hull, slopes_of
 from jaxdispatch.solvers.lagrangian.weights import merit_order_ends, merit_order_prices, spread_weights
+from jaxdispatch.statement.fleet import linked_outputs
+from jaxdispatch.statement.storage import level_limits
 
 _PIECES, _CELLS_IN_ALL, _MOST_SECONDS = 48, 500_000, 120.0  # more of each give a closer bound, and take longer
 _WINDOW, _ALL_SUMS = 3_000, 9_000  # buses times periods: in one programme; and in a day's programmes for all sums
@@ -108,11 +109,16 @@ class _Window:
         self._programme, self._power, *_, self._reactive_cost = relaxed_flow(horizon.network, loads, widest, cliques)
         self._programme.limits[:, self._power] = self.limits / self._base
         self.ran_out_of_time = False
-        add_ramps(self._programme, self._power, horizon.ramps.at(periods), self._base)
-        if horizon.stores:
-            self._ends = add_stores(
-                self._programme, self._power, horizon.stores, periods, len(horizon.loads), self._base
-            )
+        stores, levels = horizon.stores, None
+        if stores:
+            levels = level_limits(stores, len(horizon.loads))
+            levels[:, 1:] += [[[-BALANCE_TOLERANCE_MW]], [[BALANCE_TOLERANCE_MW]]]
+            levels = levels[:, periods.start : periods.stop + 1]
+            stores = stores._replace(inflow=None if stores.inflow is None else stores.inflow[periods])
+        stated = linked_outputs(self.limits[0], self.limits[1], horizon.ramps.at(periods), stores, levels)
+        if stated.programme.row_count:
+            variables = self._programme.add_statement(stated.programme.tables(), stated.power, self._power, self._base)
+            self._ends = variables[stated.storage.level[[0, -1]]] if stated.storage else None
 
     def node(self, weights: np.ndarray, limits: np.ndarray, limit: Deadline | float, floor: float = -np.inf) -> _Node:
         horizon, base, edges = self._horizon, self._base, self._horizon.cells.edges
@@ -130,6 +136,8 @@ class _Window:
         x, multipliers, is_out_of_time = self._proposal(programme, hulls, squares, traded, limit)
         self.ran_out_of_time |= is_out_of_time
         prices, constant = programme.proven(multipliers, BALANCE_TOLERANCE_MW / base)
+        if programme.refutes(prices, constant):
+            return _Node(np.inf, next(self._numbers), limits, None)
         others = np.delete(((traded - prices[: len(traded)]) * programme.limits[:, : len(traded)]).min(0), self._power)
         price = prices[self._power, None] / base
         values = np.array([cells.lowest(np, t, (-own).__mul__, tuple(limits[:, t]))[0] for t, own in enumerate(price)])
@@ -221,7 +229,7 @@ def _bounds(horizon: _Horizon, weights: np.ndarray, cliques: Sequence[Clique] = 
 
 
 def _is_notable(before: float, after: float) -> bool:
-    return after > before + _NOTABLE * abs(before)
+    return before < np.inf and after > before + _NOTABLE * abs(before)
 
 
 def branched_bound(case: Case, settings: Settings, weights: np.ndarray, deadline: Deadline) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdispatch.errors import InputError
-from jaxdispatch.models.ramps import limits_from_initial, ramps_of, reachable_limits
+from jaxdispatch.models.ramps import Ramps, limits_from_initial, ramps_of, reachable_limits
 from jaxdispatch.models.stores import Stores, stores_of
 from jaxdispatch.proofs.committed_supply import check_committed_supply
 from jaxdispatch.proofs.network_limits import loss_limits, most_at_buses
@@ -243,32 +243,28 @@ def _greedy_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None) ->
 
 def _relaxation_serves(horizon: _Horizon, loss: LossTerms, stores: Stores | None, from_start: bool) -> bool:
     """A linear programme with the delivered power held between planes, cut again at each solution."""
-    from jaxdispatch.solvers.milp.programme import Effort, LinearProgramme
+    from jaxdispatch.solvers.milp.highs import Effort, Solver
+    from jaxdispatch.statement.fleet import linked_outputs
+    from jaxdispatch.statement.storage import add_direction, level_limits
 
     demand, low, high, up, down = horizon
-    model, slack = LinearProgramme(0), BALANCE_TOLERANCE_MW
-    outputs = model.variables(np.ones(low.shape, bool), low, np.maximum(low, high))
-    model.rows([(outputs[1:], 1), (outputs[:-1], -1)], -down[1:], up[1:])
+    slack = BALANCE_TOLERANCE_MW
+    levels = None
+    if stores is not None:
+        levels = level_limits(stores, len(demand))
+        levels[:, 1:] += [[[-slack]], [[slack]]]
+        if not from_start:
+            levels[:, 0] = 0 * stores.initial, stores.capacity
+    model, outputs, storage = linked_outputs(low, np.maximum(low, high), Ramps(up, down), stores, levels)
+    if stores and storage:
+        add_direction(model, stores, storage, integer=False)
     slope, offset = loss.plane_below(low, high)
     model.rows([(outputs, slope)], -np.inf, demand - offset + slack, summed=True)
-    if stores is not None:
-        sides = stores.sides(np, low[:, stores.units], np.maximum(low, high)[:, stores.units])
-        discharge, charge = (model.variables(np.ones(most.shape, bool), least, most) for least, most in sides)
-        first = (stores.initial, stores.initial) if from_start else (0 * stores.initial, stores.capacity)
-        floor = np.r_[[first[0]], stores.least_levels(np, len(demand)) - slack]
-        ceiling = np.r_[[first[1]], np.tile(stores.capacity, (len(demand), 1)) + slack]
-        levels = model.variables(np.ones(floor.shape, bool), floor, ceiling)
-        model.rows([(outputs[:, stores.units], 1), (discharge, -1), (charge, 1)], 0, 0)
-        drain = [(discharge, stores.drain_per_mw), (charge, -stores.gain_per_mw)]
-        model.rows([(levels[1:], 1), (levels[:-1], -1), *drain], 0, 0 if stores.inflow is None else stores.inflow)
-        model.rows(
-            [(discharge, 1 / np.maximum(sides[0][1], 1e-6)), (charge, 1 / np.maximum(sides[1][1], 1e-6))], -np.inf, 1
-        )
     power = (low + high) / 2
     for _ in range(_MOST_CUTS):
         slope, offset = loss.plane_above(power, low, high)
         model.rows([(outputs, slope)], demand - offset - slack, np.inf, summed=True)
-        solver = model.solver(model.tables(np.zeros(0)), Effort(gap=0, nodes=1, seconds=5))
+        solver = Solver(model, model.tables(), Effort(gap=0, nodes=1, seconds=5))
         if (x := solver.solve()) is None:
             if solver.is_out_of_time:
                 message = "HiGHS ran out of time to test whether the demand can be met, so it is taken that it can"

@@ -49,7 +49,21 @@ def gap_lines(result: ResultData) -> list[str]:
         lines += _chosen_lines(result) if "goal" in result.summary else _front_lines(result)
     if bounds and "extra constraints" in result.summary.get("problem_code", ()):
         lines.append("The bounds hold, but know nothing of your constraints, so the true gaps may be far smaller.")
-    return lines
+    return lines + _exact_lines(result.summary.get("exact"), bool(bounds))
+
+
+def _exact_lines(exact: dict | None, has_bounds: bool) -> list[str]:
+    """Why the exact solver stopped, and whether a bound rests on HiGHS."""
+    if exact is None or "targets" not in exact:
+        return []
+    why = {
+        "gap": f"at the gap of {100 * exact['gap']:g}% that it was to prove",
+        "nodes": "at its limit on nodes: give --gap or --seconds to go further",
+        "seconds": f"after the {exact['seconds'] or 0:g} s that it was given",
+        "interrupted": "when it was interrupted",
+    }[exact["stopped"]]
+    is_by_highs = has_bounds and any(target["bound_by"] == "HiGHS" for target in exact["targets"])
+    return [f"The exact solver stopped {why}." + " Its bound is HiGHS's dual bound." * is_by_highs]
 
 
 def _front_lines(result: ResultData) -> list[str]:

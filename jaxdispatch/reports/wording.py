@@ -16,6 +16,9 @@ from jaxdispatch.schema.companions import Arrays
 from jaxdispatch.schema.violations import DIVERGED
 
 _MOST_MISSES, _SHOWN_RANKS, _MOST_BOUND = 10, 20, 4
+_MOST_IN_CONFLICT = 20
+_STOPS = {"gap": "proven within the gap", "infeasible": "proven infeasible", "nodes": "stopped at the limit on nodes"}
+_STOPS |= {"seconds": "stopped for time", "interrupted": "interrupted"}
 
 
 def objective_labels(result: ResultData) -> list[str]:
@@ -30,6 +33,9 @@ def highlight_label(name: str) -> str:
 
 def headline(result: ResultData) -> str:
     summary = result.summary
+    if not summary["evaluations"] and summary["device"] == "the host":
+        solver = "an exact solver" if "exact" in summary else "Ipopt"
+        return f"{summary['algorithm']}, which needed only {solver}, in {summary['search_seconds']:.1f} s"
     return (
         f"{summary['algorithm']}, {summary['runs']} run{'s' * (summary['runs'] != 1)} of "
         f"{summary['evaluations']:,} evaluations in {summary['search_seconds']:.1f} s "
@@ -40,6 +46,8 @@ def headline(result: ResultData) -> str:
 def alert_lines(result: ResultData) -> list[str]:
     """What went wrong, if anything did."""
     lines, counts = [], Counter(result.summary["status"])
+    if result.summary.get("proven_infeasible") or result.summary.get("exact", {}).get("stopped") == "infeasible":
+        return infeasibility_lines(result)
     if not result.feasible:
         least = result.violation.min()
         lines.append(f"Nothing feasible was found; the least violation is {least:.3g}.")
@@ -52,6 +60,14 @@ def alert_lines(result: ResultData) -> list[str]:
     if set(counts) != {"feasible"}:
         lines.append(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
     return lines
+
+
+def infeasibility_lines(result: ResultData) -> list[str]:
+    lines = ["It is proven that no schedule is feasible."]
+    if conflict := result.summary.get("exact", {}).get("conflict"):
+        lines += ["These limits conflict:", *(f"  {limit}" for limit in conflict[:_MOST_IN_CONFLICT])]
+        lines += [f"  and {len(conflict) - _MOST_IN_CONFLICT} more"] * (len(conflict) > _MOST_IN_CONFLICT)
+    return lines + _missed_lines(result)
 
 
 def _missed_lines(result: ResultData) -> list[str]:
@@ -88,6 +104,8 @@ def goal_lines(result: ResultData) -> list[str]:
         text += f" + {price:g} x emission ({number(chosen.cost + price * chosen.objectives['emission'])} $)"
     if cap is not None:
         text += f" with an emission of at most {number(cap)}"
+    if not result.summary["evaluations"]:
+        return [f"{text}. The front has only it and the two ends."]
     return [f"{text}. The search was spent on it, so the rest of the front is rough."]
 
 
@@ -160,6 +178,8 @@ def sweep_lines(sweep: SweepData) -> list[str]:
         lines.append(f"Impossible: {', '.join(f'{key}={row[key]}' for key in sweep.keys)}: {row['error']}")
     counted = f", of which {len(impossible):,} impossible" * bool(impossible)
     lines += _fallback_lines(sweep.summary)
+    if stops := sweep.summary.get("exact", {}).get("stopped"):
+        lines.append(f"The exact solver: {', '.join(f'{count:,} {_STOPS[why]}' for why, count in stops.items())}.")
     return [*lines, f"{len(ranking):,} settings{counted}, {len(sweep.table['run']):,} runs."]
 
 

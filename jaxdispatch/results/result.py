@@ -147,6 +147,11 @@ class ResultData:
         """No schedule within the cap has cost + carbon_price * emission below this; None if nothing was proven."""
         self.pick(emission_cap=emission_cap, carbon_price=carbon_price)  # which checks the arguments
         bound = least_total(self.front_bounds, emission_cap, carbon_price)
+        for target in self.summary.get("exact", {}).get("targets", ()) if self.summary["bounds"] else ():
+            if (target["cap"], target["weights"]) == (emission_cap, [1, carbon_price or 0]) and target[
+                "bound"
+            ] is not None:
+                bound = max(bound, target["bound"])
         return bound if np.isfinite(bound) else None
 
     def chosen(self) -> Solution:

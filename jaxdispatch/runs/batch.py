@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -14,8 +15,14 @@ from jaxdispatch.errors import InputError
 from jaxdispatch.problems.base import Searched
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.job import Job, Variant
+from jaxdispatch.runs.request import solves_exactly
 from jaxdispatch.runs.specification import Spec
+from jaxdispatch.schema.fields import commits
+from jaxdispatch.schema.points import has_valleys
+from jaxdispatch.solvers.defaults import is_small_programme
 
+# When the exact solver works: before any search; after it; or on what a batch of interior points leaves unsolved.
+Exactness = Literal["first", "after", "batched"]
 Figures = dict[str, np.ndarray]  # leaves of a problem, by name
 _KEPT_FLOATS = 1 << 22  # of a job's changed figures; the rest are worked out again when their runs come
 
@@ -30,11 +37,13 @@ class Batch:
     first_evaluations: int
     step_evaluations: int
     steps: int
+    exactness: Exactness | None
     kept: Mapping[int, Figures] = field(default_factory=dict)  # by variant, the leaves that differ from `problem`'s
+    exact_answers: dict[int, Any] = field(default_factory=dict)  # by variant, so that its further runs need no solve
 
     def __getstate__(self) -> dict:
         """A worker works out the figures of its own few runs."""
-        return self.__dict__ | {"kept": {}}
+        return self.__dict__ | {"kept": {}, "exact_answers": {}}
 
     @property
     def guesses(self) -> int:
@@ -72,6 +81,17 @@ class Batch:
         }
 
 
+def exactness_of(job: Job, variant: Variant) -> Exactness | None:
+    """A large programme is searched, and then goes to the exact solver only if the user gives a gap or seconds."""
+    case = job.spec.case
+    if case is None or not solves_exactly(job.spec, variant.method):
+        return None
+    if not is_small_programme(case):
+        return None if (job.gap, job.seconds) == (None, None) else "after"
+    is_convex = not commits(case) and not any(map(has_valleys, case.units))
+    return "batched" if job.is_sweep and is_convex and not case.has_emission else "first"
+
+
 def build(job: Job) -> dict[Batch, list[int]]:
     """Each batch, with the numbers of its variants. A changed figure can change a shape, and so the batch."""
     firsts: dict[int, tuple[Searched, dict[str, Numbers]]] = {}  # each with its leaves
@@ -107,4 +127,5 @@ def _batch_of(job: Job, variant: Variant, problem: Searched, varied: tuple[str, 
     first, each = algorithm.evaluations(problem)
     if variant.evaluations < first:
         raise InputError(f"evaluations ({variant.evaluations:,}) must be at least the {first:,} that start a run")
-    return Batch(algorithm, problem, varied, first, each, (variant.evaluations - first) // each, kept)
+    steps = (variant.evaluations - first) // each
+    return Batch(algorithm, problem, varied, first, each, steps, exactness_of(job, variant), kept)

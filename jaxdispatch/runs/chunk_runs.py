@@ -1,15 +1,18 @@
 """One chunk's runs: their figures and starts on the way to the devices, and their fronts on the way back."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxdispatch.arrays import Tree, with_figures
+from jaxdispatch.errors import InputError
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.problems.local_search import Demands, Rows, Starts
 from jaxdispatch.results.fronts import front_rows
+from jaxdispatch.results.prices import prices_of
 from jaxdispatch.runs.batch import Figures
 from jaxdispatch.runs.devices import find_devices
 from jaxdispatch.runs.engine import Engine
@@ -20,6 +23,9 @@ from jaxdispatch.runs.row_batches import RowBatches
 from jaxdispatch.runs.specification import CaseSpec
 from jaxdispatch.runs.variations import Variation
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.demand import with_demand
+from jaxdispatch.schema.network import rows_in_service
+from jaxdispatch.solvers.starts.convex_dispatches import convex_reports
 from jaxdispatch.threads import Threads
 
 Outcome = dict[str, np.ndarray]  # a chunk's, as a checkpoint stores it
@@ -33,6 +39,7 @@ _GUESSES_AT_ONCE = 16  # of one variant
 class ChunkRuns:
     def __init__(self, job: Job, chunk: Chunk, budget: float) -> None:
         self._budget = budget
+        self.first_evaluations = chunk.batch.first_evaluations
         self._job, self._chunk, self._batch = job, chunk, chunk.batch
         self._devices, self._variants = find_devices(job.device), list(chunk.variants.values())
         self.figures, self.evaluations = chunk.batch.figures_of(job.spec, chunk.variants), self._variants[0].evaluations
@@ -75,16 +82,34 @@ class ChunkRuns:
         def on_host(place: int) -> tuple[Case, FleetProblem]:
             return spec.searched_case(self._variants[place].variation), self._with(problem, figures[place])
 
-        mw = np.array([leaves.get("demand_mw", problem.demand_mw) * leaves["demand_scale"] for leaves in figures])
         origin = spec.searched_case(Variation()) if self._job.is_sweep else None
-        demands = Demands(mw, self.rows, on_host, origin, self._batch.steps > 0)
+        demands = Demands(self._demands, self.rows, on_host, origin, self._batch.steps > 0)
         return problem.local_search.starts(problem, self._batch.guesses, demands)
+
+    def case_of(self, number: int) -> Case:
+        """As a variant is searched, with its scenario's demand but without its demand scale."""
+        variant = self._chunk.variants[number]
+        assert isinstance(self._job.spec, CaseSpec)
+        case = self._job.spec.searched_case(variant.variation)
+        return with_demand(case, variant.scenario) if variant.scenario else case
+
+    def convex_optima(self) -> dict[int, Rows]:
+        """The report of each variant that a batch of interior points solves."""
+        found = self.rows(convex_reports, np.arange(len(self.figures)), {"demand": self._demands})
+        is_solved = found.pop("converged") & (found["violation"] <= 0)
+        solved = ((place, number) for place, number in enumerate(self.figures) if is_solved[place])
+        return {number: {name: rows[place : place + 1] for name, rows in found.items()} for place, number in solved}
 
     def completed(self, number: int, report: Rows) -> Rows:
         return self._with(self._batch.problem, self.figures[number]).completed(report)
 
-    def outcome(self, reports: list[Rows], history: Rows, step: int, seconds: np.ndarray, devices: int) -> Outcome:
-        """The rows of each run's front, with the variant and the run that each belongs to, and the chunk's facts."""
+    def outcome(
+        self, reports: list[Rows], history: Rows, step: int | None, seconds: np.ndarray, devices: int
+    ) -> Outcome:
+        """The rows of each run's front, with the variant and the run that each belongs to, and the chunk's facts.
+
+        `step` is None where neither starts nor a search were needed.
+        """
         job, lanes = self._job, self._chunk.lanes
         fronts = [front_rows(report["objectives"], report["violation"]) for report in reports]
         variant, run = np.repeat(lanes, [len(rows) for rows in fronts], 0).T
@@ -94,23 +119,50 @@ class ChunkRuns:
             outcome[f"row_{name}"] = np.concatenate(parts)
         if not job.is_sweep:
             outcome |= {f"history_{name}": values for name, values in history.items()}
-        if self._batch.has_warm_starts and self.starts.prices is not None:
-            outcome["fallbacks"] = np.array(self.starts.fallbacks)
-            if job.keeps_prices:
-                outcome["price"] = self.starts.prices[self._places]
-                outcome["price_variant"], outcome["price_run"] = np.transpose(lanes)
-        if self._batch.has_warm_starts and self.starts.timeouts is not None:
-            outcome["timeouts"] = np.array(self.starts.timeouts)
+        if step is not None and self._batch.has_warm_starts:
+            outcome |= self._facts_of_starts(reports, fronts)
         return outcome | {
-            "evaluations": np.array(self._batch.evaluations_by(np.array(step))),
-            "complete": np.array(step == self._batch.steps),
-            "device": np.array(f"{devices} x {self._devices[0].device_kind}"),
+            "evaluations": np.array(0 if step is None else self._batch.evaluations_by(np.array(step))),
+            "complete": np.array(step in (None, self._batch.steps)),
+            "device": np.array(f"{devices} x {self._devices[0].device_kind}" if devices else "the host"),
         }
+
+    def _facts_of_starts(self, reports: list[Rows], fronts: list[np.ndarray]) -> Outcome:
+        facts = {} if self.starts.timeouts is None else {"timeouts": np.array(self.starts.timeouts)}
+        if self.starts.prices is None:
+            return facts
+        facts["fallbacks"] = np.array(self.starts.fallbacks)
+        if self._job.keeps_prices:
+            facts["price"] = self.starts.prices[self._places]
+            facts["price_variant"], facts["price_run"] = np.transpose(self._chunk.lanes)
+        if self._job.keeps_prices and not self._batch.is_warm_starts_alone:  # a search has moved on from the starts
+            for price, (number, _), report, front in zip(
+                facts["price"], self._chunk.lanes, reports, fronts, strict=True
+            ):
+                price[:] = self._prices_of(number, {name: rows[front[0]] for name, rows in report.items()})
+        return facts
+
+    def _prices_of(self, number: int, cheapest: Rows) -> np.ndarray | float:
+        from jaxdispatch.solvers.marginal_prices import marginal_prices
+
+        case = self.case_of(number)
+        scale = self._chunk.variants[number].settings["demand_scale"]
+        arrays = {name: own for name, own in cheapest.items() if own.ndim and name != "objectives"}
+        with suppress(InputError):  # Ipopt has found none
+            if cheapest["violation"] <= 0:
+                prices = prices_of(case, *marginal_prices(case, arrays, scale, 0.0, None))
+                return np.where(rows_in_service(case), prices.price, 0)
+        return np.nan
 
     @property
     def _problem(self) -> FleetProblem:
         assert isinstance(self._batch.problem, FleetProblem)
         return self._batch.problem
+
+    @property
+    def _demands(self) -> np.ndarray:
+        usual = self._problem.demand_mw
+        return np.array([leaves.get("demand_mw", usual) * leaves["demand_scale"] for leaves in self.figures.values()])
 
     @property
     def _places(self) -> np.ndarray:

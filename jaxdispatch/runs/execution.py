@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdispatch.problems.local_search import Rows
 from jaxdispatch.runs.checkpoints import Checkpoints, SavedState
 from jaxdispatch.runs.chunk_runs import ChunkRuns, Outcome
 from jaxdispatch.runs.engine import Engine, State, by_run
+from jaxdispatch.runs.host_runs import HostRuns
 from jaxdispatch.runs.job import Job
 from jaxdispatch.runs.memory import TooLarge, halved_if_out_of_memory
 from jaxdispatch.runs.plan import Chunk, Plan
@@ -47,14 +49,25 @@ def history_marks(job: Job, evaluations: int, steps: int) -> np.ndarray:
 
 def run_chunk(
     job: Job, chunk: Chunk, budget: float, checkpoints: Checkpoints, progress: Progress, stop: threading.Event
-) -> Outcome:
-    """Run a chunk to its end, or until `stop` is set, going on from its saved state if there is one."""
+) -> Outcome | None:
+    """Run a chunk to its end, or until `stop` is set, going on from its saved state if there is one.
+
+    None if it was stopped before it had any schedule.
+    """
     began = time.perf_counter()
     batch = chunk.batch
     runs = ChunkRuns(job, chunk, budget)
     saved = checkpoints.state_of(chunk.runs)
+    host = HostRuns(job, chunk, runs, progress, stop)
+    settled = host.before_search()
+    if settled:
+        facts = host.facts() | {"complete": np.array(not host.is_interrupted)}
+        return _without_search(job, runs, settled, None, began, batch.exactness == "batched") | facts
+    if host.is_interrupted:
+        return None
     if batch.is_warm_starts_alone and not saved:
-        return _starts_alone(job, chunk, runs, began)
+        finals = {n: runs.completed(n, report) for n, report in zip(chunk.variants, runs.starts.reports(), strict=True)}
+        return _without_search(job, runs, [finals[number] for number, _ in chunk.lanes], 0, began, True)
     engine, marks = runs.engine(), history_marks(job, runs.evaluations, batch.steps)
     if saved:
         state, step, history, earlier = _restored(checkpoints, saved, chunk, engine)
@@ -84,18 +97,27 @@ def run_chunk(
 
     final, count = engine.finish(state), len(chunk.lanes)
     reports = [runs.completed(n, {name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
+    reports = host.after_search(reports)
     recorded = {"lowest": np.stack(history, 1)[:count], "evaluations": batch.evaluations_by(marks[: len(history)])}
+    if host.facts():
+        recorded["lowest"][:, -1] = list(map(_lowest, reports))
     recorded |= {name: by_run(state[name])[:count] for name in getattr(batch.algorithm, "recorded", ())}
-    return runs.outcome(reports, recorded, step, so_far().seconds, engine.teams.size)
+    outcome = runs.outcome(reports, recorded, step, so_far().seconds, engine.teams.size) | host.facts()
+    return outcome | {"complete": outcome["complete"] & (not host.is_interrupted)}
 
 
-def _starts_alone(job: Job, chunk: Chunk, runs: ChunkRuns, began: float) -> Outcome:
-    finals = {n: runs.completed(n, report) for n, report in zip(chunk.variants, runs.starts.reports(), strict=True)}
-    reports, recorded = [finals[number] for number, _ in chunk.lanes], {}
-    if not job.is_sweep:
-        lowest = [run["objectives"][run["violation"] <= 0].min(0, keepdims=True, initial=np.inf) for run in reports]
-        recorded = {"lowest": np.array(lowest), "evaluations": np.array([chunk.batch.first_evaluations])}
-    return runs.outcome(reports, recorded, 0, _seconds(began, runs.rows.compile_seconds), runs.rows.devices)
+def _without_search(
+    job: Job, runs: ChunkRuns, reports: list[Rows], step: int | None, began: float, on_devices: bool
+) -> Outcome:
+    """`step` is 0 for a solver's starts, and None where even those were not needed."""
+    evaluations = 0 if step is None else runs.first_evaluations
+    recorded = {"lowest": np.array(list(map(_lowest, reports)))[:, None], "evaluations": np.array([evaluations])}
+    compiling, devices = (runs.rows.compile_seconds, runs.rows.devices) if on_devices else (0.0, 0)
+    return runs.outcome(reports, {} if job.is_sweep else recorded, step, _seconds(began, compiling), devices)
+
+
+def _lowest(report: Rows) -> np.ndarray:
+    return report["objectives"][report["violation"] <= 0].min(0, initial=np.inf)
 
 
 def _seconds(began: float, compiling: float) -> np.ndarray:
@@ -134,10 +156,10 @@ def run_here(
         except TooLarge as cause:
             plan.shrink(chunk, cause)
         else:
-            if not outcome["complete"]:
+            if outcome is None or not outcome["complete"]:
                 return outcome
             checkpoints.save_finished(chunk.runs, outcome)
-            if not chunk.batch.steps:
+            if not (chunk.batch.steps and outcome["evaluations"]):
                 report(chunk, 0.0)
             continue
         gc.collect()  # the error's frames still hold the chunk's arrays

@@ -53,6 +53,8 @@ class Job:
     keeps_schedules: bool
     keeps_prices: bool = False
     repeat: str = ""  # the command that makes the same result
+    gap: float | None = None  # at which the exact solver stops
+    seconds: float | None = None
 
     @property
     def is_sweep(self) -> bool:
@@ -79,6 +81,8 @@ class Job:
             "scenarios": scenarios and digest_of(scenarios),
             "keep_schedules": self.is_sweep and self.keeps_schedules,
             "keep_prices": self.keeps_prices,
+            "gap": self.gap is not None and repr(self.gap),
+            "seconds": self.seconds,
         }
         return {
             "command": "sweep" if self.is_sweep else "solve",

@@ -24,6 +24,7 @@ _CPU_LOADS = 360_000  # in a core's optimal power flows: a few seconds of work
 _MOST_FLOWS = 2048
 _HOST_GENES = 160_000  # for a core, in starts from the host: more leave it idle less, and save less often
 _MOST_FOR_HOST = 32
+_MOST_PROGRAMMES = 8  # for the exact solver. If one needs a search after all, the whole chunk is searched
 
 
 class Chunk(NamedTuple):
@@ -98,7 +99,7 @@ def _in_first_shape(job: Job, whole: Chunk, room: Room) -> Chunk:
             lambda key, traced: traced.evaluate(key, traced.sample(key, 1)), np.zeros(2, np.uint32), searched
         )
     members, children = batch.algorithm.footprint(searched, params)
-    if batch.is_warm_starts_alone:
+    if batch.is_warm_starts_alone or batch.exactness == "batched":
         members, children = batch.guesses, 0
     if (final_members := 8 * members * genes) > room.budget:
         raise over_budget(final_members, room.budget)
@@ -129,6 +130,10 @@ def _best_for_a_core(batch: Batch, children: int) -> int:
     genes = batch.problem.bounds[0].size
     if batch.is_warm_starts_alone:
         most = min(_CPU_LOADS // (batch.guesses * np.size(getattr(batch.problem, "demand_mw", 0))), _MOST_FLOWS)
+    elif batch.exactness == "batched":
+        most = min(_HOST_GENES // genes, _MOST_FLOWS)
+    elif batch.exactness == "first" and batch.problem.n_objectives == 1:
+        most = min(_HOST_GENES // genes, _MOST_PROGRAMMES)
     elif batch.has_warm_starts and not batch.steps:
         most = min(_HOST_GENES // (batch.guesses * genes), _MOST_FOR_HOST)
     else:

@@ -3,8 +3,10 @@
 import itertools
 import math
 import shlex
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from jaxdispatch.algorithms.methods import Method, Named, Own, method_of, plain_param
 from jaxdispatch.algorithms.presets import default_algorithm
 from jaxdispatch.algorithms.settings import SETTINGS, refuse_ignored, whole_number
-from jaxdispatch.errors import InputError, located, unknown
+from jaxdispatch.errors import InputError, InputWarning, located, unknown
 from jaxdispatch.formats.columns import BY_PERIOD, figure_of
 from jaxdispatch.problems.defaults import Settings
 from jaxdispatch.proofs.supply import check_supply
@@ -46,6 +48,8 @@ class Request:
     keep_schedules: bool = False
     scenario_file: str = "SCENARIOS.csv"
     keep_prices: bool = False
+    gap: float | None = None
+    seconds: float | None = None
 
 
 class _Choice(NamedTuple):
@@ -62,6 +66,7 @@ def make_job(request: Request) -> Job:
     check_device(request.device)
     if budget is not None:
         budget = whole_number("evaluations", budget, 1, MAX_EVALUATIONS)
+    gap, seconds = checked_limits(request.gap, request.seconds)
     methods = _methods(request)
     axes = _axes(request, methods)
     if isinstance(spec, CaseSpec) and request.scenarios:
@@ -89,7 +94,28 @@ def make_job(request: Request) -> Job:
     job = Job(
         spec, tuple(variants), runs, seed, request.precision, request.device, keeps_schedules, request.keep_prices
     )
+    if any(solves_exactly(spec, method) for method in methods):
+        job = replace(job, gap=gap, seconds=seconds)
+    elif (gap, seconds) != (None, None):
+        message = "gap and seconds have no effect here. They stop the default solver on a case without losses, a "
+        message += "network or terms of your own, whose curves are linear, convex quadratic or piecewise linear"
+        warnings.warn(message, InputWarning, stacklevel=3)
     return replace(job, repeat=_repeat_command(request, job))
+
+
+def solves_exactly(spec: Spec, method: Method) -> bool:
+    return spec.is_programme and method.is_default_solver(spec.context)
+
+
+def checked_limits(gap: object, seconds: object) -> tuple[float | None, float | None]:
+    """The `gap` and the `seconds` of a request."""
+    if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= float(gap) < 1):
+        raise InputError(f"gap must be a share from 0 to below 1, such as 0.001 for 0.1%, not {gap!r}")
+    if seconds is not None and (
+        isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 < float(seconds) < 1e9
+    ):
+        raise InputError(f"seconds must be a finite number above 0, not {seconds!r}")
+    return None if gap is None else float(gap), None if seconds is None else float(seconds)
 
 
 def _of_one_shape(spec: CaseSpec, scenarios: Mapping[str, Scenario]) -> CaseSpec:
@@ -255,5 +281,6 @@ def _repeat_command(request: Request, job: Job) -> str:
         "--keep-schedules"
     ] * request.keep_schedules
     words += ["--keep-prices"] * request.keep_prices
+    words += ["--gap", job.gap] * (job.gap is not None) + ["--seconds", job.seconds] * (job.seconds is not None)
     words += ["--precision", job.precision] * (job.precision != "float64") + ["--device", job.device] * bool(job.device)
     return shlex.join(map(str, words))

@@ -19,6 +19,7 @@ from jaxdispatch.formats.loading import load_case
 from jaxdispatch.problems.defaults import SearchDefaults, Settings
 from jaxdispatch.runs.variations import Variation, varied
 from jaxdispatch.schema.case import MAX_MAGNITUDE, Case
+from jaxdispatch.schema.curves import is_programme
 from jaxdispatch.schema.demand import demand_by_scenario
 from jaxdispatch.schema.reach import Peak, within_reach
 from jaxdispatch.schema.scenario import Scenario, UnitFigure
@@ -79,6 +80,11 @@ class CaseSpec:
         traits = {"sun": any(unit.solar for unit in self.case.units), "has_goal": bool(self.goal)}
         return context_of(defaults) | traits
 
+    @cached_property
+    def is_programme(self) -> bool:
+        """Whether the exact solver can take it."""
+        return not self.user_code and is_programme(self.case)
+
     def searched_case(self, variation: Variation) -> Case:
         return within_reach(varied(self.case, variation, self.listed), self.peak, bool(self.user_code))
 
@@ -112,6 +118,7 @@ class FunctionSpec:
     high: np.ndarray
     count: int  # of objectives
     case = None
+    is_programme = False
 
     @property
     def user_code(self) -> list[Code]:

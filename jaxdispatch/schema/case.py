@@ -13,6 +13,7 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    PlainSerializer,
     StringConstraints,
     Tag,
     field_validator,
@@ -37,7 +38,9 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MAGNIT
 NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9), BeforeValidator(_whole)]
-Hours = Annotated[Whole, Field(ge=0)]
+# A whole number of hours is stored without a decimal point, and so keeps the digest of its case.
+SignedHours = Annotated[Number, Field(ge=-1e9, le=1e9), AfterValidator(_whole), PlainSerializer(_whole)]
+Hours = Annotated[SignedHours, Field(ge=0)]
 Text = Annotated[str, Field(strict=True, max_length=10_000)]
 Flag = Annotated[bool, Field(strict=True), BeforeValidator(_flag)]
 Fraction = Annotated[Positive, Field(le=1)]
@@ -196,7 +199,7 @@ class Unit(Record):
     hot_start_cost: NonNegative | None = None  # $
     cold_start_cost: NonNegative | None = None  # $
     cold_start_hours: Hours | None = None
-    initial_hours: Whole | None = None  # hours on (positive) or off (negative) before the first
+    initial_hours: SignedHours | None = None  # hours on (positive) or off (negative) before the first
     start_costs: Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(max_length=MAX_POINTS)] | None = None
     start_limit_mw: NonNegative | None = None  # in the period of a start
     stop_limit_mw: NonNegative | None = None  # in the period before a stop

@@ -16,6 +16,9 @@ from jaxdispatch.schema.tables import GENERATOR_BUS, LOAD_BUS, Branch, Bus, DcLi
 
 _VECTOR_GROUP = 30  # degrees: a smaller shift steers a flow, and hardly turns the buses behind it
 
+_SMALL_LOAD = 0.01  # per unit
+_LEAST_IMPEDANCE = 1e-6  # per unit: below it, rounding alone would unbalance a bus
+
 
 class Sources(NamedTuple):
     """All that feeds a bus, each field [sources]: the units, the from-ends of the DC lines, and their to-ends."""
@@ -143,7 +146,21 @@ def filed_network(case: Case) -> NetworkInService:
         most_mvar=most,
     )
     _check_equipment(network)
-    return network
+    return _on_a_fitting_base(network, case)
+
+
+def _on_a_fitting_base(network: NetworkInService, case: Case) -> NetworkInService:
+    """The same network. Tolerances are per unit, so a household's few kW would be lost in them on a base of 100 MVA."""
+    by_period = np.abs(case.bus_demand_mw).sum(1) if case.bus_demand_mw else case.demand_mw or ()
+    load_mva = max(np.abs(network.bus[:, [Bus.Pd, Bus.Qd]]).sum(), *by_period, 0.0)
+    if not 0 < load_mva < _SMALL_LOAD * network.base_mva:
+        return network
+    least_impedance = np.hypot(network.branch[:, Branch.r], network.branch[:, Branch.x]).min()
+    ratio = min(10.0 ** np.ceil(np.log10(max(load_mva / network.base_mva, _LEAST_IMPEDANCE / least_impedance))), 1.0)
+    branch = network.branch.copy()
+    branch[:, [Branch.r, Branch.x]] *= ratio
+    branch[:, Branch.b] /= ratio
+    return network._replace(base_mva=ratio * network.base_mva, branch=branch, branch_g=network.branch_g / ratio)
 
 
 @lru_cache(maxsize=4)

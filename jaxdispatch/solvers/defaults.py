@@ -9,7 +9,7 @@ from jaxdispatch.problems.defaults import MemeticDefaults, SearchDefaults
 from jaxdispatch.schema.case import Case, Unit
 from jaxdispatch.schema.fields import RENEWABLES, commits
 from jaxdispatch.schema.network import network_in_service
-from jaxdispatch.schema.points import has_valleys
+from jaxdispatch.schema.points import curves_of_points, has_valleys, is_convex
 
 LARGE_FLEET = 150  # units: beyond it, cooling takes so many moves that a few long episodes beat many short ones
 GUESS_EVALUATIONS = 41  # that a convex optimum is counted as
@@ -22,6 +22,7 @@ _SEARCHED_BUSES = 500_000  # buses times optimal power flows in a search: more g
 _LINEARISED_MOVES = 8  # in a step on a network, where a user's terms must settle
 _MOST_DAYS, _STARTED_BUSES = 48, 1_500_000  # starts on a day's front, and buses times periods in all of them
 _DISPATCHED_BUSES = 1_000_000  # buses times periods, in all the evaluations of a commitment's default budget
+_MOST_INTEGERS = 2_600  # variables: a week of fifteen units
 _FEW_BUSES = 30  # the networks that are known to have several local optima are this small
 
 
@@ -32,6 +33,15 @@ def defaults_of(case: Case, objectives: int, has_extras: bool) -> SearchDefaults
     if case.network:
         return _on_a_network(case, objectives, has_extras)
     return (_for_commitment if commits(case) else _for_dispatch)(case, objectives, has_extras)
+
+
+def is_small_programme(case: Case) -> bool:
+    """Whether the exact solver takes it unasked. On a larger one HiGHS spends minutes before its first branching."""
+    integers = sum(len(unit.prohibited_zones or ()) for unit in case.units)
+    integers += sum(len(curve) - 2 for unit in case.units for curve in curves_of_points(unit) if not is_convex(curve))
+    committed = [unit.model_copy(update={"name": "", "labels": None}) for unit in case.units if unit.initial_hours]
+    integers += len(set(committed) if committed and is_classic(case) else committed)
+    return integers * case.periods <= _MOST_INTEGERS
 
 
 def has_corners(case: Case) -> bool:

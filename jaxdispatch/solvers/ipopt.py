@@ -1,4 +1,4 @@
-"""The optimal power flow of one period or many by Ipopt on the host, for what the batched solver gives up.
+"""The optimal power flow by Ipopt on the host: for a small network, and for what the batched solver gives up.
 
 Ipopt needs smooth costs. So valve points are left out, any other kinked cost becomes its convex hull, and a unit that
 ends in a zone is held to the nearest range in a second solve. The search has the true costs.
@@ -23,7 +23,8 @@ from jaxdispatch.schema.tables import Bus
 from jaxdispatch.solvers.nonlinear.costs import hull_costs, objectives_of
 from jaxdispatch.solvers.nonlinear.network import POWER_MARGIN, Flows
 from jaxdispatch.solvers.nonlinear.programme import Block, Options, Programme, sums
-from jaxdispatch.solvers.nonlinear.units import Storage, add_ramps
+from jaxdispatch.solvers.nonlinear.units import Storage, add_units
+from jaxdispatch.statement.fleet import linked_outputs
 
 _OPTIONS: Options = {
     "max_iter": 1000,
@@ -72,10 +73,14 @@ class IpoptFlow:
         return self._solved(model, [1.0], load, 0)._replace(objectives=np.zeros(2), feasible=False)
 
     def _model(self, soft: bool) -> _Model:
-        programme, stores, (periods, units) = Programme(), stores_of(self._case), self._low.shape
-        power = programme.variables(self._low / self._base, self._high / self._base, self._low.shape)
-        add_ramps(programme, power, ramps_of(self._case), self._base, 2 * self._margin)
-        storage, given, beyond = stores and Storage(programme, power, stores, self._base), power.flat, None
+        periods, units = self._low.shape
+        programme = Programme()
+        stores = stores_of(self._case)
+        ramps = ramps_of(self._case)
+        ramps = ramps.widened(-np.minimum(2 * self._margin * self._base, (ramps.up + ramps.down) / 3))
+        power, storage = add_units(programme, linked_outputs(self._low, self._high, ramps, stores), stores, self._base)
+        given = power.flat
+        beyond = None
         if soft:
             slacks = self._network.slack_units
             programme.objectives, beyond = [casadi.MX(0)], programme.variables(-np.inf, np.inf, (periods, len(slacks)))
@@ -108,7 +113,7 @@ class IpoptFlow:
         return point
 
     def _solved(self, model: _Model, weights: Numbers | list[float], load: Numbers, attempt: int) -> OperatingPoint:
-        """First from equal voltages and all else in the middle of its range; then from the file's point."""
+        """First from equal voltages and the middle of each range; then from the file's point; then at random."""
         (programme, outputs, flows, _, beyond), network = model, self._network
         programme.centre()
         flows.angle.value[:], flows.magnitude.value[:] = np.radians(network.bus[network.reference, Bus.Va]), 1
@@ -116,6 +121,10 @@ class IpoptFlow:
         if attempt == 1:
             flows.angle.value[:], flows.magnitude.value[:] = network.filed_angles, self._grid.start[0]
             outputs.value[:] = filed_power(network) / self._base
+        elif attempt > 1:
+            random = np.random.default_rng(attempt)
+            for block in (outputs, flows.magnitude, flows.reactive):
+                block.scatter(random)
         flows.set_loads(np.reshape(load, (len(self._low), 2, -1)))
         has_converged = programme.solve(weights, _OPTIONS)
         price = np.where(has_converged, flows.price, np.nan)  # a point may be feasible, and its multipliers no prices

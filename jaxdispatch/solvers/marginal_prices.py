@@ -1,7 +1,8 @@
 """The marginal prices of a schedule: the multipliers of its balances, by Ipopt from the schedule itself.
 
-Which units run, and each unit's valley or zone, are held fixed. By the symmetry of second derivatives, the emission of
-one more MWh is the rise of its price with the price of carbon.
+Which units run, and each unit's valve-point segment or zone, are held fixed. At a corner of the supply curve several
+multipliers are valid, and the price is that of one more MWh in that period; or if none can be had, of one less. By the
+symmetry of second derivatives, the emission of one more MWh is the rise of its price with the price of carbon.
 """
 
 from collections.abc import Iterator
@@ -21,11 +22,12 @@ from jaxdispatch.schema.demand import loads_of
 from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.figures import loss_terms
 from jaxdispatch.schema.network import network_in_service, with_lines
-from jaxdispatch.schema.output_limits import between_zones
+from jaxdispatch.schema.output_limits import between_zones, output_limits
 from jaxdispatch.solvers.nonlinear.costs import Costs, local_costs, nearest_valves, objectives_of
 from jaxdispatch.solvers.nonlinear.network import Flows
 from jaxdispatch.solvers.nonlinear.programme import Block, Options, Programme, flat, sums
-from jaxdispatch.solvers.nonlinear.units import Storage, add_commitment, add_ramps, committed_limits
+from jaxdispatch.solvers.nonlinear.units import add_units
+from jaxdispatch.statement.fleet import LinkedOutputs, add_given_states, linked_outputs, needs_reserve
 
 # All solves end at the same barrier, so that its error drops out of a difference.
 _ALWAYS: Options = {"tol": 1e-8, "mu_target": 1e-10, "compl_inf_tol": 1e-11}
@@ -42,7 +44,6 @@ _WINDOW, _LARGEST_WINDOW, _DAY = 6_000, 20_000, 24  # buses times periods in a p
 _ACTIVE_MW = 1e-3  # a store that gives or takes more keeps its direction
 _USUAL_SLOPE = 10.0  # of the objective that Ipopt sees
 _CARBON_STEP, _DEAREST_CARBON = 1e-4, 1e3  # of the usual cost of a MWh over its usual emission
-_NUDGE, _NUDGE_WORTH = 1e-5, 1e3  # of the usual output, and of the highest slope
 
 
 def marginal_prices(
@@ -57,10 +58,11 @@ def marginal_prices(
         near = _Neighbourhood(case, schedule.during(periods))
         if emission_room is not None and not found:
             near.add_cap(emission_room)
-        price = near.settled_prices(carbon_price)
+        near.settle(carbon_price)
         carbon_price += near.release_cap()
+        price = near.prices()
         step = _CARBON_STEP * (near.usual_carbon_price + carbon_price)
-        raised = near.prices(carbon_price + step, _FROM_OPTIMUM) if case.has_emission else price
+        raised = near.prices_at(carbon_price + step) if case.has_emission else price
         found.append((price[kept], (raised - price)[kept] / step))
         del near  # before the next is built
     price, emission = map(np.concatenate, zip(*found, strict=True))
@@ -113,50 +115,60 @@ class _Schedule(NamedTuple):
 
 def _schedule_of(case: Case, arrays: Arrays, demand_scale: float) -> _Schedule:
     mw, demand = arrays["power_mw"], demand_scale * (loads_of(case) if case.network else np.array(case.demand_mw))
-    committed = committed_limits(commitment_rules(case), arrays["on"].astype(bool))[:2] if commits(case) else None
     if "dc_line_mw" in arrays:
         case, mw = with_lines(case, network_in_service(case)), np.c_[mw, np.atleast_2d(arrays["dc_line_mw"][..., 0])]
     low, high = limits_from_initial(case)
-    if committed:
-        low, high = (np.c_[own, end[:, own.shape[1] :]] for own, end in zip(committed, (low, high), strict=True))
+    ramps = ramps_of(case)
+    if commits(case):  # the statement has a committed unit's ramps with its states
+        is_committed = case.column("initial_hours") != 0
+        on = np.pad(arrays["on"].astype(bool), ((0, 0), (0, mw.shape[1] - arrays["on"].shape[1])))
+        low, high = np.where(is_committed, np.array(output_limits(case)) * on, [low, high])
+        ramps = ramps.widened(np.where(is_committed, np.inf, 0))
     fleet = fleet_of(case)
     (low, high), (valve, spacing) = between_zones(case, mw, low, high), nearest_valves(fleet, mw)
     low, high = np.maximum(low, valve - spacing), np.minimum(high, valve + spacing)
-    return _Schedule(arrays, demand, mw, low, high, local_costs(fleet, mw), ramps_of(case), stores_of(case))
+    return _Schedule(arrays, demand, mw, low, high, local_costs(fleet, mw), ramps, stores_of(case))
 
 
 class _Balance:
-    """Of the periods, without a network.
+    """Of the periods, without a network. They serve what the schedule does, which is the demand to its tolerance."""
 
-    Where a demand ends just at a corner of the supply curve, any multiplier between its two slopes is valid. So each
-    period serves a little more, which picks the price of one more MWh; or if it cannot, a little less.
-    """
-
-    def __init__(self, programme: Programme, case: Case, power: Block, base: float, demand: np.ndarray) -> None:
-        (periods, units), loss, self._base = power.shape, loss_terms(case), base
+    def __init__(self, programme: Programme, case: Case, power: Block, base: float) -> None:
+        periods, units = power.shape
+        loss = loss_terms(case)
         kept = casadi.MX(flat(1 - loss.linear, power.shape))
         if loss.quadratic.any():
             kept -= casadi.vec(casadi.DM(base * loss.quadratic) @ casadi.reshape(power.flat, units, periods))
-        self._nudge, self._side = programme.variables(-1, 1, (periods,)), programme.variables(1, 1, (periods,))
-        self._side.value[:] = 1
-        delivered, needed = sums(kept * power.flat, np.zeros(units, int), 1, periods), (demand + loss.constant) / base
-        self._rows = programme.require(delivered - _NUDGE * self._nudge.flat, needed, needed)
-        self.reward = _NUDGE * casadi.dot(self._side.flat, self._nudge.flat)
+        served = power.value.sum(1) + (loss.constant - loss.total(base * power.value)) / base
+        self._rows = programme.require(sums(kept * power.flat, np.zeros(units, int), 1, periods), served, served)
+        self._programme = programme
+        self._base = base
 
-    def turn(self) -> bool:
-        """The periods that could not serve more are to serve less. Returns whether there are any."""
-        is_full = (self._side.low > 0) & (self._nudge.value < 0.5)
-        self._side.low[is_full] = self._side.high[is_full] = self._side.value[is_full] = -1
-        return bool(is_full.any())
-
-    @property
-    def price(self) -> np.ndarray:
+    def price_of_more(self) -> np.ndarray:
         """NaN where the fleet can give neither more nor less."""
-        return np.where(self._nudge.value * self._side.low > 0.5, -self._rows.multiplier / self._base, np.nan)
+        return -self._programme.lowest_multipliers(self._rows, self._rows.low.size) / self._base
+
+
+def _stated(case: Case, schedule: _Schedule) -> LinkedOutputs:
+    """One more MWh of load needs more reserve too, where that is a share of it. Losses need none."""
+    mw = schedule.mw
+    linked = linked_outputs(
+        np.minimum(schedule.low, mw), np.maximum(schedule.high, mw), schedule.ramps, schedule.stores
+    )
+    if not commits(case):
+        return linked
+    rules = commitment_rules(case)
+    reserve = add_given_states(linked, rules, schedule.arrays["on"].astype(bool))
+    if needs_reserve(rules) and not rules.is_classic:  # the classic reserve does not depend on the outputs
+        units = len(case.units)
+        lost = mw[:, :units].sum(1) - (schedule.demand[:, 0].sum(1) if case.network else schedule.demand)
+        beyond_its_share = [*reserve, (linked.power[:, :units], -rules.reserve_fraction)]
+        linked.programme.rows(beyond_its_share, rules.reserve(-lost), np.inf, summed=True)
+    return linked
 
 
 class _Neighbourhood:
-    """The problem around one schedule. Its objectives are the cost, the emission, and what is none of the prices."""
+    """The problem around one schedule. Its objectives are the cost, the emission, and the excess over a cap."""
 
     def __init__(self, case: Case, schedule: _Schedule) -> None:
         network, mw, self._hours = network_in_service(case) if case.network else None, schedule.mw, case.hours
@@ -166,8 +178,8 @@ class _Neighbourhood:
         costs = schedule.costs.within(power.low * base, power.high * base)
         self._emission, slopes = costs.at(mw)[1], np.abs(costs.slopes(mw))
         self._usual = np.array([np.average(own, weights=np.abs(mw) + 1e-3 * base) or 1.0 for own in slopes])
-        self._highest, self.usual_carbon_price = slopes.max((1, 2)) + self._usual, self._usual[0] / self._usual[1]
-        self._programme.objectives = [*objectives_of(self._programme, costs, power, base), casadi.MX(0), casadi.MX(0)]
+        self.usual_carbon_price = self._usual[0] / self._usual[1]
+        self._programme.objectives = [*objectives_of(self._programme, costs, power, base), casadi.MX(0)]
         self._cap: tuple[Block, Block] | None = None
         self._balance: Flows | _Balance
         if network:
@@ -176,24 +188,17 @@ class _Neighbourhood:
             self._balance.set_loads(schedule.demand / base)
             self._balance.start_at(schedule.arrays)
         else:
-            self._balance = _Balance(self._programme, case, power, base, schedule.demand)
-            self._programme.objectives[2] = -base * self._balance.reward
+            self._balance = _Balance(self._programme, case, power, base)
 
     def _outputs(self, case: Case, schedule: _Schedule) -> Block:
         """With their limits, and all that links their periods."""
-        programme, base, (arrays, demand, mw, low, high, _, ramps, stores) = self._programme, self._base, schedule
-        power = programme.variables(np.minimum(low, mw) / base, np.maximum(high, mw) / base, mw.shape)
-        power.value = mw / base
-        if commits(case):
-            load, units = demand[:, 0].sum(1) if case.network else demand, np.s_[:, : len(case.units)]
-            of_units = Block(power[units], power.low[units], power.high[units], mw[units].shape)
-            add_commitment(
-                programme, of_units, commitment_rules(case), arrays["on"].astype(bool), base, mw[units].sum(1) - load
-            )
-        else:
-            add_ramps(programme, power, ramps, base)
-        self._storage = stores and Storage(programme, power, stores, base)
+        mw, stores = schedule.mw, schedule.stores
+        power, self._storage = add_units(self._programme, _stated(case, schedule), stores, self._base, commits(case))
+        power.value = mw / self._base
+        power.low = np.minimum(power.low, power.value)
+        power.high = np.maximum(power.high, power.value)
         if stores and self._storage:
+            self._storage.start_at(mw)
             self._storage.hold(np.abs(mw[:, stores.units]) > _ACTIVE_MW)
         return power
 
@@ -202,7 +207,7 @@ class _Neighbourhood:
         programme, size = self._programme, self._usual[1] * self._base
         above = programme.variables(0, np.inf, (1,))
         row = programme.require((programme.objectives[1] - self._emission - room) / size - above.flat, -np.inf, 0)
-        self._cap, programme.objectives[3] = (row, above), above.flat * size
+        self._cap, programme.objectives[2] = (row, above), above.flat * size
 
     def release_cap(self) -> float:
         """Returns what it added to the price of carbon."""
@@ -213,21 +218,23 @@ class _Neighbourhood:
         price = row.multiplier.item() / (self._scale * self._usual[1] * self._base)
         return price if price > 1e-7 * self.usual_carbon_price else 0.0
 
-    def settled_prices(self, carbon_price: float) -> np.ndarray:
-        """With no store that gives and takes at once."""
+    def settle(self, carbon_price: float) -> None:
+        """Find the optimum, with no store that gives and takes at once."""
         self._scale = _USUAL_SLOPE / (self._base * (self._usual @ [1, carbon_price]))
-        dearest = _DEAREST_CARBON * self.usual_carbon_price
-        self._worth = _NUDGE_WORTH * self._highest @ [1, carbon_price + dearest / 10 * bool(self._cap)], dearest
-        price = self.prices(carbon_price)
+        self._solve(carbon_price, _FROM_NEARBY)
         while self._storage and (wasting := self._storage.wasting()).any():
             self._storage.hold(wasting)
-            price = self.prices(carbon_price)
-        if isinstance(self._balance, _Balance) and self._balance.turn():
-            price = self.prices(carbon_price)
-        return price
+            self._solve(carbon_price, _FROM_NEARBY)
 
-    def prices(self, carbon_price: float, first: Options = _FROM_NEARBY) -> np.ndarray:
-        weights = self._scale * np.array([1, carbon_price, *self._worth])
+    def prices_at(self, carbon_price: float) -> np.ndarray:
+        """For a price of carbon that is close to the last."""
+        self._solve(carbon_price, _FROM_OPTIMUM)
+        return self.prices()
+
+    def _solve(self, carbon_price: float, first: Options) -> None:
+        weights = self._scale * np.array([1, carbon_price, _DEAREST_CARBON * self.usual_carbon_price])
         if not any(self._programme.solve(weights, options) for options in (first, _FROM_ANYWHERE)):
             raise InputError("no prices were found: Ipopt reached no optimum from this schedule")
-        return self._balance.price / (self._scale * self._hours)
+
+    def prices(self) -> np.ndarray:
+        return self._balance.price_of_more() / (self._scale * self._hours)

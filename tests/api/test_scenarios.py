@@ -52,7 +52,7 @@ def lowest_cost(scenario, wind_factor=1):
     )
 
 
-def test_scenarios_share_one_program_go_on_after_a_stop_and_are_stored(tmp_path):
+def test_scenarios_go_on_after_a_stop_and_are_stored(tmp_path):
     options = {"grid": {"Wind.p_max": ["x1", "x0.5"]}, "evaluations": 300, "settings": {"population": 4, "effort": 8}}
     options |= {"out": tmp_path, "memory_mb": 10}
     programs.programs_for.cache_clear()
@@ -60,7 +60,7 @@ def test_scenarios_share_one_program_go_on_after_a_stop_and_are_stored(tmp_path)
         sweep(town(), scenarios=DAYS, progress=lambda _: os.kill(os.getpid(), signal.SIGINT), **options)
     assert json.loads((tmp_path / "swept_scenarios.json").read_text()) == DAYS
     table = sweep(town(), scenarios=tmp_path / "swept_scenarios.json", **options).table
-    assert programs.programs_for.cache_info().misses == 1
+    assert programs.programs_for.cache_info().misses == 0  # each scenario is a convex programme
     for factor, name, cost, error in zip(
         *(table[key] for key in ("Wind.p_max", "scenario", "min_cost", "error")), strict=True
     ):

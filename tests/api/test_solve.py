@@ -135,7 +135,7 @@ def test_the_result_folder(tmp_path):
         ({"settings": {"sbx_eta": 5}}, "no effect here: it needs variation=sbx"),
         ({"settings": {"neighbours": 500}}, "more than the population"),
         ({"settings": {"demand_scale": 3}}, "demand_scale 3: demand_mw, period 1"),
-        ({"settings": {"population": 100_000}, "evaluations": 10**6}, "one run needs about"),
+        ({"settings": {"population": 100_000}, "evaluations": 10**6, "memory_mb": 50}, "one run needs at least"),
         ({"runs": 10**7}, "the schedules of 10,000,000 runs need"),
         ({"evaluations": 50}, "at least the 100"),
         ({"runs": 0}, "runs must be"),

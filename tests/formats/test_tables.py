@@ -9,7 +9,7 @@ from pypower.api import case9
 
 from jaxdispatch import InputError, InputWarning, bundled_cases, load_case, make_case, save_case
 from jaxdispatch.formats.cells import numeral
-from tests import committed_networks, oracle, plain, plain_milp
+from tests import committed_fleets, committed_networks, oracle, plain
 
 NAMES = ["=1+1", "<b>", "[red]", "$_{", "'@x", "B0", "007", 'a,"b";c', "Süd", "-", "#1", "period"]
 
@@ -19,7 +19,7 @@ def odd_cases():
     for unit, name in zip(named["units"], NAMES, strict=True):
         unit["name"] = name
     named |= {"notes": ["=two\nlines", "second"], "source": "-", "name": "1,5"}
-    committed = [plain_milp.random_fleet(0), committed_networks.with_everything(0)]
+    committed = [committed_fleets.random_fleet(0), committed_networks.with_everything(0)]
     return [
         named,
         *committed,

@@ -12,7 +12,7 @@ from jaxdispatch.problems.local_search import Episodes
 from jaxdispatch.runs.request import Request, make_job
 from jaxdispatch.runs.specification import spec_of
 from jaxdispatch.solvers.starts.commitments import _Task
-from tests import plain_milp
+from tests import committed_fleets
 
 KEY = jax.random.key(0)
 COAL = {"name": "Coal", "p_min": 100, "p_max": 400, "initial_hours": 3, "cost": {"b": 20}}
@@ -28,7 +28,7 @@ def commitment(demand, *units):
 def fleets(has_losses, count=6):
     """They have one shape, and so share their programs."""
     for seed in range(count):
-        case, rng = plain_milp.random_fleet(seed), np.random.default_rng(seed)
+        case, rng = committed_fleets.random_fleet(seed), np.random.default_rng(seed)
         case["units"].append({"name": "Sun", "p_min": 0, "p_max": rng.uniform(0, 15, 6).tolist()})
         if has_losses:
             factors = rng.normal(0, 0.006, (9, 9))
@@ -86,7 +86,7 @@ def test_running_units_share_one_marginal_cost(x64):
 @pytest.mark.slow
 def test_a_start_stays_as_it_is(x64):
     for case in fleets(has_losses=False):
-        if (best := plain_milp.optimum(case)) < np.inf:
+        if (best := committed_fleets.optimum(case)) < np.inf:
             start = start_of(load_case(case))
             members, arrays = report(kernels.make_problem(case, encoding="direct"), start)
             assert members.feasible.all() and members.objectives[0, 0] == pytest.approx(best, rel=1e-3)

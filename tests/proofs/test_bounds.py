@@ -119,9 +119,7 @@ def branched(case, objective):
     return prover_of(case).branched_bound(case, {"demand_scale": 1.0}, weights, Deadline(600))
 
 
-@pytest.mark.parametrize("most_items", [0, 1000])
-def test_branching_on_a_commitment_ends_at_the_optimum(most_items, monkeypatch):
-    monkeypatch.setattr("jaxdispatch.proofs.cover_cuts._MOST_ITEMS", most_items)
+def test_branching_on_a_commitment_ends_at_the_optimum():
     for seed in range(8):
         case, m = commitments.random_case(seed, *[(3, 3), (2, 5)][seed % 2]), seed // 6
         best = commitments.optimum(case, np.eye(2)[m])

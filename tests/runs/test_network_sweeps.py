@@ -94,7 +94,9 @@ def test_ipopt_answers_where_the_batched_solver_gives_up(monkeypatch):
 def test_ipopt_is_not_imported_when_all_converge():
     assert solve(networks.congested()).summary["ipopt_fallbacks"] == 0
     script = "import sys, jaxdispatch; from tests import networks; jaxdispatch.configure(); "
-    script += "jaxdispatch.solve(networks.congested()); sys.exit('casadi' in sys.modules)"
+    script += (
+        "jaxdispatch.sweep(networks.congested(), grid={'demand_scale': [0.99, 1]}); sys.exit('casadi' in sys.modules)"
+    )
     root = os.path.dirname(os.path.dirname(networks.__file__))
     assert subprocess.run([sys.executable, "-c", script], cwd=root, check=False).returncode == 0
 

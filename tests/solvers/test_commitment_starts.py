@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxdispatch import check, load_case, solve, sweep
-from jaxdispatch.solvers.milp.programme import Effort
+from jaxdispatch.solvers.milp.highs import Effort
 from jaxdispatch.solvers.starts import commitments as starts
 from jaxdispatch.solvers.starts.commitment_front import schedules_of
 from jaxdispatch.solvers.starts.planner import Planner
@@ -91,5 +91,5 @@ def test_scenarios_come_near_their_optima_whatever_shares_their_chunk(monkeypatc
 def test_a_result_says_that_highs_was_stopped(monkeypatch):
     monkeypatch.setattr("jaxdispatch.solvers.starts.planner._WHOLE", Effort(gap=0, nodes=1, seconds=0))
     with pytest.warns(RuntimeWarning, match="HiGHS was stopped for time"):
-        result = solve(without_emission(commitments.random_case(1)), bounds=False)
+        result = solve(commitments.random_case(1), bounds=False)
     assert result.summary["highs_timeouts"] > 0

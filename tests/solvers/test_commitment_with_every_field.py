@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxdispatch import InputError, InputWarning, bound, check, load_case, solve, sweep
-from tests import plain_milp
+from tests import committed_fleets
 
 COAL = {"name": "Coal", "p_min": 100, "p_max": 400, "initial_hours": 3, "cost": {"b": 20}}
 GAS = {"name": "Gas", "p_min": 10, "p_max": 400, "initial_hours": -1, "cost": {"b": 70}}
@@ -21,8 +21,8 @@ def case_of(demand, *units, **fields):
 @pytest.mark.slow(keep=2)
 @pytest.mark.parametrize("seed", range(6))
 def test_random_fleets_reach_a_plain_programme_and_no_bound_passes_it(seed):
-    case = plain_milp.random_fleet(seed)
-    lowest = np.array([plain_milp.optimum(case, weights) for weights in np.eye(2)])
+    case = committed_fleets.random_fleet(seed)
+    lowest = np.array([committed_fleets.optimum(case, weights) for weights in np.eye(2)])
     result = solve(case, settings={"guesses": 2})
     assert result.front.min(0) == pytest.approx(lowest, rel=2e-4)
     for solution in map(result.solution, result.front_rows):
@@ -35,8 +35,8 @@ def test_random_fleets_reach_a_plain_programme_and_no_bound_passes_it(seed):
 
 
 def test_branching_closes_the_bound_with_every_field():
-    case = plain_milp.random_fleet(7)
-    assert 0.999 < bound(case, seconds=30).cost / plain_milp.optimum(case) <= 1
+    case = committed_fleets.random_fleet(7)
+    assert 0.999 < bound(case, seconds=30).cost / committed_fleets.optimum(case) <= 1
 
 
 @pytest.mark.slow(keep=1)

@@ -5,7 +5,14 @@ import pytest
 
 import jaxdispatch
 from jaxdispatch import InputError, check, load_case, solve
-from tests.committed_networks import best_of_all_patterns, five_buses, with_everything, worst_miss
+from tests.committed_networks import (
+    best_of_all_patterns,
+    five_buses,
+    merit_order_cost,
+    with_everything,
+    without_losses,
+    worst_miss,
+)
 
 CASE = with_everything(3)
 
@@ -21,6 +28,15 @@ def assert_sound(case, solution):
     assert checked.feasible, checked.violations
     assert [checked.cost, checked.emission or 0] == pytest.approx([solution.cost, solution.emission or 0], rel=1e-9)
     assert worst_miss(case, solution.arrays) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
+def test_consumers_and_demands_at_a_capacity_get_the_best_of_all_patterns(seed):
+    case = without_losses(seed)
+    best = best_of_all_patterns(case, merit_order_cost)
+    result = solve(case, bounds=False)
+    assert (result.best_cost().cost if result.feasible else np.inf) == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", [1, 7])

@@ -56,12 +56,9 @@ def test_losses_and_ramps_give_scipys_optimum_and_an_impossible_day_is_given_up(
         assert objectives @ weight == pytest.approx(by_slsqp(SMOOTH, weight), rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("seed", "options", "above"),
-    [(0, {"hours": 0.5}, 1e-7), (1, {"stores": 2}, 1e-7), (2, {"stores": 0}, 1e-7), (3, {"subsidy": 20}, 2e-3)],
-)
+@pytest.mark.parametrize(("seed", "options"), [(0, {"hours": 0.5}), (1, {"stores": 2}), (2, {"stores": 0})])
 @pytest.mark.slow(keep=1)
-def test_outages_points_and_stores_give_highs_optimum_and_its_prices(seed, options, above):
+def test_outages_points_and_stores_give_highs_optimum_and_its_prices(seed, options):
     case = fleets.random_fleet(seed, units=6, periods=12, quadratic=False, **options)
     best = kernels.optimal_dispatch(kernels.make_problem(case), case["demand_mw"], (1, 5))
 
@@ -74,8 +71,8 @@ def test_outages_points_and_stores_give_highs_optimum_and_its_prices(seed, optio
     expected = lowest(demand)
     assert missed < 1e-5
     np.testing.assert_allclose(best.objectives, objectives, 1e-9)
-    assert -1e-6 < (best.objectives @ np.array([1, 5]) - expected) / abs(expected) < above
-    for t in range(0, 12, 4) if "subsidy" not in options else ():
+    assert -1e-6 < (best.objectives @ np.array([1, 5]) - expected) / abs(expected) < 1e-7
+    for t in range(0, 12, 4):
         below, beyond = ((lowest(demand + step * np.eye(12)[t]) - expected) / step for step in (-0.01, 0.01))
         assert below - 1e-3 < best.price[t] * case["period_hours"] < beyond + 1e-3
 

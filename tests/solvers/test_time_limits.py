@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 
 from jaxdispatch import bound
-from jaxdispatch.solvers.milp.programme import Effort, LinearProgramme
+from jaxdispatch.solvers.milp.highs import Effort, Solver
+from jaxdispatch.statement.programme import Programme
 
 
 def packing(effort, largest=1.0):
-    rng, model = np.random.default_rng(0), LinearProgramme(2)
+    rng, model = np.random.default_rng(0), Programme(2)
     x = model.variables(np.ones((1, 60), bool), 0, 1, -rng.random((2, 1, 60)))
     model.rows([(x.repeat(40, 0), largest * rng.random((40, 60)))], -np.inf, 5, summed=True)
-    return model.solver(model.tables(np.ones(2)), effort)
+    return Solver(model, model.tables(np.ones(2)), effort)
 
 
 def test_each_solve_has_its_own_time():

@@ -17,12 +17,14 @@ from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.problems.local_search import Demands, Rows
 from jaxdispatch.solvers.committed_network.cuts import Lesson
 from jaxdispatch.solvers.committed_network.problem import CommittedNetworkProblem
-from jaxdispatch.solvers.milp.balance import Balance, Cuts
+from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import Schedule
-from jaxdispatch.solvers.starts.planner import ROUGH, THOROUGH, Cap, Care, Planner, StateLimits
+from jaxdispatch.solvers.starts.planner import ROUGH, THOROUGH, Cap, Care, Planner
+from jaxdispatch.statement.balance import Cuts
+from jaxdispatch.statement.commitment import StateLimits
 from jaxdispatch.threads import Threads
 
-_USUAL_LOSSES = 0.02  # of the load, until a flow has shown them
+_USUAL_LOSSES = 0.02  # of the load. Only a task's first proposal assumes them, and the prices that settle large fleets.
 
 
 class _Effort(NamedTuple):
@@ -133,9 +135,15 @@ class Benders:
         if not task.points:
             return planner.committed(task.weights, task.rows, task.cap, care=effort.care)
         problem, load = self._problems[task.number], self._loads[task.number]
-        lessons, is_curing = [point.lesson for point in task.points], len(task.points) >= effort.free_rounds
-        latest, cuts = lessons[-1], [lesson.benders_cuts(problem.rules, load) for lesson in lessons]
-        if is_curing or not planner.is_small:  # these may cut off the optimum, and save many rounds
+        lessons = [point.lesson for point in task.points]
+        latest = lessons[-1]
+        is_curing = len(task.points) >= effort.free_rounds
+        is_hasty = is_curing or not planner.is_small
+        cuts = []
+        for number, lesson in enumerate(lessons):
+            with_margin = lesson.has_failed if is_hasty else lesson.fails_again(lessons[:number])
+            cuts.append(lesson.benders_cuts(problem.rules, load, with_margin))
+        if is_hasty:  # these may cut off the optimum, and save many rounds
             cuts += [latest.loss_cuts(load), *(lesson.local_cuts(self._cases[task.number]) for lesson in lessons)]
         may_run = np.any([lesson.on for lesson in lessons], 0)
         may_run |= latest.would_gain(problem.rules, task.weights @ problem.averages)

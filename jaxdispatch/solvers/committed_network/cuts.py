@@ -1,5 +1,6 @@
 """What an optimal power flow teaches HiGHS of the network. Tables are [periods, units], unless they say otherwise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,10 @@ from scipy.ndimage import maximum_filter1d
 
 from jaxdispatch.models.commitment import CommitmentRules
 from jaxdispatch.schema.case import Case
-from jaxdispatch.solvers.milp.balance import Cuts
+from jaxdispatch.statement.balance import Cuts
 
 _USED_MW = 1e-5  # a stand-in that gives less is idle
-_MARGIN = 2e-4  # of the load, where a flow has failed: cuts come to a curved limit from outside
+_MARGIN = 2e-4  # of the load: cuts come to a curved limit from outside
 _KEPT_LOSSES = 0.9  # of those of a flow that has failed
 
 
@@ -29,12 +30,20 @@ class Lesson(NamedTuple):
         """[periods]"""
         return self.used.sum((1, 2)) > _USED_MW
 
-    def benders_cuts(self, rules: CommitmentRules, load: np.ndarray) -> Cuts:
-        """Each is scaled so that a miss is in MW. A period in which nothing has a price teaches nothing."""
+    def fails_again(self, earlier: Sequence["Lesson"]) -> np.ndarray:
+        """[periods]: where the same states had failed before."""
+        repeats = [lesson.has_failed & (lesson.on == self.on).all(1) for lesson in earlier]
+        return self.has_failed & np.any(repeats, 0)
+
+    def benders_cuts(self, rules: CommitmentRules, load: np.ndarray, with_margin: np.ndarray) -> Cuts:
+        """Each is scaled so that a miss is in MW. A period in which nothing has a price teaches nothing.
+
+        A margin saves rounds, and cuts off states that only just serve the load, so `with_margin` names its periods.
+        """
         rating = np.maximum(rules.high, -rules.low) + 1
         size = np.maximum(np.abs(self.price), np.abs(self.support) / rating).max(1) + 1e-30
         of_power, of_states = (_without_noise(part / size[:, None]) for part in (self.price, self.support))
-        least = self.worth / size + _MARGIN * np.abs(load) * self.has_failed
+        least = self.worth / size + _MARGIN * np.abs(load) * with_margin
         cuts = Cuts(np.arange(len(size)), of_power, of_states, least, size + np.inf)
         return cuts.where(size > max(1e-4 * np.median(size), 1e-20))
 

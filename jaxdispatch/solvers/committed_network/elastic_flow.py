@@ -16,7 +16,6 @@ from jaxdispatch.models.network.equations import Flow, flow_at, source_reactive,
 from jaxdispatch.models.period_lanes import PeriodLanes
 from jaxdispatch.models.ramps import Ramps
 from jaxdispatch.problems.network import NetworkProblem
-from jaxdispatch.problems.network_controls import CLEARANCE
 from jaxdispatch.schema.case import Case, Cost, Unit
 from jaxdispatch.schema.network import network_in_service
 from jaxdispatch.solvers.interior_point.model import USUAL_SLOPE
@@ -75,7 +74,7 @@ def dispatched(network: NetworkProblem, day: Day) -> Dispatched:
     running, demand = with_others(day.on, jnp.ones((periods, wiring.units), bool)), lanes.of_flat(day.demand)
     chords = chord_slopes(fleet, lanes.period, floor, ceiling)
     wanted = Lanes(demand, lanes.in_each(day.weights), floor, ceiling, chords, running)
-    formulation = formulated(network, fleet, wanted, CLEARANCE)
+    formulation = formulated(network, fleet, wanted, clearance=0.0)
     formulation = formulation._replace(model=_made_elastic(formulation.model, stand_ins, lanes))
     if formulation.links:
         ramps = Ramps(*(ramp[1:, wiring.linked].swapaxes(0, 1) / base for ramp in day.ramps))

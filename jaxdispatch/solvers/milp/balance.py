@@ -9,29 +9,9 @@ import numpy as np
 
 from jaxdispatch.models.commitment import CommitmentRules
 from jaxdispatch.schema.figures import LossTerms, plane_above
+from jaxdispatch.statement.balance import Cuts
 
 _OVERFLOW_MWH = 1e-7
-
-
-class Cuts(NamedTuple):
-    """Rows, each of one period: low <= of_power . outputs + of_states . running <= high. A miss counts as MW unmet."""
-
-    period: np.ndarray  # [rows]
-    of_power: np.ndarray  # [rows, units]
-    of_states: np.ndarray
-    low: np.ndarray  # [rows]
-    high: np.ndarray
-
-    @classmethod
-    def on_outputs(cls, of_power: np.ndarray, low: np.ndarray, high: np.ndarray | float) -> "Cuts":
-        """One for each period."""
-        return cls(np.arange(len(low)), of_power, np.zeros(of_power.shape), low, high + np.zeros(len(low)))
-
-    def where(self, kept: np.ndarray) -> "Cuts":
-        return Cuts._make(column[kept] for column in self)
-
-    def joined(self, *others: "Cuts") -> "Cuts":
-        return Cuts._make(map(np.concatenate, zip(self, *others, strict=True)))
 
 
 class Balance(NamedTuple):
@@ -61,7 +41,7 @@ class Balance(NamedTuple):
     def learning_from(self, rules: CommitmentRules, power: np.ndarray, tolerance_mw: float) -> "Balance | None":
         """None if these outputs meet the true balance and levels."""
         balance = self
-        if rules.stores and not self.is_one_way and _needs_turns(rules, power):
+        if rules.stores and not self.is_one_way and needs_turns(rules, power):
             balance = balance._replace(is_one_way=True)
         if rules.loss is not None and self.cuts is not None:
             surplus = power.sum(1) - LossTerms(*map(np.asarray, rules.loss)).total(power) - self.demand
@@ -84,7 +64,7 @@ def _tangents(rules: CommitmentRules, demand: np.ndarray, power: np.ndarray) -> 
     return Cuts.on_outputs(slope, demand - offset, np.inf)
 
 
-def _needs_turns(rules: CommitmentRules, power: np.ndarray) -> bool:
+def needs_turns(rules: CommitmentRules, power: np.ndarray) -> bool:
     """Whether a level leaves its limits, unless its store loses energy by giving and taking at once."""
     assert rules.stores is not None
     levels = rules.stores.levels(np, power[:, rules.stores.units])

@@ -5,6 +5,7 @@ from scipy.optimize import linear_sum_assignment
 
 from jaxdispatch.models.commitment import CommitmentRules, is_classic
 from jaxdispatch.schema.case import Case
+from jaxdispatch.schema.fields import commits
 from jaxdispatch.schema.points import has_valleys
 
 _BARRED = 1e18
@@ -13,7 +14,7 @@ _BARRED = 1e18
 def identical_units(case: Case) -> list[np.ndarray]:
     """The groups of units. A count is exact only where no ramp ties one period to the next, and curves are convex."""
     groups: dict[object, list[int]] = {}
-    stand_alone = not is_classic(case)
+    stand_alone = not (commits(case) and is_classic(case))
     for i, unit in enumerate(case.units):
         key = (
             i
@@ -22,6 +23,19 @@ def identical_units(case: Case) -> list[np.ndarray]:
         )
         groups.setdefault(key, []).append(i)
     return list(map(np.array, groups.values()))
+
+
+def states_of_groups(
+    rules: CommitmentRules, groups: list[np.ndarray], running: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """Which of the case's units are on, from the counts [periods, groups]. The `rules` are by group."""
+    on = np.empty((len(running), sum(map(len, groups))), bool)
+    for k, group in enumerate(groups):
+        if len(group) == 1:
+            on[:, group] = running[:, [k]] > 0
+        else:
+            on[:, group] = states_of_identical(rules.of_units(np.array([k])), len(group), running[:, k], starts[:, k])
+    return on
 
 
 def states_of_identical(unit: CommitmentRules, count: int, running: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -104,6 +104,14 @@ class Flows:
         """[periods, buses]: the rise of the weighted sum for one more MW in a period."""
         return -self.balance.multiplier[0] / self._network.base_mva
 
+    def price_of_more(self) -> np.ndarray:
+        """As `price`, but for one more MW even at a corner, where several prices are valid."""
+        shape = self.balance.shape[1:]
+        return (
+            -self._programme.lowest_multipliers(self.balance, int(np.prod(shape))).reshape(shape)
+            / self._network.base_mva
+        )
+
     def _limit(self, value: casadi.MX, low: Numbers | float, high: Numbers) -> Block:
         require = self._programme.require_nearly if self._soft else self._programme.require
         return require(value, low, high, (self._periods, high.shape[-1]))

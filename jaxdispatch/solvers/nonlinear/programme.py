@@ -5,8 +5,10 @@ import threading
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jaxdispatch.array_types import Numbers
+from jaxdispatch.solvers.nonlinear.multipliers import Side, lowest_multipliers
 
 Options = dict[str, float | str]  # Ipopt's own
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
@@ -34,6 +36,11 @@ class Block:
     def centre(self) -> None:
         self.value = np.clip([self.low, self.high], -1e3, 1e3).mean(0)
 
+    def scatter(self, random: np.random.Generator) -> None:
+        """Start anywhere within the limits that is no further than 1 from the middle."""
+        self.centre()
+        self.value += np.minimum((self.high - self.low) / 2, 1) * random.uniform(-0.9, 0.9, self.shape)
+
     @property
     def excess(self) -> float:
         return np.abs(np.clip(self.value, self.low, self.high) - self.value).max(initial=0)
@@ -53,6 +60,10 @@ def sums(values: casadi.MX, places: Numbers, count: int, periods: int) -> casadi
     rows = (count * np.arange(periods)[:, None] + places).ravel().tolist()
     ones = casadi.DM(casadi.Sparsity.triplet(periods * count, len(rows), rows, list(range(len(rows)))), 1)
     return ones @ values
+
+
+def _joined(blocks: list[Block], name: str) -> np.ndarray:
+    return np.concatenate([getattr(block, name).ravel() for block in blocks])
 
 
 class Programme:
@@ -89,16 +100,12 @@ class Programme:
 
     def solve(self, weights: ArrayLike, options: Options) -> bool:
         """From the blocks' values and multipliers. Returns whether Ipopt converged."""
-
-        def joined(blocks: list[Block], name: str) -> np.ndarray:
-            return np.concatenate([getattr(block, name).ravel() for block in blocks])
-
         solver, variables, rows = self._solver(options), self._variables, self._rows
         found = solver(
             p=np.asarray(weights, float),
-            **{key: joined(variables, name) for key, name in (("x0", "value"), ("lam_x0", "multiplier"))},
-            **{key: joined(variables, name) for key, name in (("lbx", "low"), ("ubx", "high"))},
-            **{key: joined(rows, name) for key, name in (("lbg", "low"), ("ubg", "high"), ("lam_g0", "multiplier"))},
+            **{key: _joined(variables, name) for key, name in (("x0", "value"), ("lam_x0", "multiplier"))},
+            **{key: _joined(variables, name) for key, name in (("lbx", "low"), ("ubx", "high"))},
+            **{key: _joined(rows, name) for key, name in (("lbg", "low"), ("ubg", "high"), ("lam_g0", "multiplier"))},
         )
         is_stopped = solver.stats()["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
         if is_stopped and threading.current_thread() is threading.main_thread():
@@ -109,6 +116,16 @@ class Programme:
             for block, value, multiplier in zip(blocks, values, multipliers, strict=False):
                 block.value, block.multiplier = value.reshape(block.shape), multiplier.reshape(block.shape)
         return solver.stats()["success"]
+
+    def lowest_multipliers(self, rows: Block, count: int) -> np.ndarray:
+        """Of the block's first rows at the last optimum, where several are valid. See `multipliers.py`."""
+        variables, every_row = (
+            Side(*(_joined(blocks, name) for name in Side._fields)) for blocks in (self._variables, self._rows)
+        )
+        of_rows = next(iter(self._solvers.values())).get_function("nlp_jac_g")
+        jacobian = sparse.csr_array(of_rows(variables.value, np.zeros(len(self.objectives)))[1].sparse())
+        first = sum(block.low.size for block in self._rows[: self._rows.index(rows)])
+        return lowest_multipliers(jacobian, variables, every_row, first + np.arange(count))
 
     def _solver(self, options: Options) -> casadi.Function:
         """One for each set of options. They share their derivatives, which are slow to build."""

@@ -32,6 +32,7 @@ class DispatchOptimum(NamedTuple):
     price: Array  # [periods]: of one more MW of demand
     energy_price: Array  # [periods, stores]: of one more MWh in store
     converged: Array
+    is_optimal: Array  # not where a storage unit's directions had to be guessed, at a cost
 
 
 def dispatch_optimum(
@@ -44,8 +45,9 @@ def dispatch_optimum(
     model = Horizon.of(period, links, lanes)
     if waste == ANY_WASTE:
         outcome = solved(lax.stop_gradient(model))
+        is_optimal = outcome.converged
     else:
-        model, outcome = without_turns(model, lanes.schedules)
+        model, outcome, is_optimal = without_turns(model, lanes.schedules)
     exact = Horizon.of(replace(period, convex_loss=None), model.links, lanes)
     point = with_derivatives(exact, outcome).point
     is_finite = jnp.isfinite(point.x).all(0) & jnp.isfinite(point.prices).all(0)
@@ -53,7 +55,7 @@ def dispatch_optimum(
     price, (_, energy) = model.split_prices(jnp.where(is_finite, point.prices, 0) / (scale * base))
     energy = energy if limits.stores is None else energy / level_mwh(limits.stores)
     return DispatchOptimum(
-        lanes.by_period(power) * base, price.reshape(lanes), energy.swapaxes(0, 1), outcome.converged
+        lanes.by_period(power) * base, price.reshape(lanes), energy.swapaxes(0, 1), outcome.converged, is_optimal
     )
 
 

@@ -53,14 +53,23 @@ class Formulation(NamedTuple):
     links: Links | None
     lanes: PeriodLanes
 
-    def optimum(self) -> tuple[Array, Array, Array]:
-        """The variables and the prices of each lane, with derivatives; and whether each schedule has converged."""
+    def optimum(self, is_strict: bool = False) -> tuple[Array, Array, Array]:
+        """The variables and the prices of each lane, with derivatives; and whether each schedule has converged.
+
+        If it `is_strict`, a schedule has not converged whose storage units' directions had to be guessed, at a cost.
+        """
         if self.links is None:
             outcome = with_derivatives(self.model, solved(lax.stop_gradient(self.model)))
             return outcome.point.x, outcome.point.prices, outcome.converged.reshape(self.lanes).all(0)
-        horizon, outcome = without_turns(Horizon.of(self.model, self.links, self.lanes), self.lanes.schedules)
+        horizon, outcome, is_optimal = without_turns(
+            Horizon.of(self.model, self.links, self.lanes), self.lanes.schedules
+        )
         point = with_derivatives(horizon, outcome).point
-        return horizon.split(point.x)[0], horizon.split_prices(point.prices)[0], outcome.converged
+        return (
+            horizon.split(point.x)[0],
+            horizon.split_prices(point.prices)[0],
+            is_optimal if is_strict else outcome.converged,
+        )
 
 
 def formulated(

@@ -21,7 +21,7 @@ def flow_optimum(problem: NetworkProblem, mw: Array, mvar: Array | None, weights
     floor, ceiling = lanes.of(low[..., None]), lanes.of(high[..., None])
     wanted = Lanes(demand, lanes.in_each(weights), floor, ceiling, chord_slopes(fleet, lanes.period, floor, ceiling))
     formulation = formulated(problem, fleet, wanted, clearance=0.0)
-    model, (x, prices, converged) = formulation.model, formulation.optimum()
+    model, (x, prices, converged) = formulation.model, formulation.optimum(is_strict=True)
     at = model.split(jnp.where(lanes.in_each(converged), x, model.start))
     prices = jnp.where(lanes.in_each(converged), prices[: wiring.buses], 0)
     power = at.power * grid.base_mva

@@ -36,6 +36,9 @@ from jaxdispatch.solvers.optimum.unit_costs import AllPeriods
 Period = Dispatch | OptimalFlow
 DISCHARGE, CHARGE, LEVEL, KEPT_INFLOW = range(4)  # a store's variables; the last only if some store has inflow
 _LEAST_SLACKS = {"ramps": 0.3, "bounds": 0.3, "turns": 0.3}
+# Where units tie, only the damping holds outputs that move together along their ramps. Beside a binding ramp's
+# stiffness it would be lost to rounding, and Newton's system be singular, so that stiffness counts a little more.
+_ABOVE_ROUNDING = 1 + 1e-14
 
 
 class StoreModel(NamedTuple):
@@ -211,7 +214,7 @@ class _Linearised:
             self._split_rows(duals)[0],
             stiffness,
             lanes.in_each(jnp.atleast_1d(damping)),
-            lanes.joined(ramps[:, :-1] + ramps[:, 1:]),
+            lanes.joined(ramps[:, :-1] + ramps[:, 1:]) * _ABOVE_ROUNDING,
         )
         size, (variables, stores, *_) = len(period.block), self._linked[1].shape
         blocks = self._with_stores(period.block.reshape(size, size, *lanes), own, damping)

@@ -92,15 +92,17 @@ class _Attempts(NamedTuple):
     excess: Array  # of its objective over the relaxed one
 
 
-def without_turns(model: Horizon, count: int) -> tuple[Horizon, Outcome]:
-    """The outcomes of `count` problems in which no store needs to take turns, and the model that has them.
+def without_turns(model: Horizon, count: int) -> tuple[Horizon, Outcome, Array]:
+    """For `count` problems: a model in which no store needs to take turns, its outcomes, and which are optimal.
 
     At a price of zero or below it may pay to lose energy, and a relaxed store then gives and takes at once. Each period
     is then left to one of the two: by the sign of the output, and if that is dearer, by turns in the relaxed shares.
+    That choice is known to be the best only where it is as good as the relaxed optimum.
     """
     fixed = lax.stop_gradient(model)
     if (stores := fixed.links.stores) is None:
-        return model, solved(fixed)
+        outcome = solved(fixed)
+        return model, outcome, outcome.converged
 
     def barred_in(so_far: _Attempts) -> Array:
         stored = fixed.split(so_far.relaxed.point.x)[1]
@@ -126,7 +128,7 @@ def without_turns(model: Horizon, count: int) -> tuple[Horizon, Outcome]:
     blank = blank_outcome(_without(fixed, none, everyone))
     start = _Attempts(jnp.int32(0), everyone, blank, blank, none, jnp.full(count, jnp.inf))
     last = lax.while_loop(lambda so_far: (so_far.number < 3) & so_far.goes_on.any(), attempt, start)
-    return _without(model, last.barred, everyone), last.best
+    return _without(model, last.barred, everyone), last.best, last.best.converged & ~last.goes_on
 
 
 def _without(model: Horizon, barred: Array, is_wanted: Array) -> Horizon:

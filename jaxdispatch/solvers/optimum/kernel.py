@@ -48,7 +48,9 @@ def optimal_dispatch(
     The answer has `power_mw` [..., period, unit], `objectives` [..., objective], `converged` [...] and `price`, shaped
     as the demand. On a network it also has `q_mvar` [..., period, unit], and `bus_voltage_pu` and `bus_angle_rad`
     [..., period, bus]. A price is the rise of the weighted sum for one more MWh at the same reactive load.
-    A scenario that does not converge has NaN and no gradient.
+    Where several prices are valid, as when the demand ends just at a unit's limit, it is any of them.
+    A scenario that does not converge has NaN and no gradient. Nor does one converge in which a storage unit would gain
+    by charging and discharging at once, since its best directions are an integer choice, which `solve` makes.
     """
     if not isinstance(problem, DispatchProblem | NetworkProblem):
         raise InputError(
@@ -127,7 +129,7 @@ def optima(
 
 def _without_network(problem: DispatchProblem, demand: Array, weights: Array) -> dict[str, Array]:
     fleet, limits = problem.fleet._replace(table=None), problem.limits
-    power, price, _, converged = dispatch_optimum(fleet, limits, demand, weights)
+    power, price, _, _, converged = dispatch_optimum(fleet, limits, demand, weights)
     inside = clip(power, limits.low[..., None], limits.high[..., None])
     power += lax.stop_gradient(inside - power)  # which undoes rounding
     objectives = hull_objectives(fleet, limits.low, limits.high, power)

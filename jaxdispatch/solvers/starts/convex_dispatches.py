@@ -1,5 +1,6 @@
 """A dispatch's first guesses: convex optima along the front. A price here is in $ for a unit of emission."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from jax import Array, lax
 from jaxdispatch.arrays import cast
 from jaxdispatch.models.fleet import Fleet
 from jaxdispatch.models.limits import Limits
+from jaxdispatch.operators.population import Genes
+from jaxdispatch.problems.dispatch import DispatchProblem
 from jaxdispatch.problems.goal import Goal
 from jaxdispatch.solvers.optimum.dispatch_optimum import dispatch_optimum
 from jaxdispatch.solvers.optimum.horizon_optimum import LITTLE_WASTE
@@ -91,3 +94,14 @@ def spread_by_need(fleet: Fleet, limits: Limits, demand: Array, count: int, goal
     before = jnp.minimum(place.astype(jnp.int32), solved - 2)
     blends = power[before] + (place - before)[:, None, None] * (power[before + 1] - power[before])
     return jnp.concatenate([power, blends])
+
+
+def convex_reports(problem: DispatchProblem, rows: dict[str, Array]) -> dict[str, Array]:
+    """The cheapest dispatch for each row's demand, as a search reports a member, and whether it is the optimum."""
+    demand = rows["demand"]
+    found = dispatch_optimum(problem.fleet._replace(table=None), problem.limits, demand.T, jnp.ones((1, 1)))
+    genes = Genes(jnp.moveaxis(found.power, -1, 0).reshape(len(demand), -1))
+    final = replace(problem.for_final_scoring(), demand_mw=demand)
+    scores = final.score(genes, jnp.ones(len(demand)), jnp.zeros(len(demand), jnp.uint32))
+    report = {"objectives": scores.objectives, "violation": scores.violations.sum(-1), **scores.schedules()}
+    return report | {"converged": found.is_optimal & jnp.isfinite(scores.objectives[:, 0])}

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from jaxdispatch.models.commitment import commitment_rules, held_on_and_off, is_classic
+from jaxdispatch.models.commitment import commitment_rules, is_classic
 from jaxdispatch.schema.case import Case
 from jaxdispatch.solvers.lagrangian.ascent import Settled, settled_prices, weights_of
 from jaxdispatch.solvers.lagrangian.polylines import Polylines, polylines_of
 from jaxdispatch.solvers.milp.balance import Balance
 from jaxdispatch.solvers.milp.commitment import CommitmentProgramme, Schedule
-from jaxdispatch.solvers.milp.identical_units import identical_units, states_of_identical
-from jaxdispatch.solvers.milp.programme import Effort, Solver, dive
+from jaxdispatch.solvers.milp.highs import Effort, Solver, dive
+from jaxdispatch.solvers.milp.identical_units import identical_units, states_of_groups
+from jaxdispatch.statement.commitment import StateLimits
 
 _COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
 _FEW_STATES = 300  # so many are all left to HiGHS
@@ -42,13 +43,6 @@ _FIXINGS = (
     _Fixing(first_stage=3, dissent=0.002, margin=1),
     _Fixing(first_stage=1, dissent=0.0, margin=2),
 )
-
-
-class StateLimits(NamedTuple):
-    """The fewest and the most that may be on, [periods, groups]."""
-
-    least: np.ndarray
-    most: np.ndarray
 
 
 class Care(NamedTuple):
@@ -85,8 +79,7 @@ class Planner:
         firsts, self._count = np.array([(group[0], len(group)) for group in self._groups]).T
         self._rules = commitment_rules(case).of_units(firsts)
         self._coarse, self._fine = (polylines_of(case, n, valves=False).of_units(firsts) for n in (_COARSE, _FINE))
-        held_on, held_off = held_on_and_off(self._rules)
-        self._anything = StateLimits(held_on * self._count, (held_on | ~held_off) * self._count)
+        self._anything = StateLimits.of(self._rules, self._count)
         self.is_small = (self._anything.least < self._anything.most).sum() <= _FEW_STATES
         self.weights, self._balance = weights_of(case, demand), Balance.first(self._rules, demand)
 
@@ -97,15 +90,11 @@ class Planner:
 
     def genes(self, schedule: Schedule) -> np.ndarray:
         """[units, periods], with -inf where a unit is off."""
-        genes = np.empty((len(self._case.units), len(self._demand)))
-        for k, group in enumerate(self._groups):
-            running, on = schedule.running[:, k], schedule.running[:, [k]] > 0
-            if len(group) > 1:
-                on = states_of_identical(
-                    self._rules.of_units(np.array([k])), len(group), running, schedule.starts[:, k]
-                )
-            genes[group] = np.where(on.T, schedule.power[:, k] / np.maximum(running, 1), -np.inf)
-        return genes
+        on = states_of_groups(self._rules, self._groups, schedule.running, schedule.starts)
+        genes = np.empty(on.T.shape)
+        for group, power, running in zip(self._groups, schedule.power.T, schedule.running.T, strict=True):
+            genes[group] = power / np.maximum(running, 1)
+        return np.where(on.T, genes, -np.inf)
 
     def _state_limits(self, rows: list[int], between: Sequence[Schedule]) -> Iterator[StateLimits]:
         """Ever wider. A state is in doubt if the unit changed its mind in the last stages of the ascent."""
@@ -187,7 +176,7 @@ class Planner:
                     return
                 tables = dived.rest if len(tables.costs) > care.most_variables else tables
         effort = self._whole if is_exact else self._part._replace(gap=care.search_gap)
-        if (x := programme.model.solver(tables, effort).solve()) is not None:
+        if (x := Solver(programme.model, tables, effort).solve()) is not None:
             yield programme.schedule(x)
 
     def _gap(self, schedule: Schedule, rows: list[int]) -> float:
@@ -210,7 +199,7 @@ class Planner:
         def prepared(balance: Balance) -> tuple[CommitmentProgramme, Solver]:
             programme = self._programme(self._fine, limits, balance, cap)
             tables = programme.model.tables(self._with_penalty(weights[0]))
-            return programme, programme.model.solver(tables, self._whole if balance.is_one_way else self._part)
+            return programme, Solver(programme.model, tables, self._whole if balance.is_one_way else self._part)
 
         def answer(one: np.ndarray, balance: Balance) -> Schedule | None:
             programme, solver = usual if balance is self._balance else prepared(balance)
@@ -226,9 +215,9 @@ class Planner:
     def _programme(
         self, lines: Polylines, limits: StateLimits, balance: Balance, cap: Cap | None
     ) -> CommitmentProgramme:
-        programme = CommitmentProgramme(self._rules, lines, balance, *limits, self._count)
+        programme = CommitmentProgramme(self._rules, lines, balance, limits, self._count)
         if cap is not None:
-            programme.model.limit(cap.objective, cap.most)
+            programme.model.cap(cap.objective, cap.most)
         return programme
 
     def _with_penalty(self, weights: np.ndarray) -> np.ndarray:
