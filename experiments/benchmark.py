@@ -28,6 +28,7 @@ SECTIONS = {
     "rivals": "rivals.quality",
     "rivals-speed": "rivals.speed",
     "default": "default.speed",
+    "programmes": "programmes.beside_the_milp",
     "fleets": "real_fleets.quality",
     "proofs": "proofs.gaps",
     "first-answer": "first_answer.speed",

@@ -73,8 +73,7 @@ def solve_job(job: Job, placement: Placement, bounds: bool) -> Result:
 
     case = job.spec.case
     settings = job.variants[0].settings
-    wants_front = len(job.spec.objective_names) > 1 and not getattr(job.spec, "goal", None)
-    may_need_no_search = exactness_of(job, job.variants[0]) == "first" and not wants_front
+    may_need_no_search = exactness_of(job, job.variants[0]) == "first" and not job.wants_front
 
     def sidework() -> Bounds | None:
         found = bounds_under(case, settings) if bounds and case else None

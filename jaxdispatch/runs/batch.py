@@ -12,6 +12,7 @@ from jaxdispatch.algorithms.base import Algorithm
 from jaxdispatch.array_types import Numbers
 from jaxdispatch.arrays import by_name
 from jaxdispatch.errors import InputError
+from jaxdispatch.models.commitment import is_classic
 from jaxdispatch.problems.base import Searched
 from jaxdispatch.problems.fleet_problem import FleetProblem
 from jaxdispatch.runs.job import Job, Variant
@@ -82,12 +83,17 @@ class Batch:
 
 
 def exactness_of(job: Job, variant: Variant) -> Exactness | None:
-    """A large programme is searched, and then goes to the exact solver only if the user gives a gap or seconds."""
+    """A large programme is searched, and then goes to the exact solver only if the user gives a gap or seconds.
+
+    The search of a classic commitment's front mostly finds its ends, which HiGHS then proves in a tenth of the time.
+    """
     case = job.spec.case
     if case is None or not solves_exactly(job.spec, variant.method):
         return None
     if not is_small_programme(case):
         return None if (job.gap, job.seconds) == (None, None) else "after"
+    if job.wants_front and commits(case) and is_classic(case):
+        return "after"
     is_convex = not commits(case) and not any(map(has_valleys, case.units))
     return "batched" if job.is_sweep and is_convex and not case.has_emission else "first"
 

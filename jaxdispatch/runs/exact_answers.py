@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdispatch.audit.schedule import audit
 from jaxdispatch.problems.local_search import Rows
+from jaxdispatch.results.fronts import front_rows
 from jaxdispatch.schema.case import Case
 from jaxdispatch.schema.companions import companions_of
 from jaxdispatch.schema.fields import commits
@@ -43,6 +44,18 @@ def audited(case: Case, demand_scale: float, arrays: Rows) -> Rows:
 def joined(*reports: Rows | None) -> Rows | None:
     given = [report for report in reports if report]
     return {name: np.concatenate([report[name] for report in given]) for name in given[0]} if given else None
+
+
+def merged(searched: Rows, exact: Rows | None) -> Rows:
+    """The front of both. If it is longer than the search's own could be, it loses the neighbours of its ends."""
+    both = joined(searched, exact)
+    assert both
+    front = front_rows(both["objectives"], both["violation"])
+    room = len(searched["violation"])
+    inner = [row for row in front[1:-1] if row < room]
+    if len(front) > room and inner:
+        front = front[~np.isin(front, [inner[0], inner[-1]][: len(front) - room])]
+    return {name: values[front] for name, values in both.items()}
 
 
 def exact_answer(

@@ -70,11 +70,11 @@ class HostRuns:
             self._solve_exactly(dict(zip(numbers[::-1], reports[::-1], strict=True)))
         if not self._answers and not self._settled:
             return reports
-        from jaxdispatch.runs.exact_answers import joined
+        from jaxdispatch.runs.exact_answers import merged
 
         exact = {number: answer.rows for number, answer in self._answers.items()}
         pairs = zip(numbers, reports, strict=True)
-        return [self._settled.get(number) or joined(report, exact.get(number)) or report for number, report in pairs]
+        return [self._settled.get(number) or merged(report, exact.get(number)) for number, report in pairs]
 
     def facts(self) -> Outcome:
         """For the chunk's outcome: why the exact solver stopped for each variant, and in a `solve` its proof."""
@@ -100,10 +100,9 @@ class HostRuns:
         self._answers = {number: answer for number, answer in answers.items() if answer}
         kept.clear()  # the next chunk can share only this one's last variant
         kept.update(list(self._answers.items())[-1:])
-        wants_front = len(job.spec.objective_names) > 1 and not getattr(job.spec, "goal", None)
         for number, answer in self._answers.items():
             is_final = answer.stopped in ("infeasible", "interrupted") or (
-                answer.stopped != "nodes" and not wants_front
+                answer.stopped != "nodes" and not job.wants_front
             )
             is_sound = answer.rows and (answer.stopped == "infeasible" or (answer.rows["violation"] <= 0).any())
             if answer.rows and is_final and is_sound and known[number] is None:

@@ -60,6 +60,11 @@ class Job:
     def is_sweep(self) -> bool:
         return bool(self.variants[0].label)
 
+    @property
+    def wants_front(self) -> bool:
+        """Not so with one objective, a cap or a carbon price, each of which asks for one schedule."""
+        return len(self.spec.objective_names) > 1 and not getattr(self.spec, "goal", None)
+
     @cached_property
     def methods(self) -> list[Method]:
         return list(dict.fromkeys(variant.method for variant in self.variants))

@@ -87,6 +87,17 @@ def test_the_cleanest_schedule_and_those_for_a_carbon_price_and_a_cap(seed):
     assert front[front[:, 1] <= cap, 0].min() == pytest.approx(cheapest_under(case, cap), rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
+@pytest.mark.slow(keep=1)
+def test_a_whole_front_has_exact_ends(seed):
+    case = mixed_case(seed, with_emission=True)
+    result = solve(case)
+    ends = [plain_milp.solve(weighted(case, *weights))["cost"] for weights in np.eye(2)]
+    assert result.front.min(0) == pytest.approx(ends, rel=1e-4)
+    assert list(result.summary["bounds"].values()) == pytest.approx(ends, rel=2e-4)
+    assert len(result.front) <= 200
+
+
 @pytest.mark.parametrize("name", ["wide_zones_small_store", "negative_prices_lossy_store", "equal_prices_with_ramps"])
 def test_a_sweep_is_as_exact(name):
     case = hard(name)

@@ -55,7 +55,7 @@ class Care(NamedTuple):
     mended_gap: float = 0.0  # likewise: within it, freeing the states around an unmet period is enough
 
 
-THOROUGH = Care(rounding_gap=0.001, search_gap=0.001, most_variables=40_000, wide_gap=0.01)
+THOROUGH = Care(rounding_gap=0.001, search_gap=0.001, most_variables=25_000, wide_gap=0.01)
 QUICK = Care(rounding_gap=0.005, search_gap=0.001, most_variables=0, wide_gap=0.01, mended_gap=0.006)  # in a sweep
 # In a front's gap, where a cap slows HiGHS tenfold:
 ROUGH = Care(rounding_gap=0.015, search_gap=0.015, most_variables=0, wide_gap=np.inf, mended_gap=np.inf)
