@@ -64,6 +64,10 @@ def test_rules_mixed_at_random(seed):
     assert_as_good_as_the_milp(mixed_case(seed))
 
 
+def test_an_optimum_that_ties_with_one_that_wastes_energy():
+    assert_as_good_as_the_milp(mixed_case(12941))
+
+
 @pytest.mark.parametrize("seed", [1000])
 @pytest.mark.parametrize("family", ["zones", "negative_prices", "curves", "commitment"])
 @pytest.mark.slow(keep=2)

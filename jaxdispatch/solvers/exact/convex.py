@@ -66,12 +66,9 @@ def convex_optimum(tables: Tables, squares: Squares, seconds: float) -> ConvexOp
         multipliers[above] += of_above
         multipliers[below] -= of_below
     values = matrix @ x
-    is_cap = (
-        abs(matrix) @ np.isin(np.arange(len(x)), squares.square) > 0
-    )  # which its caller checks, with the true squares
-    if not (
-        np.isfinite(x).all() and ((np.abs(np.clip(values, floor, ceiling) - values) < _ACCEPTED_MISS) | is_cap).all()
-    ):
+    is_met = np.abs(np.clip(values, floor, ceiling) - values) < _ACCEPTED_MISS
+    is_cap = abs(matrix) @ np.isin(np.arange(len(x)), squares.square) > 0  # the caller checks it, with true squares
+    if not (np.isfinite(x).all() and (is_met | is_cap).all()):
         return None
     return ConvexOptimum(x, _lagrangian(tables, squares, curvature, multipliers))
 

@@ -200,7 +200,8 @@ class OuterApproximation:
             fixed = tables.relaxed.with_fixed(integers, x[integers].round())
             found = self._convex_optimum(fixed)
             if found is not None and self._programme.wastes_energy(found):
-                found = self._convex_optimum(fixed.with_fixed(self._programme.idle_sides(found), 0))
+                guide = found if self._programme.wastes_energy(x) else x
+                found = self._convex_optimum(fixed.with_fixed(self._programme.idle_sides(guide), 0))
             if found is not None and self._offer(found, margin):
                 return found
         return None

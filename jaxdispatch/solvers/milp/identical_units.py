@@ -1,7 +1,6 @@
 """Units that are the same in all but name. A programme counts how many of them run, and is spared their symmetry."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from jaxdispatch.models.commitment import CommitmentRules, is_classic
 from jaxdispatch.schema.case import Case
@@ -43,6 +42,8 @@ def states_of_identical(unit: CommitmentRules, count: int, running: np.ndarray, 
 
     Each start is matched with the stop that makes it cheapest, and the unit that has run longest stops first.
     """
+    from scipy.optimize import linear_sum_assignment  # which takes longer to import than a small case to solve
+
     period, was_on = np.arange(len(running)), unit.initial[0] > 0
     started = period.repeat(starts)
     stopped = period.repeat(starts - np.diff(running, prepend=count * was_on))
