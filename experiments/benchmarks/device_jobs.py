@@ -5,6 +5,7 @@ A job's `prepared(device, most)` gives the `Work` for so many of its runs or poi
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -212,15 +213,12 @@ def _repair_gradients(device: str, most: int) -> Work:
     return _on_devices(device, jax.grad(cost), wanted, lambda slopes: Found(most, slopes[:_CHECKED]))
 
 
-def _bounds_of(name: str) -> Callable:
-    def prepare(device: str, most: int) -> Work:
-        def work() -> Callable[[], Found]:
-            bounds = jaxdispatch.bound(_unseen(name), device=device)
-            return lambda: Found(1, np.array(bounds))
+def _bounds(name: str, device: str, most: int) -> Work:
+    def work() -> Callable[[], Found]:
+        bounds = jaxdispatch.bound(_unseen(name), device=device)
+        return lambda: Found(1, np.array(bounds))
 
-        return work
-
-    return prepare
+    return work
 
 
 def _scores(device: str, most: int) -> Work:
@@ -265,8 +263,8 @@ _OTHER_PATHS = {
 }
 JOBS = {
     **HEADLINE,
-    "bounds-deed10": Call("deed10, the bounds", _bounds_of("deed10"), tolerance=1e-3),
-    "bounds-uc100": Call("uc100, the bounds", _bounds_of("uc100"), tolerance=1e-3),
+    "bounds-deed10": Call("deed10, the bounds", partial(_bounds, "deed10"), tolerance=1e-3),
+    "bounds-uc100": Call("uc100, the bounds", partial(_bounds, "uc100"), tolerance=1e-3),
     "scorer": Call("deed10, the scorer on 100,000 members", _scores, 100_000, 100_000),
     **_OTHER_PATHS,
     **{

@@ -35,7 +35,10 @@ Seed = Annotated[int, typer.Option(metavar="S", help="The same seed gives the sa
 Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting; repeatable.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder.  [default: under results/]")]
 Precision = Annotated[str, typer.Option(metavar="float64|float32", help="Of the search; answers are always float64.")]
-Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="[default: a GPU if JAX sees one]")]
+Device = Annotated[
+    str | None,
+    typer.Option(metavar="cpu|gpu", help="[default: a GPU if JAX sees one, but the CPU for a few runs of memetic]"),
+]
 Memory = Annotated[
     float | None, typer.Option(metavar="MB", help="Memory for the runs made at one time.  [default: half of the free]")
 ]

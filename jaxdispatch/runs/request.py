@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import os
 import shlex
+import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,6 +16,7 @@ import numpy as np
 from jaxdispatch.algorithms.methods import Method, Named, Own, method_of, plain_param
 from jaxdispatch.algorithms.presets import default_algorithm
 from jaxdispatch.algorithms.settings import SETTINGS, refuse_ignored, whole_number
+from jaxdispatch.cgroups import usable_cores
 from jaxdispatch.errors import InputError, InputWarning, located, unknown
 from jaxdispatch.formats.columns import BY_PERIOD, figure_of
 from jaxdispatch.problems.defaults import Settings
@@ -100,7 +103,19 @@ def make_job(request: Request) -> Job:
         message = "gap and seconds have no effect here. They stop the default solver on a case without losses, a "
         message += "network or terms of your own, whose curves are linear, convex quadratic or piecewise linear"
         warnings.warn(message, InputWarning, stacklevel=3)
-    return replace(job, repeat=_repeat_command(request, job))
+    job = replace(job, repeat=_repeat_command(request, job))
+    return replace(job, device="cpu") if job.device is None and _is_quicker_on_a_cpu(job) else job
+
+
+def _is_quicker_on_a_cpu(job: Job) -> bool:
+    """A few runs of the default solver end on a CPU before their step is compiled for a GPU.
+
+    JAX's own ways to choose a device count as asking for it, and a user's code may hold arrays that are on one.
+    """
+    jax = sys.modules.get("jax")
+    is_chosen = os.environ.get("JAX_PLATFORMS") or (jax and (jax.config.jax_platforms or jax.config.jax_default_device))
+    is_few = not job.is_sweep and job.runs <= usable_cores()
+    return is_few and job.methods[0].is_default_solver(job.spec.context) and not (is_chosen or job.has_user_code)
 
 
 def solves_exactly(spec: Spec, method: Method) -> bool:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,10 +10,12 @@ import pytest
 
 from jaxdispatch import InputError, Interrupted, bound, scorer, solve, sweep
 from jaxdispatch.platforms import Target
-from jaxdispatch.runs import execution, plan
+from jaxdispatch.runs import execution, plan, request
 from jaxdispatch.runs.checkpoints import Checkpoints
 from jaxdispatch.runs.engine import Engine
 from jaxdispatch.runs.memory import bytes_needed
+from jaxdispatch.runs.request import Request, make_job
+from jaxdispatch.runs.specification import spec_of
 from tests import networks, plain
 from tests.runs.test_recovery import ctrl_c_after
 
@@ -159,3 +162,16 @@ def test_the_command_line_opens_no_gpu_when_asked_for_the_cpu(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cuda")  # which would fail here, if it were opened
     ended = subprocess.run([sys.executable, "-m", "jaxdispatch", "bound", "eed6", "--device=cpu"], capture_output=True)
     assert ended.returncode == 0, ended.stderr
+
+
+def test_a_few_runs_of_the_default_solver_stay_on_the_cpu_unless_a_gpu_is_asked_for(monkeypatch):
+    def device_of(algorithm="memetic", runs=1, device=None, grid=()):
+        return make_job(Request(spec_of("deed5"), algorithm, {}, dict(grid), {}, runs, device=device)).device
+
+    monkeypatch.setattr(request, "sys", SimpleNamespace(modules={}))  # as on the command line, before JAX is loaded
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    assert device_of() == "cpu"
+    assert device_of(device="gpu") == "gpu"
+    assert [device_of("nsga2"), device_of(runs=2_000), device_of(grid={"heat": [0.1, 0.2]})] == [None] * 3
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    assert device_of() is None
