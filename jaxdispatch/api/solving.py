@@ -54,9 +54,8 @@ def solve(
     schedule. `emission_cap` and `carbon_price` spend the search on the schedule that `pick` would choose with them,
     which is then `Result.chosen()`. On a case that is a linear, convex or mixed-integer programme, the default solver
     stops at a proven `gap` (by default 1e-4) or after `seconds`, and `summary["exact"]` says which. With `out`, the
-    result folder is written, a stopped call goes on from its
-    checkpoint, and a finished one is read back. `bounds=False` skips the lower bounds, and `progress` is called with
-    the fraction done.
+    result folder is written, a stopped call goes on from its checkpoint, and a finished one is read back.
+    `bounds=False` skips the lower bounds, and `progress` is called with the fraction done.
     Bad input raises `InputError`; Ctrl-C raises `Interrupted`.
     """
     spec = with_goal(spec_of(case, extra_objectives, extra_constraints), emission_cap, carbon_price)

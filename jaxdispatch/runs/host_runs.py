@@ -101,9 +101,8 @@ class HostRuns:
         kept.clear()  # the next chunk can share only this one's last variant
         kept.update(list(self._answers.items())[-1:])
         for number, answer in self._answers.items():
-            is_final = answer.stopped in ("infeasible", "interrupted") or (
-                answer.stopped != "nodes" and not job.wants_front
-            )
+            needs_no_search = answer.stopped != "nodes" and not job.wants_front
+            is_final = needs_no_search or answer.stopped in ("infeasible", "interrupted")
             is_sound = answer.rows and (answer.stopped == "infeasible" or (answer.rows["violation"] <= 0).any())
             if answer.rows and is_final and is_sound and known[number] is None:
                 self._settled[number] = answer.rows

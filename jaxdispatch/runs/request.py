@@ -124,13 +124,15 @@ def solves_exactly(spec: Spec, method: Method) -> bool:
 
 def checked_limits(gap: object, seconds: object) -> tuple[float | None, float | None]:
     """The `gap` and the `seconds` of a request."""
-    if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= float(gap) < 1):
+
+    def number(given: object) -> float:
+        return float(given) if isinstance(given, Real) and not isinstance(given, bool) else math.nan
+
+    if gap is not None and not 0 <= number(gap) < 1:
         raise InputError(f"gap must be a share from 0 to below 1, such as 0.001 for 0.1%, not {gap!r}")
-    if seconds is not None and (
-        isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 < float(seconds) < 1e9
-    ):
+    if seconds is not None and not 0 < number(seconds) < 1e9:
         raise InputError(f"seconds must be a finite number above 0, not {seconds!r}")
-    return None if gap is None else float(gap), None if seconds is None else float(seconds)
+    return None if gap is None else number(gap), None if seconds is None else number(seconds)
 
 
 def _of_one_shape(spec: CaseSpec, scenarios: Mapping[str, Scenario]) -> CaseSpec:
@@ -292,9 +294,8 @@ def _repeat_command(request: Request, job: Job) -> str:
     for name in request.grid:
         values = dict.fromkeys(str(variant.label[name]) for variant in job.variants)
         words += ["--grid", f"{name}={','.join(arguments.values() if name == 'algorithm' else values)}"]
-    words += ["--scenarios", request.scenario_file] * bool(request.scenarios) + [
-        "--keep-schedules"
-    ] * request.keep_schedules
+    words += ["--scenarios", request.scenario_file] * bool(request.scenarios)
+    words += ["--keep-schedules"] * request.keep_schedules
     words += ["--keep-prices"] * request.keep_prices
     words += ["--gap", job.gap] * (job.gap is not None) + ["--seconds", job.seconds] * (job.seconds is not None)
     words += ["--precision", job.precision] * (job.precision != "float64") + ["--device", job.device] * bool(job.device)

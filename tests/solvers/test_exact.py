@@ -141,8 +141,14 @@ def test_a_gap_that_has_no_effect_gets_a_warning():
         solve("deed5", "nsga2", evaluations=200, bounds=False, gap=0.01)
 
 
+@pytest.mark.parametrize("limit", [{"gap": 1}, {"gap": -0.1}, {"gap": True}, {"seconds": 0}, {"seconds": "long"}])
+def test_a_limit_that_makes_no_sense_is_refused(limit):
+    with pytest.raises(InputError, match=f"{next(iter(limit))} must be"):
+        solve(HARD / "equal_prices_with_ramps.json", **limit)
+
+
 def slow_case():
-    """A week of ten units, which takes minutes to prove with no gap at all."""
+    """A week of ten units, which takes long to prove with no gap at all."""
     rng = np.random.default_rng(0)
     units = random_cases.commit(rng, random_cases.thermal(rng, 10, quadratic=True))
     demand = random_cases.demand(rng, units, 168, 0.4, 0.8)

@@ -66,12 +66,9 @@ def _best_of_its_ties(programme: CaseProgramme, weights: np.ndarray, x: np.ndarr
         return best
     cost, emission = programme.model.objectives(best)
     cap = emission + _SAME_EMISSION * abs(emission)
-    search = OuterApproximation(
-        programme, np.array([1.0, 0.0]), cap, replace(stopping, gap=1e-3, tell=lambda gap: None)
-    )
+    roughly = replace(stopping, gap=1e-3, tell=lambda gap: None)
+    search = OuterApproximation(programme, np.array([1.0, 0.0]), cap, roughly)
     rival = search.solve((np.arange(len(best)), best), most_nodes=1).x
-    return (
-        rival
-        if rival is not None and programme.model.objectives(rival)[0] < (1 - 1e-4 * np.sign(cost)) * cost
-        else best
-    )
+    if rival is not None and programme.model.objectives(rival)[0] < cost - 1e-4 * abs(cost):
+        return rival
+    return best

@@ -57,7 +57,7 @@ class Highs:
 
         def on_iteration(event: Any) -> None:
             if interrupt.is_set():
-                event.interrupt()
+                event.data_in.user_interrupt = True
 
         def on_node(event: Any) -> None:
             tell(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
