@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxdispatch
 from jaxdispatch import InputError, check, load_case, solve
@@ -37,6 +38,37 @@ def test_consumers_and_demands_at_a_capacity_get_the_best_of_all_patterns(seed):
     best = best_of_all_patterns(case, merit_order_cost)
     result = solve(case, bounds=False)
     assert (result.best_cost().cost if result.feasible else np.inf) == pytest.approx(best, rel=1e-6)
+
+
+def at_equal_marginal_cost(case, demand, pattern):
+    """The cost of an hour without losses, for costs with a cubic term."""
+    rows = [[unit["p_min"], unit["p_max"], *unit["cost"].values()] for unit in case["units"]]
+    low, high, a, b, cubic = np.compress(pattern, rows, 0).T
+    if not low.sum() < demand < high.sum():
+        return np.inf
+
+    def outputs(price):
+        return np.clip(np.sqrt(np.maximum(price - b, 0) / (3 * cubic)), low, high)
+
+    power = outputs(brentq(lambda price: outputs(price).sum() - demand, 0, 1e4))
+    return a.sum() + b @ power + cubic @ power**3
+
+
+@pytest.mark.parametrize("has_network", [True, False])
+@pytest.mark.slow
+def test_cubic_costs_count_in_the_commitment_and_its_dispatch(has_network):
+    case = without_losses(7)
+    case["demand_mw"] = [0.7 * demand for demand in case["demand_mw"]]
+    case["units"].pop()
+    for unit, cubic in zip(case["units"], (9e-3, 2e-3, 1e-4), strict=True):
+        unit["cost"]["cubic"] = cubic
+        unit["p_min"] = 10
+        for field in () if has_network else ("bus", "q_min", "q_max"):
+            del unit[field]
+    if not has_network:
+        del case["network"]
+    best = best_of_all_patterns(case, at_equal_marginal_cost)
+    assert solve(case, bounds=False).best_cost().cost == pytest.approx(best, rel=2e-5)
 
 
 @pytest.mark.parametrize("seed", [1, 7])

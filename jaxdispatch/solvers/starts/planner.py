@@ -22,6 +22,7 @@ from jaxdispatch.solvers.milp.identical_units import identical_units, states_of_
 from jaxdispatch.statement.commitment import StateLimits
 
 _COARSE, _FINE = 8, 32  # pieces of a curve, to commit and to dispatch
+_FINER_IF_CUBIC = 4  # times as many: no exact solver comes after these, and such a curve bends more
 _FEW_STATES = 300  # so many are all left to HiGHS
 _WHOLE, _PART = Effort(gap=2e-5, nodes=500, seconds=60), Effort(gap=1e-3, nodes=1, seconds=60, is_lean=True)
 _MENDED_PERIODS = 3  # on either side of one that is unmet
@@ -78,7 +79,9 @@ class Planner:
         self._case, self._demand, self._groups = case, demand, identical_units(case)
         firsts, self._count = np.array([(group[0], len(group)) for group in self._groups]).T
         self._rules = commitment_rules(case).of_units(firsts)
-        self._coarse, self._fine = (polylines_of(case, n, valves=False).of_units(firsts) for n in (_COARSE, _FINE))
+        finer = _FINER_IF_CUBIC if any(unit.cost.cubic for unit in case.units) else 1
+        self._coarse = polylines_of(case, finer * _COARSE, valves=False).of_units(firsts)
+        self._fine = polylines_of(case, finer * _FINE, valves=False).of_units(firsts)
         self._anything = StateLimits.of(self._rules, self._count)
         self.is_small = (self._anything.least < self._anything.most).sum() <= _FEW_STATES
         self.weights, self._balance = weights_of(case, demand), Balance.first(self._rules, demand)
