@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 Out = str | os.PathLike[str] | None
 Outcomes = Callable[[], Iterator[dict[str, np.ndarray]]]  # reads each chunk's outcome anew
 Answer = TypeVar("Answer")
+_SUMMARISED = "seconds", "evaluations", "device", "fallbacks", "timeouts"
+_OF_THE_EXACT_SOLVER = "exact_variant", "exact_stopped", "exact_proof"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -137,17 +139,7 @@ def _is_finished(folder: Path) -> bool:
 
 
 def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: bool) -> dict[str, object]:
-    small = (
-        "seconds",
-        "evaluations",
-        "device",
-        "fallbacks",
-        "timeouts",
-        "exact_variant",
-        "exact_stopped",
-        "exact_proof",
-    )
-    outcomes = [{name: one[name] for name in small if name in one} for one in outcomes]
+    outcomes = [{name: one[name] for name in _SUMMARISED + _OF_THE_EXACT_SOLVER if name in one} for one in outcomes]
     facts = [
         (one["seconds"], int(one["evaluations"]), str(one["device"]), one.get("fallbacks"), int(one.get("timeouts", 0)))
         for one in outcomes
@@ -162,28 +154,25 @@ def summarise(job: Job, outcomes: Iterable[Mapping[str, np.ndarray]], complete: 
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     versions = {name: _version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "optax")}
-    return (
-        {
-            "format_version": FORMAT_VERSION,
-            "command": job.identity["command"],
-            "repeat": job.repeat,
-            "complete": complete,
-            "algorithm": job.algorithm,
-            "problem": job.spec.name,
-            "problem_code": {name: value for name, value in job.spec.identity.items() if job.spec.user_code},
-            "objectives": job.spec.objective_names,
-            "runs": job.runs,
-            "seed": job.seed,
-            "precision": job.precision,
-            "device": ", ".join(sorted(set(devices))),
-            "versions": {"jaxdispatch": __version__, **versions, "python": platform.python_version()},
-            "evaluations": max(evaluations),
-            "compile_seconds": float(np.sum(seconds, 0)[0]),
-            "search_seconds": float(np.sum(seconds, 0)[1]),
-        }
-        | counts
-        | _of_the_exact_solver(job, outcomes)
-    )
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "command": job.identity["command"],
+        "repeat": job.repeat,
+        "complete": complete,
+        "algorithm": job.algorithm,
+        "problem": job.spec.name,
+        "problem_code": {name: value for name, value in job.spec.identity.items() if job.spec.user_code},
+        "objectives": job.spec.objective_names,
+        "runs": job.runs,
+        "seed": job.seed,
+        "precision": job.precision,
+        "device": ", ".join(sorted(set(devices))),
+        "versions": {"jaxdispatch": __version__, **versions, "python": platform.python_version()},
+        "evaluations": max(evaluations),
+        "compile_seconds": float(np.sum(seconds, 0)[0]),
+        "search_seconds": float(np.sum(seconds, 0)[1]),
+    }
+    return summary | counts | _of_the_exact_solver(job, outcomes)
 
 
 def _of_the_exact_solver(job: Job, outcomes: Sequence[Mapping[str, np.ndarray]]) -> dict[str, object]:

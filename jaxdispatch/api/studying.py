@@ -70,8 +70,8 @@ def study(
 
     `algorithms` lists what `solve` takes. It may also map labels to those, or to pairs of one and its own settings.
     Each of `settings` goes to every algorithm on which it has an effect. `reference` is as for `compare`,
-    `gap` and `seconds` as for `solve`, and
-    `scheduler` as for `sweep`. With `out`, the tables and the report are written, each search has a result folder
+    `gap` and `seconds` as for `solve`, and `scheduler` as for `sweep`.
+    With `out`, the tables and the report are written, each search has a result folder
     under `runs/`, and a stopped call goes on. So does a call with more cases or algorithms.
     """
     request = partial(

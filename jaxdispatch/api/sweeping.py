@@ -55,8 +55,8 @@ def sweep(
     `grid` maps settings, "algorithm" and figures such as "G2.b" to lists of values; "G*.b" with "x1.1" multiplies the
     figure of several units. `scenarios` is the path of a file, or maps names to demands, or to mappings such as
     `{"demand_mw": [...], "Wind.p_max": [...], "Grid.b": [...]}`. `keep_prices` keeps each bus's price on a network, as
-    `Sweep.prices`. `seconds` is for each scenario. `scheduler` is the
-    address of a Dask scheduler, or a `distributed.Client`.
+    `Sweep.prices`. `seconds` is for each scenario. `scheduler` is the address of a Dask scheduler, or a
+    `distributed.Client`.
     """
     spec = spec_of(case, extra_objectives, extra_constraints)
     axes = {key: list(values) if isinstance(values, Iterator) else values for key, values in (grid or {}).items()}

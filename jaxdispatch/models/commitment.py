@@ -141,9 +141,8 @@ def _hourly_rate(unit: Unit, name: str, power: float) -> float:
     linear += getattr(curve, "direct", None) or 0.0
     polynomial = constant + power * (linear + power * square)
     if name == "cost":
-        return (
-            polynomial + (unit.cost.cubic or 0.0) * power**3 + abs(height * np.sin(rate * (unit.range_mw[0] - power)))
-        )
+        valve_points = abs(height * np.sin(rate * (unit.range_mw[0] - power)))
+        return polynomial + (unit.cost.cubic or 0.0) * power**3 + valve_points
     return polynomial + (height * np.exp(rate * power) if height else 0.0)
 
 

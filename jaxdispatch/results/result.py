@@ -148,9 +148,8 @@ class ResultData:
         self.pick(emission_cap=emission_cap, carbon_price=carbon_price)  # which checks the arguments
         bound = least_total(self.front_bounds, emission_cap, carbon_price)
         for target in self.summary.get("exact", {}).get("targets", ()) if self.summary["bounds"] else ():
-            if (target["cap"], target["weights"]) == (emission_cap, [1, carbon_price or 0]) and target[
-                "bound"
-            ] is not None:
+            is_asked_for = target["cap"] == emission_cap and target["weights"] == [1, carbon_price or 0]
+            if is_asked_for and target["bound"] is not None:
                 bound = max(bound, target["bound"])
         return bound if np.isfinite(bound) else None
 

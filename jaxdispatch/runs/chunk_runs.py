@@ -39,7 +39,6 @@ _GUESSES_AT_ONCE = 16  # of one variant
 class ChunkRuns:
     def __init__(self, job: Job, chunk: Chunk, budget: float) -> None:
         self._budget = budget
-        self.first_evaluations = chunk.batch.first_evaluations
         self._job, self._chunk, self._batch = job, chunk, chunk.batch
         self._devices, self._variants = find_devices(job.device), list(chunk.variants.values())
         self.figures, self.evaluations = chunk.batch.figures_of(job.spec, chunk.variants), self._variants[0].evaluations
@@ -136,10 +135,9 @@ class ChunkRuns:
             facts["price"] = self.starts.prices[self._places]
             facts["price_variant"], facts["price_run"] = np.transpose(self._chunk.lanes)
         if self._job.keeps_prices and not self._batch.is_warm_starts_alone:  # a search has moved on from the starts
-            for price, (number, _), report, front in zip(
-                facts["price"], self._chunk.lanes, reports, fronts, strict=True
-            ):
-                price[:] = self._prices_of(number, {name: rows[front[0]] for name, rows in report.items()})
+            for lane, (number, _) in enumerate(self._chunk.lanes):
+                cheapest = {name: rows[fronts[lane][0]] for name, rows in reports[lane].items()}
+                facts["price"][lane] = self._prices_of(number, cheapest)
         return facts
 
     def _prices_of(self, number: int, cheapest: Rows) -> np.ndarray | float:

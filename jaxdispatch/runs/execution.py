@@ -62,12 +62,12 @@ def run_chunk(
     settled = host.before_search()
     if settled:
         facts = host.facts() | {"complete": np.array(not host.is_interrupted)}
-        return _without_search(job, runs, settled, None, began, batch.exactness == "batched") | facts
+        return _without_search(job, chunk, runs, settled, None, began, batch.exactness == "batched") | facts
     if host.is_interrupted:
         return None
     if batch.is_warm_starts_alone and not saved:
         finals = {n: runs.completed(n, report) for n, report in zip(chunk.variants, runs.starts.reports(), strict=True)}
-        return _without_search(job, runs, [finals[number] for number, _ in chunk.lanes], 0, began, True)
+        return _without_search(job, chunk, runs, [finals[number] for number, _ in chunk.lanes], 0, began, True)
     engine, marks = runs.engine(), history_marks(job, runs.evaluations, batch.steps)
     if saved:
         state, step, history, earlier = _restored(checkpoints, saved, chunk, engine)
@@ -99,18 +99,19 @@ def run_chunk(
     reports = [runs.completed(n, {name: final[name][i] for name in final}) for i, (n, _) in enumerate(chunk.lanes)]
     reports = host.after_search(reports)
     recorded = {"lowest": np.stack(history, 1)[:count], "evaluations": batch.evaluations_by(marks[: len(history)])}
-    if host.facts():
+    facts = host.facts()
+    if facts:
         recorded["lowest"][:, -1] = list(map(_lowest, reports))
     recorded |= {name: by_run(state[name])[:count] for name in getattr(batch.algorithm, "recorded", ())}
-    outcome = runs.outcome(reports, recorded, step, so_far().seconds, engine.teams.size) | host.facts()
+    outcome = runs.outcome(reports, recorded, step, so_far().seconds, engine.teams.size) | facts
     return outcome | {"complete": outcome["complete"] & (not host.is_interrupted)}
 
 
 def _without_search(
-    job: Job, runs: ChunkRuns, reports: list[Rows], step: int | None, began: float, on_devices: bool
+    job: Job, chunk: Chunk, runs: ChunkRuns, reports: list[Rows], step: int | None, began: float, on_devices: bool
 ) -> Outcome:
     """`step` is 0 for a solver's starts, and None where even those were not needed."""
-    evaluations = 0 if step is None else runs.first_evaluations
+    evaluations = 0 if step is None else chunk.batch.first_evaluations
     recorded = {"lowest": np.array(list(map(_lowest, reports)))[:, None], "evaluations": np.array([evaluations])}
     compiling, devices = (runs.rows.compile_seconds, runs.rows.devices) if on_devices else (0.0, 0)
     return runs.outcome(reports, {} if job.is_sweep else recorded, step, _seconds(began, compiling), devices)

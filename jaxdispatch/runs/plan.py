@@ -69,12 +69,12 @@ class Plan:
         if at_once == 1:
             raise cause.refusal from None
         fewer = max(int(at_once * cause.share), 1)
-        self.wholes = [
-            _shaped(whole, min(whole.shards, fewer), fewer // min(whole.shards, fewer))
-            if whole.batch is chunk.batch
-            else whole
-            for whole in self.wholes
-        ]
+
+        def smaller(whole: Chunk) -> Chunk:
+            shards = min(whole.shards, fewer)
+            return _shaped(whole, shards, fewer // shards)
+
+        self.wholes = [smaller(whole) if whole.batch is chunk.batch else whole for whole in self.wholes]
 
 
 def make_plan(job: Job, batches: dict[Batch, list[int]], room: Room) -> Plan:

@@ -107,10 +107,8 @@ class Flows:
     def price_of_more(self) -> np.ndarray:
         """As `price`, but for one more MW even at a corner, where several prices are valid."""
         shape = self.balance.shape[1:]
-        return (
-            -self._programme.lowest_multipliers(self.balance, int(np.prod(shape))).reshape(shape)
-            / self._network.base_mva
-        )
+        lowest = self._programme.lowest_multipliers(self.balance, int(np.prod(shape)))
+        return -lowest.reshape(shape) / self._network.base_mva
 
     def _limit(self, value: casadi.MX, low: Numbers | float, high: Numbers) -> Block:
         require = self._programme.require_nearly if self._soft else self._programme.require
